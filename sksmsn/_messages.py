@@ -1,0 +1,22 @@
+"""Wording shared by the package's errors."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_LISTED = 20
+
+
+def listing(values: Iterable[object]) -> str:
+    """The values' reprs between commas, cut short if there are many."""
+    shown = [repr(value) for value in values]
+    rest = len(shown) - _MOST_LISTED
+    return ", ".join(shown[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def unknown_choice(what: str, value: object, choices: Iterable[object]) -> ValueError:
+    """The error for a value that is none of the choices, with the nearest one as a hint."""
+    choices = list(choices)
+    spellings = {str(choice).casefold(): choice for choice in choices}
+    nearest = get_close_matches(str(value).casefold(), spellings, n=1)
+    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    return ValueError(f"Unknown {what} {value!r}.{hint} The choices are {listing(choices)}.")
