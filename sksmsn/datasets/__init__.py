@@ -1,0 +1,19 @@
+"""Bundled repeated-measures data, and the paper's simulation design."""
+
+from sksmsn.datasets._loaders import (
+    load_co2,
+    load_indometh,
+    load_orange,
+    load_ovary,
+    load_soybean,
+    load_theoph,
+)
+
+__all__ = [
+    "load_co2",
+    "load_indometh",
+    "load_orange",
+    "load_ovary",
+    "load_soybean",
+    "load_theoph",
+]
