@@ -1,5 +1,7 @@
-"""Wording shared by the package's errors."""
+"""Wording and delivery shared by the package's errors and warnings."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -20,3 +22,11 @@ def unknown_choice(what: str, value: object, choices: Iterable[object]) -> Value
     nearest = get_close_matches(str(value).casefold(), spellings, n=1)
     hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
     return ValueError(f"Unknown {what} {value!r}.{hint} The choices are {listing(choices)}.")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("sksmsn."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,137 @@
+"""One column of the user's data, read as numbers or as labels, with errors that point into it."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._typing import Floats
+
+DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+\s*")
+_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def plain(value: Any) -> Any:
+    """A label as a built-in str, number or None, so that it pickles without NumPy or pandas."""
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    if isinstance(value, np.generic) and value.dtype.kind in "biuf":
+        return value.item()
+    if isinstance(value, tuple):
+        return tuple(map(plain, value))
+    return str(value)
+
+
+def as_array(data: Any) -> np.ndarray:
+    """Like np.asarray, but masked entries become missing and numbers beside text stay numbers."""
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        return np.where(np.ma.getmaskarray(data), np.array(None), data.data)
+    array = np.asarray(data)
+    if array.dtype.kind in "US" and isinstance(data, list | tuple):
+        return np.array(data, dtype=object)
+    return array
+
+
+def is_missing(labels: np.ndarray) -> np.ndarray:
+    """Which labels are absent. Blank text is, and so is what NaN becomes in a string array."""
+    if labels.dtype.kind in "UT":
+        return (labels == "") | (labels == "nan")
+    missing = pd.isna(labels)
+    return labels == "" if labels.dtype.kind == "O" and not missing.any() else missing
+
+
+class Column(NamedTuple):
+    """Values in input order. They may be a view of the user's data, so they are never written."""
+
+    values: np.ndarray
+    title: str  # what errors call it
+    row_labels: pd.Index | None = None
+    categories: Any = None  # None unless the dtype is categorical; empty if it has no order
+
+    @classmethod
+    def of(cls, data: Any, title: str) -> "Column":
+        """From a pandas or polars series, or anything that NumPy reads."""
+        if isinstance(data, pd.Series):
+            values = data.array
+            categories = values.categories if isinstance(values, pd.Categorical) else None
+            return cls(np.asarray(values), title, data.index, categories)
+        if type(data).__module__.startswith("polars"):
+            categorical = type(data.dtype).__name__
+            order = data.dtype.categories if categorical == "Enum" else ()
+            is_categorical = categorical in ("Enum", "Categorical")
+            return cls(data.to_numpy(), title, None, order if is_categorical else None)
+        return cls(as_array(data), title)
+
+    def where(self, row: Any) -> str:
+        """A row's position, with its index label where that differs."""
+        label = row if self.row_labels is None else plain(self.row_labels[row])
+        return f"row {row}" if label == row else f"row {row} (index {label!r})"
+
+    def show(self, row: Any) -> str:
+        """A value and its place."""
+        return f"{plain(self.values[row])!r} at {self.where(row)}"
+
+    def missing_error(self, row: Any) -> ValueError:
+        return ValueError(
+            f"{self.title} has a missing value (NaN) at {self.where(row)}. "
+            "Drop such rows or fill them in."
+        )
+
+    def numbers(self) -> Floats:
+        """The values as finite floats, not necessarily a copy."""
+        values, kind = self.values, self.values.dtype.kind
+        if kind == "c":
+            raise ValueError(f"Complex data not supported: {self.title} must be real.")
+        # NumPy would turn dates into counts of an arbitrary unit.
+        if kind in "mM" or (kind == "O" and isinstance(values[0], _DATES)):
+            raise self._date_error(0)
+        try:
+            numbers = values.astype(np.float64, copy=False)
+        except (TypeError, ValueError):
+            numbers = np.array([self._number(row) for row in range(len(values))])
+        finite = np.isfinite(numbers)
+        if not finite.all():
+            row = finite.argmin()
+            if np.isnan(numbers[row]):
+                raise self.missing_error(row)
+            raise ValueError(
+                f"{self.title} has the infinite value {self.show(row)}. "
+                "Drop such rows or correct them."
+            )
+        return numbers
+
+    def _number(self, row: int) -> float:
+        value = self.values[row]
+        if pd.isna(value) is True:
+            raise self.missing_error(row)
+        if isinstance(value, _DATES):
+            raise self._date_error(row)
+        try:
+            return float(value)
+        except TypeError as error:
+            raise TypeError(f"{self.title} has {self.show(row)}: {error}.") from None
+        except ValueError:
+            raise self._text_error(row) from None
+
+    def _date_error(self, row: int) -> ValueError:
+        return ValueError(
+            f"{self.title} holds dates or durations ({self.show(row)}). Convert them to numbers "
+            "in a unit of your choice, such as (dates - start) / pd.Timedelta(days=1)."
+        )
+
+    def _text_error(self, row: int) -> ValueError:
+        text = str(self.values[row])
+        if not text.strip():
+            return self.missing_error(row)
+        if DECIMAL_COMMA.fullmatch(text):
+            fix = "If that is a decimal comma, read the file with decimal=','."
+        else:
+            fix = "Replace it with a number, or drop such rows."
+        if self.title.startswith("Column"):
+            fix += (
+                " A column of labels belongs in group_col or covariates, "
+                "or can be left out with feature_cols."
+            )
+        return ValueError(f"{self.title} must be numeric, but has the text {self.show(row)}. {fix}")

@@ -1,0 +1,101 @@
+"""Subject-level covariates, from columns to the entries of the paper's A_i."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._input.column import DECIMAL_COMMA, Column, is_missing, plain
+from sksmsn._input.layout import Layout
+from sksmsn._input.schema import Schema
+from sksmsn._messages import listing
+from sksmsn._typing import Floats, Ints
+
+
+def find_levels(column: Column) -> tuple[Any, ...] | None:
+    """The levels that occur, reference first, or None for a numeric column."""
+    if column.categories is None and column.values.dtype.kind not in "OUST":
+        return None
+    codes, used = _factorize(column)
+    if column.categories is not None:
+        declared, present = map(plain, column.categories), set(used)
+        return tuple([level for level in declared if level in present] or sorted(used))
+    parsed = np.array([_is_number(value) for value in used])
+    numeric = parsed | [bool(DECIMAL_COMMA.fullmatch(str(value))) for value in used]
+    if parsed.all():
+        return None
+    if numeric.mean() > 0.5 or numeric[codes].mean() > 0.5:
+        raise ValueError(
+            f"{column.title} is a covariate that looks numeric, but has the text "
+            f"{column.show(parsed[codes].argmin())}. Replace it with a number, or give the "
+            "column a categorical dtype if its values are labels."
+        )
+    return tuple(sorted(used, key=str))
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _factorize(column: Column) -> tuple[Ints, list[Any]]:
+    codes, used = pd.factorize(column.values, use_na_sentinel=False)
+    if is_missing(used).any():
+        raise column.missing_error(is_missing(column.values).argmax())
+    return codes, [plain(value) for value in used]
+
+
+def term_names(name: str, levels: tuple[Any, ...] | None) -> list[str]:
+    """The names of a covariate's terms under treatment coding."""
+    return [name] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
+
+
+def build_design(
+    schema: Schema, columns: Mapping[Any, Column], layout: Layout
+) -> tuple[Floats, Ints]:
+    """A panel's ``design`` and ``owner``."""
+    terms = {key: _terms(column, schema.levels[key], layout) for key, column in columns.items()}
+    design = np.ones((len(layout.offsets) - 1, len(schema.coef_names)))
+    owner: list[int] = []
+    for parameter, keys in enumerate(schema.covariates):
+        owner.append(parameter)
+        for term in (term for key in keys for term in terms[key]):
+            design[:, len(owner)] = term
+            owner.append(parameter)
+    return design, np.array(owner, dtype=np.int64)
+
+
+def _terms(column: Column, levels: tuple[Any, ...] | None, layout: Layout) -> list[np.ndarray]:
+    """One array over subjects for each of the covariate's terms."""
+    values = layout.arrange(column.numbers() if levels is None else _encode(column, levels))
+    by_subject = values[layout.offsets[:-1]]
+    first = layout.spread(by_subject)
+    # A value computed row by row may differ in its last digits.
+    if (values != first).any() and (changed := abs(values - first) > 1e-12 * abs(first)).any():
+        row = int(changed.argmax())
+        start = layout.spread(layout.offsets[:-1])[row]
+        raise ValueError(
+            f"{column.title} is a covariate, but changes within subject {layout.subject(row)}: "
+            f"{column.show(layout.source(start))} and {column.show(layout.source(row))}. Use one "
+            "value per subject, such as the baseline, or pass it to eta through feature_cols."
+        )
+    return [by_subject] if levels is None else [by_subject == j for j in range(1, len(levels))]
+
+
+def _encode(column: Column, levels: tuple[Any, ...]) -> Ints:
+    """The position of each row's value among the levels."""
+    codes, used = _factorize(column)
+    # A string array holds the level 1 as "1".
+    positions = {str(level): j for j, level in enumerate(levels)}
+    positions.update({level: j for j, level in enumerate(levels)})
+    encoded = np.array([positions.get(value, -1) for value in used])[codes]
+    if encoded.min() < 0:
+        raise ValueError(
+            f"{column.title} has the category {column.show(encoded.argmin())}, which fit did not "
+            f"see. Use one of {listing(levels)}, or refit on data that include it."
+        )
+    return encoded

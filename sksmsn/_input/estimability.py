@@ -1,0 +1,68 @@
+"""Refusing training data from which the model cannot be estimated."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sksmsn._input.column import plain
+from sksmsn._input.rows import Rows
+from sksmsn._input.schema import Schema
+from sksmsn._messages import listing, warn
+from sksmsn._typing import Floats
+
+
+def check_estimable(schema: Schema, rows: Rows, *, linear: bool) -> None:
+    panel = rows.panel
+    if len(panel.y) == 1:
+        raise ValueError("X has only 1 sample. A fit needs rows from at least two subjects.")
+    if rows.ids is not None and len(rows.ids) == 1:
+        raise ValueError(
+            f"All rows belong to a single subject, {plain(rows.ids[0])!r} in "
+            f"{schema.group_name!r}, but random effects need at least two subjects. "
+            "Check that group_col or groups holds the subject ids."
+        )
+    if panel.y.min() == panel.y.max():
+        raise ValueError(
+            f"The response {schema.response_name!r} is constant ({panel.y[0]:g} in every row), "
+            "so there is nothing to fit. Check that y is the right column."
+        )
+    for key, levels in schema.levels.items():
+        if levels is not None and len(levels) == 1:
+            raise ValueError(
+                f"The covariate {key!r} is constant: every subject has {levels[0]!r}. "
+                "Remove it from covariates."
+            )
+    for parameter, name in enumerate(schema.param_names):
+        if schema.covariates[parameter]:
+            terms = np.flatnonzero(panel.owner == parameter)[1:]
+            names = [schema.coef_names[j].removeprefix(f"{name}.") for j in terms]
+            if fault := _dependence(panel.design[:, terms], names):
+                raise ValueError(
+                    f"Among the covariates of {name!r}, {fault} over the {panel.n_subjects} "
+                    "subjects, so not every effect can be estimated. Remove one from covariates."
+                )
+    if linear and (fault := _dependence(panel.X, schema.feature_names)):
+        warn(
+            f"Among the features, {fault}, so the linear model's coefficients are not unique. "
+            "Leave one out with feature_cols."
+        )
+
+
+def _dependence(matrix: Floats, names: Sequence[str]) -> str | None:
+    """Say which columns depend linearly on each other and an intercept, in whatever units."""
+    columns = matrix.T.copy()
+    low, high = columns.min(axis=1), columns.max(axis=1)
+    constant = high - low <= 1e-14 * abs(high)
+    if constant.any():
+        return f"{names[constant.argmax()]!r} is constant"
+    if len(columns) < 2:
+        return None
+    columns -= columns.mean(axis=1, keepdims=True)
+    columns /= (high - low)[:, None]
+    gram = columns @ columns.T
+    norms = np.sqrt(gram.diagonal())
+    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    involved = (abs(vectors[:, values < 1e-12]) > 1e-5).any(axis=1)
+    if not involved.any():
+        return None
+    return f"{listing(names[j] for j in np.flatnonzero(involved))} are collinear"

@@ -1,0 +1,93 @@
+"""The arguments that name the curve's parameters: ``init`` and ``random``."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._input.column import plain
+from sksmsn._input.table import as_list, is_position
+from sksmsn._messages import listing, unknown_choice
+from sksmsn._typing import Floats, Ints
+
+
+def resolve_parameters(
+    init: Any, names: tuple[str, ...] | None
+) -> tuple[tuple[str, ...], Floats | None]:
+    """The parameters' names and starting values. ``names`` is None for a user's function."""
+    if init is None:
+        if names is None:
+            raise ValueError(
+                "init is required when eta is your own function. Give one starting value per "
+                "parameter, such as init={'asym': 200, 'rate': 0.1}, or use a self-starting "
+                "curve from sksmsn.curves."
+            )
+        return names, None
+    if isinstance(init, pd.Series) and not all(map(is_position, init.index)):
+        if not init.index.is_unique:
+            raise ValueError(f"init names a parameter twice: {listing(init.index)}.")
+        init = init.to_dict()
+    if isinstance(init, Mapping):
+        names = _check_names(init, names)
+        values = [init[name] for name in names]
+    elif isinstance(init, set | frozenset):
+        raise ValueError("init is a set, which has no order. Give a list or a dict.")
+    else:
+        values = as_list(init.tolist() if isinstance(init, np.ndarray) else init)
+        if names is None:
+            names = tuple(f"phi{j}" for j in range(len(values)))
+        elif len(values) != len(names):
+            raise ValueError(
+                f"init has {len(values)} values, but the model has {len(names)} parameters: "
+                f"{listing(names)}."
+            )
+    if not values:
+        raise ValueError("init is empty. Give one starting value per parameter of eta.")
+    for name, value in zip(names, values, strict=True):
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"init for {name!r} must be a finite number, not {plain(value)!r}.")
+    return names, np.array(values, dtype=np.float64)
+
+
+def _check_names(init: Mapping[Any, Any], names: tuple[str, ...] | None) -> tuple[str, ...]:
+    for key in init:
+        if names is not None and key not in names:
+            raise unknown_choice("init parameter", key, names)
+        if not isinstance(key, str):
+            raise ValueError(f"The keys of init name the parameters, so {key!r} must be a string.")
+    if names is None:
+        return tuple(map(str, init))
+    if missing := [name for name in names if name not in init]:
+        raise ValueError(
+            f"init has no value for {listing(missing)}. Give all of {listing(names)}, "
+            "or init=None to find them from the data."
+        )
+    return names
+
+
+def parameter_position(key: Any, names: tuple[str, ...], argument: str) -> int:
+    """Where the parameter is that ``argument`` gives by name or by position."""
+    if not is_position(key):
+        if plain(key) not in names:
+            raise unknown_choice(f"{argument} parameter", plain(key), names)
+        return names.index(key)
+    if not -len(names) <= key < len(names):
+        raise ValueError(
+            f"{argument} has the position {key}, but there are only {len(names)} parameters: "
+            f"{listing(names)}."
+        )
+    return int(key) % len(names)
+
+
+def resolve_random(random: Any, param_names: tuple[str, ...]) -> Ints:
+    """The positions of the parameters that vary by subject, in the order given."""
+    if random is None:
+        return np.arange(len(param_names), dtype=np.int64)
+    positions = [parameter_position(key, param_names, "random") for key in as_list(random)]
+    for position in positions:
+        if positions.count(position) > 1:
+            raise ValueError(f"random has {param_names[position]!r} twice. Give it once.")
+    return np.array(positions, dtype=np.int64)

@@ -1,0 +1,109 @@
+"""Reading rows into a panel, under a schema that is already known."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._input.column import Column
+from sksmsn._input.covariates import build_design
+from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
+from sksmsn._input.layout import (
+    group_rows,
+    require_distinct_times,
+    require_whole_times,
+    row_numbers,
+    sort_by_time,
+)
+from sksmsn._input.schema import Schema, locate_columns
+from sksmsn._input.table import Table, read_vector
+from sksmsn._panel import Panel
+from sksmsn._typing import Ints
+
+
+class Rows(NamedTuple):
+    """A panel, and the way back from it to the user's rows."""
+
+    panel: Panel
+    ids: np.ndarray | None  # one per subject; None if none were given, so each row is a subject
+    order: Ints  # panel row j is input row order[j]
+    index: pd.Index | None  # type: ignore[assignment]
+
+    def restore(self, values: np.ndarray) -> np.ndarray:
+        """Per-row results, along the first axis, back in input order."""
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        return restored
+
+
+def read_rows(
+    schema: Schema,
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    *,
+    need_ids: bool = False,
+    ignore_ids: bool = False,
+) -> Rows:
+    """Read data for a fitted model. With ``ignore_ids``, ids and times are not looked at."""
+    table = Table(X)
+    required = [*schema.feature_cols, *schema.levels]
+    positions = locate_columns(schema, table, required)
+    ids = time = None
+    if not ignore_ids:
+        ids = id_column(table, positions.get(schema.group_col), groups)
+        if ids is None and need_ids:
+            raise ValueError(f"These rows need subject ids. {_how_to_give_ids(schema)}")
+        if schema.time_col is not None and schema.time_col in positions:
+            time = table.column(positions[schema.time_col])
+        elif schema.time_col is not None and schema.correlation and ids is not None:
+            raise ValueError(
+                f"X lacks the column {schema.time_col!r} (time_col), which "
+                f"correlation={schema.correlation!r} needs. Add it."
+            )
+    return assemble(
+        schema,
+        table,
+        features=[table.column(positions[key]) for key in schema.feature_cols],
+        covariates={key: table.column(positions[key]) for key in schema.levels},
+        response=None if y is None else read_vector(y, "y", table.n_rows)[0],
+        ids=ids,
+        time=time,
+    )
+
+
+def _how_to_give_ids(schema: Schema) -> str:
+    if schema.group_col is None:
+        return HOW_TO_GIVE_IDS
+    return f"Add the column {schema.group_col!r} (group_col) to X, or pass groups=."
+
+
+def assemble(
+    schema: Schema,
+    table: Table,
+    *,
+    features: list[Column],
+    covariates: dict[Any, Column],
+    response: Column | None,
+    ids: Column | None,
+    time: Column | None,
+) -> Rows:
+    """Check the columns and copy them into a panel."""
+    n_rows = table.n_rows
+    layout = group_rows(ids, n_rows)
+    if time is None:
+        times = row_numbers(layout)
+    else:
+        layout, times = sort_by_time(layout, time)
+        if schema.correlation not in (None, "car1") and ids is not None:
+            require_whole_times(time, str(schema.correlation))
+        # Predictions may be asked for twice at one time; observations may not be made so.
+        if schema.correlation and response is not None:
+            require_distinct_times(time, layout, times)
+    X = np.empty((n_rows, len(features)))
+    for j, column in enumerate(features):
+        X[:, j] = layout.arrange(column.numbers())
+    y = np.full(n_rows, np.nan) if response is None else layout.arranged_copy(response.numbers())
+    panel = Panel(X, y, times, layout.offsets, *build_design(schema, covariates, layout))
+    order = np.arange(n_rows, dtype=np.int64) if layout.order is None else layout.order
+    return Rows(panel, layout.ids, order, table.index)

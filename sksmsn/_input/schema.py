@@ -1,0 +1,61 @@
+"""What a fit remembers of its input, and how later input is lined up with it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sksmsn._input.table import Table, has_names
+from sksmsn._messages import listing, warn
+
+_ESTIMATOR = "SMSNNLMERegressor"
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Built-in types only, so that it pickles as a plain dict.
+
+    A column is given by its label if training had a frame, and otherwise by its position.
+    """
+
+    columns: tuple[Any, ...] | None
+    n_columns: int
+    group_col: Any
+    time_col: Any
+    feature_cols: tuple[Any, ...]
+    covariates: tuple[tuple[Any, ...], ...]  # the columns of each parameter
+    levels: dict[Any, tuple[Any, ...] | None]  # by covariate: reference first, None if numeric
+    feature_names: tuple[str, ...]
+    param_names: tuple[str, ...]
+    coef_names: tuple[str, ...]
+    response_name: str
+    group_name: str
+    correlation: str | None
+
+
+def locate_columns(schema: Schema, table: Table, required: Sequence[Any]) -> dict[Any, int]:
+    """The position in ``table`` of each training column that it has."""
+    named, was_named = has_names(table.labels), has_names(schema.columns)
+    if table.labels is not None and schema.columns is not None and named == was_named:
+        positions = {label: j for j, label in enumerate(table.labels)}
+        if missing := [key for key in dict.fromkeys(required) if key not in positions]:
+            raise ValueError(
+                f"X lacks columns that the model was fitted with: {listing(missing)}. "
+                f"It has {listing(table.labels)}. Add or rename them."
+            )
+        return positions
+    if table.n_columns != schema.n_columns:
+        raise ValueError(
+            f"X has {table.n_columns} features, but {_ESTIMATOR} is expecting "
+            f"{schema.n_columns} features as input."
+        )
+    if was_named:
+        warn(
+            f"X does not have valid feature names, but {_ESTIMATOR} was fitted with feature "
+            f"names. Its columns are taken to be {listing(schema.columns or ())}."
+        )
+    elif named:
+        warn(
+            f"X has feature names, but {_ESTIMATOR} was fitted without feature names. "
+            "Its columns are taken by position."
+        )
+    return {key: j for j, key in enumerate(schema.columns or range(schema.n_columns))}

@@ -1,0 +1,131 @@
+"""Reading the training data, which settles the schema."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sksmsn._input.covariates import find_levels, term_names
+from sksmsn._input.estimability import check_estimable
+from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
+from sksmsn._input.parameters import parameter_position
+from sksmsn._input.rows import Rows, assemble
+from sksmsn._input.schema import Schema
+from sksmsn._input.table import Table, as_list, read_vector
+from sksmsn._messages import listing, warn
+from sksmsn.exceptions import MissingGroupsWarning
+
+
+def read_training(
+    X: Any,
+    y: Any,
+    groups: Any,
+    *,
+    param_names: tuple[str, ...] | None,
+    covariates: Any,
+    group_col: Any,
+    time_col: Any,
+    feature_cols: Any,
+    correlation: str | None,
+) -> tuple[Schema, Rows]:
+    """Check the arguments of ``fit``. ``param_names=None`` stands for the linear model."""
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None.")
+    table = Table(X)
+    response, response_name = read_vector(y, "y", table.n_rows)
+    group = None if group_col is None else table.position(group_col, "group_col")
+    time = None if time_col is None else table.position(time_col, "time_col")
+    ids = id_column(table, group, groups)
+    linear = param_names is None
+    if ids is None and not linear:
+        raise ValueError(f"A mixed model needs subject ids, and fit got none. {HOW_TO_GIVE_IDS}")
+
+    requested = _covariate_positions(table, covariates)
+    columns = {j: table.column(j) for positions in requested.values() for j in positions}
+    levels = {j: find_levels(column) for j, column in columns.items()}
+    features = _feature_positions(table, feature_cols, {group, *columns}, linear=linear)
+    feature_names = tuple(map(table.name, features))
+    names = _linear_names(feature_names) if param_names is None else tuple(map(str, param_names))
+    by_parameter: list[list[int]] = [[] for _ in names]
+    for parameter, positions in requested.items():
+        by_parameter[parameter_position(parameter, names, "covariates")] += positions
+    coef_names = []
+    for name, positions in zip(names, by_parameter, strict=True):
+        terms = [term for j in positions for term in term_names(table.name(j), levels[j])]
+        coef_names += [name, *(f"{name}.{term}" for term in terms)]
+
+    schema = Schema(
+        columns=table.labels,
+        n_columns=table.n_columns,
+        group_col=None if group is None else table.key(group),
+        time_col=None if time is None else table.key(time),
+        feature_cols=tuple(map(table.key, features)),
+        covariates=tuple(tuple(map(table.key, positions)) for positions in by_parameter),
+        levels={table.key(j): found for j, found in levels.items()},
+        feature_names=feature_names,
+        param_names=names,
+        coef_names=tuple(coef_names),
+        response_name=response_name or "y",
+        group_name=_group_name(table, group, groups),
+        correlation=correlation,
+    )
+    rows = assemble(
+        schema,
+        table,
+        features=[table.column(j) for j in features],
+        covariates={table.key(j): column for j, column in columns.items()},
+        response=response,
+        ids=ids,
+        time=None if time is None else table.column(time),
+    )
+    check_estimable(schema, rows, linear=linear)
+    if ids is None:
+        warn(
+            f"fit got no subject ids, so the model has no random effects. {HOW_TO_GIVE_IDS}",
+            MissingGroupsWarning,
+        )
+    return schema, rows
+
+
+def _covariate_positions(table: Table, covariates: Any) -> dict[Any, list[int]]:
+    if covariates is None:
+        return {}
+    if not isinstance(covariates, Mapping):
+        raise ValueError(
+            "covariates must be a dict from parameters to columns, such as "
+            f"{{'asym': ['Weight']}}, not {covariates!r}."
+        )
+    return {
+        parameter: [table.position(key, "covariates") for key in as_list(keys)]
+        for parameter, keys in covariates.items()
+    }
+
+
+def _feature_positions(
+    table: Table, feature_cols: Any, taken: set[int | None], *, linear: bool
+) -> list[int]:
+    if isinstance(feature_cols, set | frozenset):
+        raise ValueError("feature_cols is a set, which has no order. Give a list.")
+    if feature_cols is not None:
+        return [table.position(key, "feature_cols") for key in as_list(feature_cols)]
+    features = [j for j in range(table.n_columns) if j not in taken]
+    if not features and not linear:
+        raise ValueError(
+            "X has no column left for eta besides group_col and the covariates. "
+            "Add one, such as time, or name eta's columns in feature_cols."
+        )
+    return features
+
+
+def _linear_names(feature_names: tuple[str, ...]) -> tuple[str, ...]:
+    names = ("intercept", *feature_names)
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"The linear model's parameters, {listing(names)}, need distinct names. "
+            "Rename the repeated column, or leave it out with feature_cols."
+        )
+    return names
+
+
+def _group_name(table: Table, group: int | None, groups: Any) -> str:
+    if group is not None and table.labels is not None:
+        return table.name(group)
+    return str(getattr(groups, "name", None) or "subject")
