@@ -54,7 +54,7 @@ def _dependence(matrix: Floats, names: Sequence[str]) -> str | None:
     low, high = columns.min(axis=1), columns.max(axis=1)
     constant = high - low <= 1e-14 * abs(high)
     if constant.any():
-        return f"{names[constant.argmax()]!r} is constant"
+        return f"{names[int(constant.argmax())]!r} is constant"
     if len(columns) < 2:
         return None
     columns -= columns.mean(axis=1, keepdims=True)

@@ -128,4 +128,5 @@ def _linear_names(feature_names: tuple[str, ...]) -> tuple[str, ...]:
 def _group_name(table: Table, group: int | None, groups: Any) -> str:
     if group is not None and table.labels is not None:
         return table.name(group)
-    return str(getattr(groups, "name", None) or "subject")
+    name = getattr(groups, "name", None)
+    return str(name) if isinstance(name, str) and name else "subject"
