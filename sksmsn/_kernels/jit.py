@@ -1,0 +1,40 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from numba import njit
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _source_digest() -> str:
+    folder = Path(__file__).parent
+    paths = [*sorted(folder.glob("*.py")), folder.parent / "_panel.py"]
+    return hashlib.sha256(b"".join(p.read_bytes() for p in paths if p.exists())).hexdigest()[:8]
+
+
+_DIGEST = _source_digest()
+_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+
+
+def kernel(function: F) -> F:
+    """Compile on the first call from Python, and cache the result on disk."""
+    # Numba checks only the kernel's own file for changes, not the files of its callees.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(F, njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder can be written, not even the user's cache
+        return cast(F, njit(**_OPTIONS)(function))
+
+
+def inner(function: F) -> F:
+    """Compile a function that only other kernels call."""
+    return cast(F, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def leaf(function: F) -> F:
+    """Like `inner`, for a hot function that allocates nothing and so counts no references."""
+    return cast(F, njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))

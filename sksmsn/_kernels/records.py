@@ -1,0 +1,42 @@
+"""The records that pass between Python and the kernels.
+
+Throughout, k counts the curve's parameters, q the random ones and p the fixed effects. A
+subject's parameters are φ = A β + cΔ + B x, where the latent vector x holds q normal
+coordinates z and, under a skewed distribution, one more half-normal coordinate t.
+"""
+
+from typing import NamedTuple
+
+from sksmsn._typing import Floats
+
+
+class Noise(NamedTuple):
+    """The structure of the within-subject errors."""
+
+    model: int  # a code from `_kernels.noise`
+    theta: float
+    serial: Floats  # partial autocorrelations, or the decay rate in continuous time
+    continuous: bool
+
+
+class Parameters(NamedTuple):
+    """The population parameters."""
+
+    beta: Floats  # (p,)
+    sigma2: float
+    loadings: Floats  # (k, q + skewed): B = [L Δ], with Γ = LLᵀ and zero rows where not random
+    skewed: bool
+    law: int  # a code from `_kernels.mixing`
+    nu: tuple[float, float]  # padded with zeros
+    noise: Noise
+
+
+class Expansion(NamedTuple):
+    """Each subject's curve, linearised at its own point. Kernels update it in place."""
+
+    phi: Floats  # (subjects, k), the expansion points
+    rows: Floats  # (rows, k + 2): the Jacobian J, the residual e and the curve f
+    gram: Floats  # (subjects, k + 1, k + 1): [J e]ᵀ[J e]
+
+    def copy(self) -> "Expansion":
+        return Expansion(self.phi.copy(), self.rows.copy(), self.gram.copy())
