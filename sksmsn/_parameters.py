@@ -1,0 +1,107 @@
+"""The population parameters in the paper's terms: D, δ, λ and ν, to and from the kernels' form."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from sksmsn._kernels import noise as codes
+from sksmsn._kernels.records import Noise, Parameters
+from sksmsn._laws import LAWS, Distribution
+from sksmsn._messages import unknown_choice
+from sksmsn._typing import Floats, Ints
+
+ERROR_MODELS = {
+    "constant": codes.CONSTANT,
+    "proportional": codes.PROPORTIONAL,
+    "combined": codes.COMBINED,
+    "power": codes.POWER,
+}
+INDEPENDENT = Noise(codes.CONSTANT, 0.0, np.zeros(0), False)
+MAX_LAMBDA = 1000.0
+
+
+def resolve_noise(error_model: Any, correlation: Any) -> Noise:
+    """Return the noise structure that the estimator's arguments name, with zeros for values."""
+    if not isinstance(error_model, str) or error_model not in ERROR_MODELS:
+        raise unknown_choice("error_model", error_model, list(ERROR_MODELS))
+    order = 0
+    if correlation is not None:
+        if not (match := re.fullmatch(r"car(1)|ar([1-9]\d*)", str(correlation))):
+            raise unknown_choice("correlation", correlation, [None, "ar1", "ar2", "ar3", "car1"])
+        order = int(match[1] or match[2])
+    return Noise(ERROR_MODELS[error_model], 0.0, np.zeros(order), correlation == "car1")
+
+
+def error_values(noise: Noise) -> Floats:
+    """Return θ, or nothing where the error model has none."""
+    return np.array([noise.theta] if noise.model in (codes.COMBINED, codes.POWER) else [])
+
+
+def correlation_values(noise: Noise) -> Floats:
+    """Return the AR coefficients, or the continuous process's correlation at unit lag."""
+    if noise.continuous or len(noise.serial) == 0:
+        return np.exp(-noise.serial)
+    return codes.autoregression(noise.serial)[0]
+
+
+def distribution_of(theta: Parameters) -> Distribution:
+    return Distribution(LAWS[theta.law], theta.skewed)
+
+
+def nu_of(theta: Parameters) -> Floats:
+    return np.array(theta.nu[: len(LAWS[theta.law].ranges)])
+
+
+def symmetric_root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def scaled_root(matrix: Floats) -> Floats:
+    """Return a root of a covariance matrix that follows any change in the variables' units."""
+    sd = np.sqrt(np.maximum(np.diag(matrix), 1e-300))[:, None]
+    return sd * symmetric_root(matrix / sd / sd.T)
+
+
+def dispersion(theta: Parameters, random: Ints) -> Floats:
+    """Return D = Γ + ΔΔᵀ."""
+    return theta.loadings[random] @ theta.loadings[random].T
+
+
+def shift(theta: Parameters, random: Ints) -> Floats:
+    """Return Δ."""
+    return theta.loadings[random, -1] if theta.skewed else np.zeros(len(random))
+
+
+def skewness(theta: Parameters, random: Ints) -> tuple[Floats, Floats]:
+    """Return δ = D^(−1/2) Δ, and λ with its norm capped."""
+    if not theta.skewed:
+        return np.zeros(len(random)), np.zeros(len(random))
+    # With B = U S Vᵀ, D^(−1/2) B is U Vᵀ, which needs no inverse.
+    left, _, right = np.linalg.svd(theta.loadings[random], full_matrices=False)
+    delta = left @ right[:, -1]
+    norm2 = delta @ delta
+    return delta, delta / np.sqrt(max(1 - norm2, norm2 / MAX_LAMBDA**2))
+
+
+def with_effects(theta: Parameters, random: Ints, root: Floats, Delta: Floats | None) -> Parameters:
+    """Return `theta` with Γ = root rootᵀ, and skewed by `Delta` if that is given."""
+    loadings = np.zeros((len(theta.loadings), len(random) + (Delta is not None)))
+    loadings[random, : len(random)] = root
+    if Delta is not None:
+        loadings[random, -1] = Delta
+    return theta._replace(loadings=loadings, skewed=Delta is not None)
+
+
+def effect_moments(theta: Parameters, random: Ints) -> tuple[Floats, Floats]:
+    """Return the random effects' covariance and marginal skewness, NaN where they do not exist."""
+    k1, k2, k3 = (LAWS[theta.law].inverse_moment(theta.nu, order) for order in (1, 2, 3))
+    k1, k2, k3 = (k if np.isfinite(k) else np.nan for k in (k1, k2, k3))
+    D, Delta = dispersion(theta, random), shift(theta, random)
+    unit_mean = np.sqrt(2 / np.pi) * Delta
+    mean, second = k1 * unit_mean, k2 * np.diag(D)
+    covariance = k2 * D - np.outer(mean, mean)
+    third = k3 * unit_mean * (3 * np.diag(D) - Delta**2) - 3 * mean * second + 2 * mean**3
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return covariance, third / np.diag(covariance) ** 1.5

@@ -1,0 +1,1 @@
+"""Solvers: readable Python over the kernels."""

@@ -1,0 +1,149 @@
+"""The paper's ECME algorithm, with its starting rule."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sksmsn._kernels.coordinates import unpack
+from sksmsn._kernels.ecme import Moments, expect
+from sksmsn._kernels.likelihood import Posterior
+from sksmsn._kernels.mixing import NORMAL
+from sksmsn._kernels.noise import CONSTANT
+from sksmsn._kernels.objective import Objective, value_and_gradient
+from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._laws import pad
+from sksmsn._parameters import dispersion, scaled_root, symmetric_root, with_effects
+from sksmsn._solvers.ascent import Ascent
+from sksmsn._solvers.fixed_point import Follower, settle
+from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
+from sksmsn._solvers.search import Search
+from sksmsn._solvers.space import VARIANCE_FLOOR, coordinates_at
+from sksmsn._solvers.starts import embed
+from sksmsn._typing import Floats, Ints
+
+#: The skew-normal stage only gives a start. Run further, it reaches ‖δ‖ = 1, which EM cannot leave.
+_STAGE_TOL = 1e-5
+
+
+def require_supported(structure: Structure) -> None:
+    if structure.noise.model != CONSTANT or len(structure.noise.serial):
+        what = "error_model or correlation"
+    elif structure.diagonal and structure.distribution.skewed and len(structure.random) > 1:
+        what = 'covariance="diag" under a skewed distribution'
+    else:
+        return
+    raise ValueError(f'solver="ecme" has no closed-form step for {what}. Use solver="newton".')
+
+
+def _update_mean(
+    problem: Problem, theta: Parameters, expansion: Expansion, moments: Moments
+) -> Parameters:
+    """CM-steps 1 and 2: β, then σ²."""
+    panel, B, u = problem.panel, theta.loadings, moments.weight
+    G, g, error = expansion.gram[:, :-1, :-1], expansion.gram[:, :-1, -1], expansion.gram[:, -1, -1]
+    ub = moments.first @ B.T
+
+    def slope(shift: Floats) -> Floats:
+        return g - np.einsum("ijk,ik->ij", G, shift)
+
+    design, owner = panel.design, panel.owner
+    pull = u[:, None] * slope(panel.population(theta.beta) - expansion.phi)
+    pull -= np.einsum("ijk,ik->ij", G, ub)
+    matrix = np.einsum("i,ia,ib,iab->ab", u, design, design, G[:, owner][:, :, owner])
+    unit = 1 / np.sqrt(matrix.diagonal() + 1e-300)
+    vector = unit * (design * pull[:, owner]).sum(axis=0)
+    beta = theta.beta + unit * np.linalg.lstsq(matrix * unit * unit[:, None], vector, rcond=None)[0]
+
+    shift = panel.population(beta) - expansion.phi
+    total = u @ (error - (shift * (g + slope(shift))).sum(axis=1)) - 2 * (ub * slope(shift)).sum()
+    total += (G * (B @ moments.second @ B.T)).sum()
+    sigma2 = max(total / len(panel.y), VARIANCE_FLOOR * problem.level**2)
+    return theta._replace(beta=beta, sigma2=float(sigma2))
+
+
+def _update_effects(structure: Structure, theta: Parameters, moments: Moments) -> Parameters:
+    """CM-steps 3 and 4: Δ, then Γ."""
+    B, second = theta.loadings[structure.random], moments.second.mean(axis=0)
+    Gamma, Delta = B @ second @ B.T, None
+    if theta.skewed:
+        Delta = B @ second[:, -1] / second[-1, -1]
+        Gamma -= second[-1, -1] * np.outer(Delta, Delta)
+    Gamma = np.diag(np.diag(Gamma)) if structure.diagonal else Gamma
+    return with_effects(theta, structure.random, scaled_root(Gamma), Delta)
+
+
+def _update_nu(
+    problem: Problem, structure: Structure, theta: Parameters, expansion: Expansion
+) -> Parameters:
+    """CM-step 5: maximise the likelihood itself in ν, whose coordinates come last."""
+    space, x = coordinates_at(problem, structure, theta, expansion)
+    objective, count = Objective(space, problem.panel, expansion), len(space.nu_ranges)
+
+    def profile(free: Floats) -> tuple[float, Floats]:
+        x[-count:] = free
+        value, gradient = value_and_gradient(objective, x, 0, problem.panel.n_subjects)
+        return value, gradient[-count:]
+
+    ascent = Ascent(x[-count:].copy())
+    ascent.climb(profile, 1e-10)
+    x[-count:] = ascent.x
+    return theta._replace(nu=unpack(space, x).nu)
+
+
+def iterate(
+    problem: Problem, structure: Structure, theta: Parameters, expansion: Expansion
+) -> Iterator[tuple[Parameters, Posterior]]:
+    """Yield the result of each iteration, linearising anew after each."""
+    follower = Follower(problem, theta, expansion)
+    while True:
+        moments = expect(theta, problem.panel, expansion)
+        theta = _update_mean(problem, theta, expansion, moments)
+        theta = _update_effects(structure, theta, moments)
+        if structure.nu is None and theta.law != NORMAL:
+            theta = _update_nu(problem, structure, theta, expansion)
+        follower.aim(theta, problem.posterior(theta, expansion))
+        follower.move(theta)
+        yield theta, problem.posterior(theta, expansion)
+
+
+def converge(
+    problem: Problem, structure: Structure, settings: Settings, theta: Parameters, points: Floats
+) -> Fit:
+    """Iterate until the log-likelihood has changed by less than `tol` per row, three times running."""
+    previous, calm, n_iter = -np.inf, 0, 0
+    steps = iterate(problem, structure, theta, problem.linearise(points))
+    while calm < 3 and n_iter < settings.max_iter:
+        theta, posterior = next(steps)
+        loglik, n_iter = posterior.loglik.sum(), n_iter + 1
+        settings.report(2, f"  iteration {n_iter}: log-likelihood {loglik:.6f}")
+        calm = calm + 1 if abs(loglik - previous) < settings.tol * len(problem.panel.y) else 0
+        previous = loglik
+    settings.report(1, f"ECME: log-likelihood {loglik:.4f} after {n_iter} iterations")
+    posterior = settle(problem, theta, posterior.phi)[1]
+    return Fit(theta, posterior, posterior.phi, calm == 3, n_iter)
+
+
+def _skew_by_rule(problem: Problem, random: Ints, normal: Fit) -> Parameters:
+    """Start each λ at 3, with the sign of the normal fit's sample skewness."""
+    effects = (normal.points - problem.panel.population(normal.theta.beta))[:, random]
+    lam = np.where(((effects - effects.mean(axis=0)) ** 3).sum(axis=0) < 0, -3.0, 3.0)
+    D = dispersion(normal.theta, random)
+    Delta = symmetric_root(D) @ lam / np.sqrt(1 + lam @ lam)
+    return with_effects(normal.theta, random, scaled_root(D - np.outer(Delta, Delta)), Delta)
+
+
+def fit_ecme(problem: Problem, structure: Structure, settings: Settings, beta: Floats) -> Fit:
+    """Start from the normal fit, add skewness, then add the tails."""
+    law, random = structure.distribution.law, structure.random
+    start = settings._replace(tol=1e-8, max_iter=100)
+    fit = Search(problem, structure, start, beta).normal().result()
+    if structure.distribution.skewed and len(random):
+        theta = _skew_by_rule(problem, random, fit)
+        if law.code == NORMAL:
+            return converge(problem, structure, settings, theta, fit.points)
+        rough = settings._replace(tol=max(settings.tol, _STAGE_TOL))
+        fit = converge(problem, structure, rough, theta, fit.points)
+    nu = law.paper_start if structure.nu is None else structure.nu
+    theta = fit.theta._replace(law=law.code, nu=pad(nu))
+    fit = converge(problem, structure, settings, theta, fit.points)
+    return fit._replace(theta=embed(fit.theta, structure.distribution, random))

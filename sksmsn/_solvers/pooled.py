@@ -1,0 +1,66 @@
+"""The first stage of every fit: one curve for all subjects, by Levenberg-Marquardt."""
+
+import numpy as np
+
+from sksmsn._kernels.records import Expansion
+from sksmsn._solvers.problem import Problem
+from sksmsn._typing import Floats
+
+_STEP = 6e-6  # the cube root of the machine's precision, which suits central differences
+
+
+def first_steps(init: Floats) -> Floats:
+    return _STEP * np.where(init == 0, 1.0, abs(init))
+
+
+def calibrate_steps(problem: Problem, expansion: Expansion, init: Floats) -> None:
+    """Size each finite difference by its effect on the curve, so that units do not matter."""
+    y = problem.panel.y
+    spread = max(float(y.std()), 1e-8 * problem.level)
+    slope = np.sqrt(np.einsum("ijj->j", expansion.gram)[:-1] / len(y))
+    change = _STEP * spread * (problem.level / spread) ** (1 / 3)
+    # Where the curve is nearly flat, its slope says nothing about a safe step.
+    limit = 1e-4 * np.maximum(np.maximum(abs(expansion.phi[0]), abs(init)), init == 0)
+    limit = np.maximum(limit, 1e-4 * (limit < 1e-3 * change / (slope + 1e-300)) * (limit < 1e-4))
+    problem.steps = np.minimum(change / (slope + 1e-300), limit)
+
+
+def _normal_equations(problem: Problem, expansion: Expansion) -> tuple[Floats, Floats]:
+    design, owner, gram = problem.panel.design, problem.panel.owner, expansion.gram
+    if len(owner) == len(problem.steps):
+        total = gram.sum(axis=0)
+        return total[:-1, :-1], total[:-1, -1]
+    matrix = np.einsum("ia,ib,iab->ab", design, design, gram[:, owner][:, :, owner])
+    vector = np.einsum("ia,ia->a", design, gram[:, owner, -1])
+    return problem.basis.T @ matrix @ problem.basis, problem.basis.T @ vector
+
+
+def least_squares(problem: Problem, beta: Floats, expansion: Expansion) -> tuple[Floats, Expansion]:
+    """Improve β, whose expansion is given, until the gain is small beside the noise."""
+    panel = problem.panel
+    error, damping = expansion.gram[:, -1, -1].sum(), 1e-2
+    size = np.zeros(len(beta))
+    for _ in range(50):
+        matrix, vector = _normal_equations(problem, expansion)
+        # Remembering the largest curvature stops a parameter from running off where it is flat.
+        size = np.maximum(size, matrix.diagonal())
+        unit = 1 / np.sqrt(np.where(size > 0, size, 1.0))
+        values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
+        pull = vectors.T @ (vector * unit)
+        values = np.maximum(values, 0)
+        if pull @ (pull / (values + 1e-4)) <= 1e-3 * error:
+            break
+        while damping < 1e8:
+            step = pull / (values + damping)
+            trial_beta = beta + problem.basis @ (unit * (vectors @ step))
+            trial = problem.linearise(panel.population(trial_beta))
+            trial_error = trial.gram[:, -1, -1].sum()
+            ratio = (error - trial_error) / (step @ (2 * pull - values * step))
+            if ratio > 0.25 and np.isfinite(trial.gram.sum()):
+                damping *= 0.1 if ratio > 0.75 else 1
+                beta, expansion, error = trial_beta, trial, trial_error
+                break
+            damping = max(10 * damping, 1e-4)
+        else:
+            break
+    return beta, expansion

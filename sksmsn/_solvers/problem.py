@@ -1,0 +1,129 @@
+"""A curve bound to data: the operations that every solver is built from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksmsn._eta import NativeCurve, explain_failure
+from sksmsn._kernels.likelihood import Posterior, fill_posterior
+from sksmsn._kernels.linearise import evaluate, linearise
+from sksmsn._kernels.noise import CONSTANT, POWER, PROPORTIONAL
+from sksmsn._kernels.records import Expansion, Noise, Parameters
+from sksmsn._laws import Distribution
+from sksmsn._panel import Panel
+from sksmsn._threads import CHUNK, Threads
+from sksmsn._typing import Floats, Ints
+
+
+class Structure(NamedTuple):
+    """Which model is to be fitted."""
+
+    distribution: Distribution
+    nu: Floats | None  # None where ν is estimated
+    random: Ints
+    diagonal: bool
+    noise: Noise
+
+
+class Settings(NamedTuple):
+    """How hard to try, and where to report progress."""
+
+    tol: float
+    max_iter: int
+    n_init: int | None = None
+    random_state: Any = None
+    report: Callable[[int, str], None] = lambda level, text: None
+
+
+class Fit(NamedTuple):
+    """A solver's result."""
+
+    theta: Parameters
+    posterior: Posterior
+    points: Floats  # (subjects, k): the linearised model's conditional means
+    converged: bool
+    n_iter: int
+
+
+@dataclass
+class Problem:
+    """A curve, a panel, and the finite-difference step for each curve parameter."""
+
+    curve: NativeCurve
+    panel: Panel
+    steps: Floats
+    threads: Threads
+
+    @cached_property
+    def level(self) -> float:
+        """The typical size of a response."""
+        return float(np.sqrt(np.einsum("i,i", self.panel.y, self.panel.y) / len(self.panel.y))) or 1.0
+
+    @cached_property
+    def basis(self) -> Floats:
+        """A change of β's basis that makes each parameter's covariates orthonormal."""
+        design, owner = self.panel.design, self.panel.owner
+        if len(owner) == self.panel.n_parameters:
+            return np.eye(len(owner))
+        basis = np.zeros((len(owner), len(owner)))
+        for parameter in range(self.panel.n_parameters):
+            block = np.flatnonzero(owner == parameter)
+            triangle = np.linalg.qr(design[:, block] / np.sqrt(len(design)), mode="r")
+            basis[np.ix_(block, block)] = np.linalg.pinv(triangle, rcond=1e-15)
+        return basis
+
+    def over_subjects(self, kernel: Callable[..., Any], *args: Any, chunk: int = CHUNK) -> list[Any]:
+        results = self.threads.over(self.panel.n_subjects, kernel, *args, chunk=chunk)
+        self.curve.raise_if_interrupted()
+        return results
+
+    def sample(self) -> Ints:
+        """Return a fixed, scattered choice of one chunk's worth of subjects."""
+        return np.sort(np.random.default_rng(0).choice(self.panel.n_subjects, CHUNK, replace=False))
+
+    def take(self, subjects: Ints) -> "Problem":
+        return Problem(self.curve, self.panel.take(subjects), self.steps, self.threads)
+
+    def evaluate(self, phi: Floats) -> Floats:
+        """Return every row's value on its subject's curve."""
+        out = np.empty(len(self.panel.X))
+        self.over_subjects(evaluate, self.curve.address, self.panel, phi, out)
+        return out
+
+    def linearise(self, phi: Floats, error_model: int = CONSTANT) -> Expansion:
+        """Expand each subject's curve at its row of `phi`."""
+        size, k = phi.shape
+        rows, gram = np.empty((len(self.panel.X), k + 2)), np.zeros((size, k + 1, k + 1))
+        expansion = Expansion(np.zeros((size, k)), rows, gram)
+        self.move(expansion, phi, error_model, guarded=False)
+        return expansion
+
+    def move(self, expansion: Expansion, move: Floats, error_model: int, guarded: bool) -> None:
+        arguments = self.curve.address, self.panel, self.steps, error_model, expansion, move
+        self.over_subjects(linearise, *arguments, guarded)
+
+    def posterior(self, theta: Parameters, expansion: Expansion) -> Posterior:
+        out = self.empty_posterior()
+        self.over_subjects(fill_posterior, theta, self.panel, expansion, out)
+        return out
+
+    def empty_posterior(self) -> Posterior:
+        size, k = self.panel.n_subjects, len(self.steps)
+        return Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
+
+    def require_defined(self, expansion: Expansion, error_model: int, where: str, fix: str) -> None:
+        """Raise unless the model can be evaluated at these expansion points."""
+        if not np.isfinite(expansion.gram.sum()):
+            i = int(np.isfinite(expansion.gram.sum(axis=(1, 2))).argmin())
+            X = self.panel.X[self.panel.offsets[i] : self.panel.offsets[i + 1]]
+            raise explain_failure(self.curve.function, expansion.phi[i], X, where, fix)
+        if error_model in (PROPORTIONAL, POWER) and not expansion.rows[:, -1].all():
+            row = self.panel.X[np.flatnonzero(expansion.rows[:, -1] == 0)[0]]
+            raise ValueError(
+                f"The fitted value is zero for the row {row.tolist()}, so proportional and power "
+                "errors have no variance there and the model is undefined. "
+                'Use error_model="combined", or leave out the rows where the curve must be zero.'
+            )

@@ -1,0 +1,87 @@
+"""Choose coordinates around given parameters, so that the solver is blind to units."""
+
+import math
+
+import numpy as np
+
+from sksmsn._kernels.coordinates import MAX_PARTIAL, Coordinates
+from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, error_scales
+from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._laws import LAWS
+from sksmsn._parameters import symmetric_root
+from sksmsn._solvers.problem import Problem, Structure
+from sksmsn._typing import Floats
+
+#: The least error variance, as a share of the squared response. Noise-free data end here.
+VARIANCE_FLOOR = 1e-20
+
+
+def typical_variance(theta: Parameters, level: float) -> float:
+    """Return the error variance at a typical response."""
+    if theta.noise.model == CONSTANT:
+        return theta.sigma2
+    return float(theta.sigma2 * error_scales(theta.noise, np.array([level]))[0] ** 2)
+
+
+def resolution(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
+    """Return the change in each curve parameter that one subject's data can just detect."""
+    information = np.einsum("ijj->j", expansion.gram)[:-1] / len(expansion.gram)
+    variance = typical_variance(theta, problem.level)
+    return np.sqrt(variance / (information + variance / (1e6 * problem.steps) ** 2))
+
+
+def parameter_scale(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
+    """Return the scale of each curve parameter: its spread over subjects, or its resolution."""
+    return np.sqrt(resolution(problem, theta, expansion) ** 2 + (theta.loadings**2).sum(axis=1))
+
+
+def _nu_coordinates(theta: Parameters) -> tuple[list[list[float]], list[float]]:
+    ranges, x = [], []
+    for nu, (low, high, power) in zip(theta.nu, LAWS[theta.law].ranges, strict=False):
+        low, high, nu = (v**power if power else math.log(v) for v in (low, high, nu))
+        ranges.append([low, high, power])
+        x.append(math.asin(math.sqrt(min(max((nu - low) / (high - low), 0), 1))))
+    return ranges, x
+
+
+def _effect_coordinates(scaled: Floats, skewed: bool, diagonal: bool) -> list[float]:
+    q = len(scaled)
+    if not diagonal:
+        root = symmetric_root(scaled[:, :q] @ scaled[:, :q].T).tolist()
+        return [v for a in range(q) for v in root[a][: a + 1]] + scaled[:, q:].ravel().tolist()
+    sd = np.sqrt((scaled**2).sum(axis=1))
+    if not skewed:
+        return sd.tolist()
+    delta = scaled[:, q] / np.maximum(sd, 1e-300)
+    return [*sd, *(delta / (1 + math.sqrt(max(1 - delta @ delta, 0))))]
+
+
+def coordinates_at(
+    problem: Problem, structure: Structure, theta: Parameters, expansion: Expansion
+) -> tuple[Coordinates, Floats]:
+    """Return coordinates, and `theta`'s place in them."""
+    scale = parameter_scale(problem, theta, expansion)
+    random, noise = structure.random, theta.noise
+    x = [0.0] * (len(theta.beta) + 1)
+    x += _effect_coordinates(
+        theta.loadings[random] / scale[random, None], theta.skewed, structure.diagonal
+    )
+    nu_ranges, nu_x = _nu_coordinates(theta) if structure.nu is None else ([], [])
+    x += nu_x
+    if noise.model in (COMBINED, POWER):
+        x.append(noise.theta if noise.model == POWER else math.atan(noise.theta * problem.level))
+    for value in noise.serial:
+        x.append(0.0 if noise.continuous else math.atanh(np.clip(value / MAX_PARTIAL, -0.999999, 0.999999)))
+    floor = VARIANCE_FLOOR * problem.level**2
+    space = Coordinates(
+        origin=theta,
+        basis=scale[problem.panel.owner, None] * problem.basis,
+        variance=max(typical_variance(theta, problem.level) - floor, 1e-3 * floor),
+        floor=floor,
+        level=problem.level,
+        random=random,
+        scale=scale[random],
+        diagonal=structure.diagonal,
+        nu_ranges=np.array(nu_ranges, dtype=float).reshape(-1, 3),
+    )
+    return space, np.array(x)

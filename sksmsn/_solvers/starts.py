@@ -1,0 +1,91 @@
+"""Starting values, each made from the fit of a simpler model."""
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from sksmsn._kernels.mixing import NORMAL
+from sksmsn._kernels.noise import COMBINED, POWER
+from sksmsn._kernels.records import Expansion, Noise, Parameters
+from sksmsn._laws import LAWS, Distribution, Law, Nu, pad
+from sksmsn._parameters import INDEPENDENT, dispersion, scaled_root, with_effects
+from sksmsn._solvers.problem import Problem, Settings
+from sksmsn._solvers.space import VARIANCE_FLOOR, resolution, typical_variance
+from sksmsn._typing import Floats, Ints
+
+_DELTA = 0.9
+
+
+def normal_start(problem: Problem, random: Ints, beta: Floats, expansion: Expansion) -> Parameters:
+    """Share a pooled fit's residual variance between the errors and the random effects."""
+    panel = problem.panel
+    variance = expansion.gram[:, -1, -1].sum() / len(panel.y) + VARIANCE_FLOOR * problem.level**2
+    loadings = np.zeros((panel.n_parameters, len(random)))
+    theta = Parameters(beta, float(variance / 3), loadings, False, NORMAL, (0.0, 0.0), INDEPENDENT)
+    rows_each = len(panel.y) / panel.n_subjects / max(len(random), 1)
+    sd = resolution(problem, theta, expansion)[random] * np.sqrt(2 * rows_each)
+    loadings[random, np.arange(len(random))] = sd
+    return theta
+
+
+def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters:
+    """Add an error model and a mild correlation, keeping the typical error variance."""
+    serial = np.zeros(len(noise.serial))
+    if noise.continuous:
+        gaps = np.diff(problem.panel.time)[np.diff(problem.panel.subject) == 0]
+        serial[0] = 1 / np.median(gaps) if len(gaps) else 1.0
+    else:
+        serial[:1] = 0.2  # zero is stationary where no two times are adjacent
+    value = {COMBINED: 1 / problem.level, POWER: 0.5}.get(noise.model, 0.0)
+    start = theta._replace(noise=noise._replace(theta=value, serial=serial))
+    return start._replace(sigma2=theta.sigma2**2 / typical_variance(start, problem.level))
+
+
+def tail_start(theta: Parameters, law: Law, nu: Nu | Floats) -> Parameters:
+    """Give a normal fit heavy tails, shrinking its scales to keep about the same spread."""
+    shrink = law.inverse_moment(nu, -2) ** 0.5
+    shrink = min(shrink, 1 / law.inverse_moment(nu, 1)) if law.has_moment(nu, 2) else shrink
+    loadings = theta.loadings * shrink
+    return theta._replace(
+        law=law.code, nu=pad(nu), sigma2=theta.sigma2 * shrink**2, loadings=loadings
+    )
+
+
+def skew_directions(q: int, settings: Settings) -> Floats:
+    """Return unit vectors: both ways along each axis, then random ones, `n_init` in all."""
+    axes = np.repeat(np.eye(q), 2, axis=0) * np.tile([[1.0], [-1.0]], (q, 1))
+    count = 2 * q if settings.n_init is None else settings.n_init
+    if count <= 2 * q:
+        return axes[:count]
+    seed = 0 if settings.random_state is None else settings.random_state
+    extra = check_random_state(seed).standard_normal((count - 2 * q, q))
+    return np.vstack([axes, extra / np.linalg.norm(extra, axis=1, keepdims=True)])
+
+
+def skew_starts(
+    problem: Problem, random: Ints, theta: Parameters, expansion: Expansion, directions: Floats
+) -> list[Parameters]:
+    """Skew a symmetric fit in each direction, keeping the bulk of its random effects in place."""
+    # A little extra variance lets skewness revive an effect that the symmetric fit set to zero.
+    ridge = np.diag((0.2 * resolution(problem, theta, expansion)[random]) ** 2)
+    root = scaled_root(dispersion(theta, random) + ridge)
+    length = _DELTA / np.sqrt(1 - 2 / np.pi * _DELTA**2)
+    narrowing = 1 - np.sqrt(1 - (1 - 2 / np.pi) * length**2)
+    offset = LAWS[theta.law].centring(theta.nu) + np.sqrt(2 / np.pi)
+    intercepts = problem.panel.intercepts[random]
+    starts = []
+    for direction in directions:
+        along = root @ direction
+        beta = theta.beta.copy()
+        beta[intercepts] -= offset * length * along
+        narrowed = root - narrowing * np.outer(along, direction)
+        starts.append(with_effects(theta._replace(beta=beta), random, narrowed, length * along))
+    return starts
+
+
+def embed(theta: Parameters, distribution: Distribution, random: Ints) -> Parameters:
+    """Write the fit of a contained distribution as a point of the larger one."""
+    if theta.law != distribution.law.code:
+        theta = theta._replace(law=distribution.law.code, nu=pad(distribution.law.normal_limit))
+    if distribution.skewed and not theta.skewed:
+        theta = with_effects(theta, random, theta.loadings[random], np.zeros(len(random)))
+    return theta

@@ -1,0 +1,39 @@
+"""Share subjects among threads, in chunks that do not depend on the number of threads."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from joblib import effective_n_jobs
+
+T = TypeVar("T")
+CHUNK = 1024
+
+
+class Threads:
+    """A pool that lives for one call. Numba's own threads are not safe after a fork."""
+
+    def __init__(self, n_jobs: int | None = None) -> None:
+        count = 1 if n_jobs in (None, 1) else effective_n_jobs(n_jobs)
+        self._pool = ThreadPoolExecutor(count) if count > 1 else None
+
+    def __enter__(self) -> "Threads":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Apply `function` to each item, in order. It must not use this pool itself."""
+        if self._pool is None or len(items) < 2:
+            return [function(item) for item in items]
+        return list(self._pool.map(function, items))
+
+    def over(self, size: int, kernel: Callable[..., T], *args: Any, chunk: int = CHUNK) -> list[T]:
+        """Call ``kernel(*args, lo, hi)`` on consecutive ranges that cover `size` subjects."""
+        if size <= chunk:
+            return [kernel(*args, 0, size)]
+        # Large problems take longer chunks, so that the pool's overhead stays small.
+        chunk = max(chunk, -(-size // 24))
+        return self.map(lambda lo: kernel(*args, lo, min(lo + chunk, size)), range(0, size, chunk))
