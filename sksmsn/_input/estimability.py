@@ -1,6 +1,7 @@
 """Refusing training data from which the model cannot be estimated."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def _dependence(matrix: Floats, names: Sequence[str]) -> str | None:
     gram = columns @ columns.T
     norms = np.sqrt(gram.diagonal())
     values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-    involved = (abs(vectors[:, values < 1e-12]) > 1e-5).any(axis=1)
+    involved = abs(vectors[:, values < 1e-12]).sum(axis=1) > 1e-5
     if not involved.any():
         return None
-    return f"{listing(names[j] for j in np.flatnonzero(involved))} are collinear"
+    return f"{listing(compress(names, involved))} are collinear"
