@@ -8,6 +8,7 @@ from sksmsn.datasets._loaders import (
     load_soybean,
     load_theoph,
 )
+from sksmsn.datasets._simulate import make_logistic_growth
 
 __all__ = [
     "load_co2",
@@ -16,4 +17,5 @@ __all__ = [
     "load_ovary",
     "load_soybean",
     "load_theoph",
+    "make_logistic_growth",
 ]
