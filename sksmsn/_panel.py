@@ -58,3 +58,9 @@ class Panel(NamedTuple):
         return Panel(
             self.X[rows], self.y[rows], self.time[rows], offsets, self.design[subjects], self.owner
         )
+
+    def join(self, other: "Panel") -> "Panel":
+        """This panel's subjects, then the other's."""
+        X, y, time = (np.concatenate(pair) for pair in zip(self[:3], other[:3], strict=True))
+        offsets = np.concatenate([self.offsets, self.offsets[-1] + other.offsets[1:]])
+        return Panel(X, y, time, offsets, np.concatenate([self.design, other.design]), self.owner)

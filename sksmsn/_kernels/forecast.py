@@ -11,7 +11,7 @@ from sksmsn._kernels.nodes import Rule, place_nodes, standardised_residuals
 from sksmsn._kernels.noise import carry_over, error_scale
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._panel import Panel
-from sksmsn._typing import Floats
+from sksmsn._typing import Floats, Ints
 
 
 class Request(NamedTuple):
@@ -60,10 +60,10 @@ def fill_linearised_means(request: Request, phi: Floats, out: Floats, lo: int, h
 
 @kernel
 def fill_exact_means(
-    request: Request, expansion: Expansion, rule: Rule, out: Floats, lo: int, hi: int
+    request: Request, expansion: Expansion, rule: Rule, subjects: Ints, out: Floats, lo: int, hi: int
 ) -> None:
-    """Average over the exact posterior."""
-    for i in range(lo, hi):
+    """Average over the exact posterior of subjects[lo:hi]."""
+    for i in subjects[lo:hi]:
         nodes = place_nodes(request.curve, request.theta, request.past, expansion, i, rule)
         values = _responses(request, i, nodes.phi, nodes.error, hi > lo)
         for row in range(len(values)):

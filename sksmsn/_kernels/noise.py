@@ -6,7 +6,7 @@ import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.records import Noise
-from sksmsn._typing import Floats
+from sksmsn._typing import Floats, Ints
 
 CONSTANT, PROPORTIONAL, COMBINED, POWER = range(4)
 
@@ -147,6 +147,22 @@ def decorrelate(noise: Noise, time: Floats, values: Floats) -> float:
         for c in range(values.shape[1]):
             values[t, c] *= scale
     return log_det
+
+
+@kernel
+def correlate(noise: Noise, time: Floats, offsets: Ints, values: Floats) -> None:
+    """Give independent standard normal `values`, of shape (rows, 1), the serial correlation."""
+    for i in range(len(offsets) - 1):
+        start, stop = offsets[i], offsets[i + 1]
+        n = stop - start
+        moves, covariance = _filter(noise, time[start:stop], np.ones(n), np.zeros((n, 1)))
+        state, ahead = np.zeros((len(noise.serial), 1)), np.empty((len(noise.serial), 1))
+        for t in range(n):
+            _multiply(moves[t], state, ahead)
+            shock = values[start + t, 0] / math.sqrt(covariance[t, 0])
+            for a in range(len(state)):
+                state[a, 0] = ahead[a, 0] + covariance[t, a] * shock
+            values[start + t, 0] = state[0, 0]
 
 
 @inner

@@ -17,7 +17,7 @@ from sksmsn._solvers.ascent import Ascent
 from sksmsn._solvers.fixed_point import Follower, settle
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.search import Search
-from sksmsn._solvers.space import VARIANCE_FLOOR, coordinates_at
+from sksmsn._solvers.space import VARIANCE_FLOOR, coordinates_at, parameter_scale
 from sksmsn._solvers.starts import embed
 from sksmsn._typing import Floats, Ints
 
@@ -119,8 +119,15 @@ def converge(
         calm = calm + 1 if abs(loglik - previous) < settings.tol * len(problem.panel.y) else 0
         previous = loglik
     settings.report(1, f"ECME: log-likelihood {loglik:.4f} after {n_iter} iterations")
-    posterior = settle(problem, theta, posterior.phi)[1]
-    return Fit(theta, posterior, posterior.phi, calm == 3, n_iter)
+    expansion, posterior, _ = settle(problem, theta, posterior.phi)
+    scale = parameter_scale(problem, theta, expansion)
+    return Fit(theta, posterior, posterior.phi, scale, calm == 3, n_iter)
+
+
+def resume(problem: Problem, structure: Structure, settings: Settings, theta: Parameters) -> Fit:
+    """Go on from an earlier fit."""
+    points = settle(problem, theta, problem.panel.population(theta.beta))[1].phi
+    return converge(problem, structure, settings, theta, points)
 
 
 def _skew_by_rule(problem: Problem, random: Ints, normal: Fit) -> Parameters:
@@ -132,11 +139,11 @@ def _skew_by_rule(problem: Problem, random: Ints, normal: Fit) -> Parameters:
     return with_effects(normal.theta, random, scaled_root(D - np.outer(Delta, Delta)), Delta)
 
 
-def fit_ecme(problem: Problem, structure: Structure, settings: Settings, beta: Floats) -> Fit:
+def fit_ecme(problem: Problem, structure: Structure, settings: Settings, starts: list[Floats]) -> Fit:
     """Start from the normal fit, add skewness, then add the tails."""
     law, random = structure.distribution.law, structure.random
     start = settings._replace(tol=1e-8, max_iter=100)
-    fit = Search(problem, structure, start, beta).normal().result()
+    fit = Search(problem, structure, start).normal(starts).result()
     if structure.distribution.skewed and len(random):
         theta = _skew_by_rule(problem, random, fit)
         if law.code == NORMAL:

@@ -1,6 +1,5 @@
 """The integrated likelihood: its value to a chosen accuracy, and its maximum."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.nodes import correct_posterior
 from sksmsn._kernels.objective import Objective
 from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._messages import warn
 from sksmsn._solvers.ascent import Ascent
 from sksmsn._solvers.fixed_point import settle
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
@@ -43,39 +43,39 @@ class Integral(NamedTuple):
             self._correct(theta, np.flatnonzero(self.levels == level), int(level), out)
         return out
 
-    def refine(self, theta: Parameters, tol: float) -> tuple[Posterior, Floats]:
+    @classmethod
+    def refined(
+        cls, problem: Problem, expansion: Expansion, theta: Parameters, tol: float
+    ) -> tuple["Integral", Posterior, Floats]:
         """Raise each subject's level until the next rule agrees with it to within `tol`.
 
-        Returns the posterior by the finer rule, and each subject's disagreement.
+        Also returns the posterior by that next rule, and each subject's disagreement.
         """
-        linearised = self.problem.posterior(theta, self.expansion)
-        out = Posterior(*(values.copy() for values in linearised))
-        errors, active = np.full(len(self.levels), np.inf), np.arange(len(self.levels))
-        self.levels[:] = 0
-        self._correct(theta, active, 0, out)
-        level = 1
+        size = problem.panel.n_subjects
+        integral = cls(problem, expansion, np.zeros(size, dtype=np.int64))
+        linearised, out = problem.posterior(theta, expansion), integral.posterior(theta)
+        errors, active, level = np.full(size, np.inf), np.arange(size), 1
         while len(active) and rung(theta.loadings.shape[1], level) is not None:
             coarse = out.loglik[active]
             for values, source in zip(out, linearised, strict=True):
                 values[active] = source[active]
-            self._correct(theta, active, level, out)
-            self.levels[active] = level - 1
+            integral._correct(theta, active, level, out)
+            integral.levels[active] = level - 1
             errors[active] = abs(out.loglik[active] - coarse)
             active, level = active[~(errors[active] <= tol)], level + 1
-        return out, errors
+        return integral, out, errors
 
 
 def warn_if_inaccurate(errors: Floats, tol: float) -> None:
     """Warn if the subjects that no rule satisfied spoil the total."""
     missed = errors[~(errors <= tol)]
     if not missed.sum() <= tol * len(errors):
-        warnings.warn(
+        warn(
             f"The exact log-likelihood may be off by {missed.sum():.2g}: the largest integration "
             f"rule missed integration_tol={tol:g} for {len(missed)} of {len(errors)} subjects. "
             "Their posteriors are far from the linearised ones; try fewer random effects, or "
             "raise integration_tol to accept this.",
             IntegrationWarning,
-            stacklevel=4,
         )
 
 
@@ -96,15 +96,14 @@ def fit_exact(
 
     converged, n_iter = False, 0
     while True:
-        integral = Integral(problem, expansion, np.zeros(size, dtype=np.int64))
-        posterior, errors = integral.refine(theta, integration_tol)
+        integral, posterior, errors = Integral.refined(problem, expansion, theta, integration_tol)
         settings.report(1, f"exact: log-likelihood {posterior.loglik.sum():.4f}")
         if converged or n_iter == min(settings.max_iter, _MOST_ROUNDS):
             break
         before = integral.posterior(theta).loglik.sum()
-        settled = ascent.climb(objective, 1e-4)
+        settled = ascent.climb(objective, 1e-7 * size)
         converged = settled and ascent.value - before < 0.01 + 0.1 * integration_tol * size**0.5
         theta, n_iter = unpack(space, ascent.x), n_iter + 1
         expansion, linearised, _ = settle(problem, theta, linearised.phi)
     warn_if_inaccurate(errors, integration_tol)
-    return Fit(theta, posterior, linearised.phi, converged, start.n_iter + n_iter)
+    return Fit(theta, posterior, linearised.phi, start.scale, converged, start.n_iter + n_iter)

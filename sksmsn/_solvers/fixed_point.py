@@ -99,11 +99,19 @@ class Run:
             )
 
     def result(self) -> Fit:
-        return Fit(self.theta, self.posterior, self.posterior.phi, self.converged, self.n_iter)
+        scale = parameter_scale(self.problem, self.theta, self.expansion)
+        points = self.posterior.phi
+        return Fit(self.theta, self.posterior, points, scale, self.converged, self.n_iter)
 
 
-def settle(problem: Problem, theta: Parameters, start: Floats) -> tuple[Expansion, Posterior, bool]:
-    """Find each subject's expansion point at fixed parameters; say whether all were found."""
+def resume(problem: Problem, structure: Structure, settings: Settings, theta: Parameters) -> Fit:
+    """Follow one start, which is an earlier fit."""
+    expansion = settle(problem, theta, problem.panel.population(theta.beta))[0]
+    return Run(problem, structure, theta, expansion).advance(settings.tol, settings).result()
+
+
+def settle(problem: Problem, theta: Parameters, start: Floats) -> tuple[Expansion, Posterior, int]:
+    """Find each subject's expansion point at fixed parameters; count those that were not found."""
     expansion = problem.linearise(start)
     problem.require_defined(
         expansion, theta.noise.model, "the fitted parameters", "Check these rows of X."
@@ -111,8 +119,8 @@ def settle(problem: Problem, theta: Parameters, start: Floats) -> tuple[Expansio
     follower = Follower(problem, theta, expansion)
     for _ in range(300):
         posterior = problem.posterior(theta, expansion)
-        gap = follower.aim(theta, posterior).max()
-        if gap < 1e-13:
+        gaps = follower.aim(theta, posterior)
+        if gaps.max() < 1e-13:
             break
         follower.move(theta)
-    return expansion, posterior, bool(gap < 1e-4)
+    return expansion, posterior, int(np.sum(~(gaps < 1e-4)))

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from sksmsn._kernels.records import Expansion
+from sksmsn._eta import NativeCurve, check_curve
+from sksmsn._kernels.records import Expansion, Noise
+from sksmsn._panel import Panel
 from sksmsn._solvers.problem import Problem
+from sksmsn._threads import CHUNK, Threads
 from sksmsn._typing import Floats
 
 _STEP = 6e-6  # the cube root of the machine's precision, which suits central differences
@@ -64,3 +67,45 @@ def least_squares(problem: Problem, beta: Floats, expansion: Expansion) -> tuple
         else:
             break
     return beta, expansion
+
+
+def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> None:
+    """Raise if a parameter has no effect, here or nearby, where another may not mask it."""
+    idle = np.ones(len(init), dtype=bool)
+    for nudge in (0.0, 0.1, -0.1):
+        point = init + nudge * np.where(init == 0, 1.0, init) * np.linspace(1, 2, len(init))
+        gram = problem.linearise(np.tile(point, (problem.panel.n_subjects, 1))).gram
+        idle &= ~(np.einsum("ijj->j", gram)[:-1] > 0)
+    if idle.any():
+        raise ValueError(
+            f"The parameter {names[idle.argmax()]!r} has no effect on eta near init. Remove it "
+            "from init if eta does not use it, or start it where it changes the curve."
+        )
+
+
+def pooled_start(
+    curve: NativeCurve, panel: Panel, threads: Threads, noise: Noise, init: Floats,
+    names: tuple[str, ...] | None,
+) -> tuple[Problem, list[Floats]]:  # fmt: skip
+    """Check the curve at `init`, and return the problem with two starts for β: pooled, and `init`.
+
+    Where `names` is given, parameters with no effect are refused by name.
+    """
+    check_curve(curve.function, init, panel)
+    problem = Problem(curve, panel, first_steps(init), threads)
+    beta = np.zeros(len(panel.owner))
+    beta[panel.intercepts] = init
+    expansion = problem.linearise(panel.population(beta))
+    fix = "Choose init so that the curve is defined for every row."
+    problem.require_defined(expansion, noise.model, "init", fix)
+    if names and not np.einsum("ijj->j", expansion.gram)[:-1].all():
+        _require_effects(problem, init, names)
+    part = problem
+    if panel.n_subjects > CHUNK:
+        part = problem.take(problem.sample())
+        expansion = part.linearise(part.panel.population(beta))
+    calibrate_steps(part, expansion, init)
+    pooled, expansion = least_squares(part, beta, expansion)
+    calibrate_steps(part, expansion, init)
+    problem.steps = part.steps
+    return problem, [pooled, beta]

@@ -12,7 +12,7 @@ from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
 from sksmsn._kernels.noise import CONSTANT, POWER, PROPORTIONAL
 from sksmsn._kernels.records import Expansion, Noise, Parameters
-from sksmsn._laws import Distribution
+from sksmsn._laws import Distribution, pad
 from sksmsn._panel import Panel
 from sksmsn._threads import CHUNK, Threads
 from sksmsn._typing import Floats, Ints
@@ -26,6 +26,10 @@ class Structure(NamedTuple):
     random: Ints
     diagonal: bool
     noise: Noise
+
+    def holding(self, theta: Parameters) -> Parameters:
+        """Return `theta` with ν at its fixed value, if it has one."""
+        return theta if self.nu is None else theta._replace(nu=pad(self.nu))
 
 
 class Settings(NamedTuple):
@@ -44,6 +48,7 @@ class Fit(NamedTuple):
     theta: Parameters
     posterior: Posterior
     points: Floats  # (subjects, k): the linearised model's conditional means
+    scale: Floats  # (k,): see `parameter_scale`
     converged: bool
     n_iter: int
 

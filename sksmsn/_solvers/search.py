@@ -1,6 +1,5 @@
 """The default solver: grow the model in stages, trying several starts at each."""
 
-import numpy as np
 
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import CONSTANT
@@ -8,7 +7,6 @@ from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._laws import LAWS, Distribution
 from sksmsn._solvers import starts
 from sksmsn._solvers.fixed_point import Run
-from sksmsn._solvers.pooled import least_squares
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._threads import CHUNK
 from sksmsn._typing import Floats
@@ -29,11 +27,8 @@ def _best(runs: list[Run]) -> Run:
 class Search:
     """Fits each distribution from the fits of those that it contains."""
 
-    def __init__(
-        self, problem: Problem, structure: Structure, settings: Settings, beta: Floats
-    ) -> None:
+    def __init__(self, problem: Problem, structure: Structure, settings: Settings) -> None:
         self.problem, self.structure, self.settings = problem, structure, settings
-        self._beta = beta
 
     def _run(self, theta: Parameters, expansion: Expansion) -> Run:
         run = Run(self.problem, self.structure, theta, expansion)
@@ -88,10 +83,10 @@ class Search:
             return run
         return self._run(starts.noise_start(self.problem, run.theta, noise), run.expansion)
 
-    def normal(self) -> Run:
+    def normal(self, betas: list[Floats]) -> Run:
         problem = self.problem
-        expansion = problem.linearise(problem.panel.population(self._beta))
-        theta = starts.normal_start(problem, self.structure.random, self._beta, expansion)
+        expansion = problem.linearise(problem.panel.population(betas[0]))
+        theta = starts.normal_start(problem, self.structure.random, betas[0], expansion)
         run = self._with_noise(self._run(theta, expansion))
         self.settings.report(1, f"normal: log-likelihood {run.loglik:.4f}")
         return run
@@ -112,9 +107,9 @@ class Search:
         self._parent = symmetric
         return self._extend(distribution, thetas, [symmetric, *rivals])
 
-    def fit(self) -> Fit:
+    def fit(self, betas: list[Floats]) -> Fit:
         distribution, random = self.structure.distribution, self.structure.random
-        best = normal = self.normal()
+        best = normal = self.normal(betas)
         heavy = distribution.law.code != NORMAL
         if heavy:
             best = self.heavy_tailed(normal)
@@ -125,3 +120,7 @@ class Search:
             best = self.skewed(best, distribution, rivals)
         fit = best.advance(self.settings.tol, self.settings).result()
         return fit._replace(theta=starts.embed(fit.theta, distribution, random))
+
+
+def fit_newton(problem: Problem, structure: Structure, settings: Settings, betas: list[Floats]) -> Fit:
+    return Search(problem, structure, settings).fit(betas)

@@ -1,0 +1,477 @@
+"""The estimator: scikit-learn's contract, and no mathematics."""
+
+import copy
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from sksmsn import _forecast, _parameters, _storage
+from sksmsn._arguments import as_generator, check_choice, check_confidence, check_positive
+from sksmsn._fitting import LIKELIHOODS, fit_model
+from sksmsn._input import Rows, read_rows
+from sksmsn._input.ids import HOW_TO_GIVE_IDS
+from sksmsn._messages import warn
+from sksmsn._model import Model
+from sksmsn._threads import Threads
+from sksmsn._typing import Floats
+from sksmsn.exceptions import MissingGroupsWarning
+
+
+class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
+    """Nonlinear mixed-effects model whose subjects may be skewed and heavy-tailed.
+
+    Subject i's responses are ``eta(A_i β + b_i, X_i) + ε_i``. The random effects ``b_i`` have mean
+    zero and, with the errors, follow a scale mixture of skew-normal distributions [1]_.
+
+    Columns are named by label for a data frame and by position for an array.
+
+    Parameters
+    ----------
+    eta : callable, Curve or None, default=None
+        The curve ``eta(phi, X)``. It takes one subject's parameters, of shape (k,), and rows, of
+        shape (n, features), and returns shape (n,). Each output may depend on ``phi`` and its own
+        row alone. Plain NumPy is compiled for you. :mod:`sksmsn.curves` has ready-made curves.
+        None is a linear model, intercept first.
+    init : dict or sequence of shape (k,), default=None
+        Starting values. A dict also names the parameters. Required for your own function.
+    random : list of str or int, default=None
+        The parameters that vary by subject. Default: all, or the intercept of a linear model.
+    covariates : dict, default=None
+        ``{parameter: [columns]}``: numeric or categorical columns, constant within a subject, that
+        shift a parameter. A categorical column's first level is the reference.
+    distribution : str, default="skew-t"
+        "normal", "t", "slash" or "contaminated-normal", each with or without "skew-" in front.
+        The paper's "N", "SN", "ST", "SSL" and "SCN" work too.
+    nu : float or pair of float, default=None
+        Holds the tail parameter ν fixed; None estimates it. The contaminated normal takes a pair.
+        The normal and skew-normal distributions have no ν and ignore it.
+    covariance : {"full", "diag"}, default="full"
+        The structure of the dispersion matrix D.
+    error_model : {"constant", "proportional", "combined", "power"}, default="constant"
+        An error's scale is σg, with g = 1, ``|f|``, ``√(1 + θ²f²)`` or ``|f|^θ``, where f is the
+        subject's fitted curve.
+    correlation : str, default=None
+        "ar1", "ar2", ... for autoregressive errors on whole-number times, gaps allowed, or "car1"
+        for continuous time.
+    group_col : str or int, default=None
+        The column of X that holds subject ids. Prefer it to ``groups=``, which some of
+        scikit-learn's workflows drop.
+    time_col : str or int, default=None
+        The column that places a subject's rows in time, for `correlation`. Default: row order.
+    feature_cols : list of str or int, default=None
+        The columns that `eta` receives, in order. Default: all but `group_col` and the covariates.
+    solver : {"newton", "ecme"}, default="newton"
+        A quasi-Newton solver with several starts, or the paper's slower algorithm with its one.
+    likelihood : {"linearized", "exact"}, default="linearized"
+        Maximise the paper's approximation, or go on from there to the integrated likelihood.
+    integration_tol : float, default=1e-3
+        The error allowed in each subject's exact log-likelihood.
+    n_init : int, default=None
+        The number of starting directions for the skewness. Default: both ways along each random
+        effect's axis. Any beyond those are random.
+    max_iter : int, default=None
+        The most iterations for each start. Default: 200, or 5,000 for ECME.
+    tol : float, default=None
+        For "newton", the mean squared distance from the subjects' expansion points to their
+        estimates, in standard errors; default 1e-9. For "ecme", the change in log-likelihood per
+        row; default 1e-7.
+    warm_start : bool, default=False
+        Start from the previous fit alone, if it has the same parameters and distribution.
+    n_jobs : int, default=None
+        The number of threads. Results do not depend on it.
+    verbose : int, default=0
+        1 prints each stage, and 2 each iteration.
+    random_state : int, RandomState or None, default=None
+        Seeds the random starts of a large `n_init`. None gives the same ones on every run.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (p,)
+        β: each parameter, followed by its covariate terms.
+    coef_names_ : list of str
+        The names of `coef_`.
+    random_names_ : list of str
+        The names of the q random effects, in the order of `random`.
+    D_ : ndarray of shape (q, q)
+        The dispersion matrix. It is the covariance of b only under the normal distribution.
+    sigma2_ : float
+        σ², the errors' squared scale.
+    lambda_, delta_ : ndarray of shape (q,)
+        The skewness, with the symmetric root of D; zeros for a symmetric distribution. On the
+        boundary, the norm of `lambda_` is capped at 1,000.
+    nu_ : float, pair of float or None
+        The tail parameter.
+    error_params_ : ndarray of shape (1,) or (0,)
+        θ of the combined or power error model.
+    correlation_params_ : ndarray of shape (order,)
+        The AR coefficients, or car1's correlation at unit lag.
+    groups_ : ndarray of shape (subjects,)
+        The ids of the known subjects.
+    random_effects_ : ndarray of shape (subjects, q)
+        Each subject's conditional mean of b.
+    weights_ : ndarray of shape (subjects,)
+        Each subject's conditional mean of U. It is small for a subject far from the rest.
+    loglik_, aic_, bic_ : float
+        The log-likelihood, linearised or exact as the fit was, and its criteria. BIC counts rows.
+    n_params_ : int
+        The number of estimated parameters.
+    converged_ : bool
+        Whether the solver met `tol`.
+    n_iter_ : int
+        The number of iterations of the winning start.
+    boundary_ : bool
+        Whether ‖δ‖ = 1 or D is singular. This is a valid fit, which :meth:`summary` explains.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The columns of X, if they all had names.
+
+    References
+    ----------
+    .. [1] Schumacher, Dey and Lachos (2021). Approximate inferences for nonlinear mixed effects
+       models with scale mixtures of skew-normal distributions. Journal of Statistical Theory and
+       Practice. doi:10.1007/s42519-021-00172-5
+
+    Examples
+    --------
+    >>> from sksmsn import SMSNNLMERegressor, curves
+    >>> from sksmsn.datasets import load_theoph
+    >>> X, y = load_theoph(return_X_y=True)
+    >>> model = SMSNNLMERegressor(
+    ...     curves.one_compartment_oral, random=["log_cl", "log_ka"], group_col="Subject"
+    ... ).fit(X, y)
+    >>> round(model.aic_, 1)
+    358.7
+    """
+
+    # Pickles record this path, so it has to be the public one.
+    __module__ = "sksmsn"
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        eta: Any = None,
+        *,
+        init: Any = None,
+        random: Any = None,
+        covariates: Any = None,
+        distribution: str = "skew-t",
+        nu: Any = None,
+        covariance: str = "full",
+        error_model: str = "constant",
+        correlation: str | None = None,
+        group_col: Any = None,
+        time_col: Any = None,
+        feature_cols: Any = None,
+        solver: str = "newton",
+        likelihood: str = "linearized",
+        integration_tol: float = 1e-3,
+        n_init: int | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.eta = eta
+        self.init = init
+        self.random = random
+        self.covariates = covariates
+        self.distribution = distribution
+        self.nu = nu
+        self.covariance = covariance
+        self.error_model = error_model
+        self.correlation = correlation
+        self.group_col = group_col
+        self.time_col = time_col
+        self.feature_cols = feature_cols
+        self.solver = solver
+        self.likelihood = likelihood
+        self.integration_tol = integration_tol
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            One row per measurement, in any order.
+        y : array-like of shape (rows,)
+            The responses.
+        groups : array-like of shape (rows,), default=None
+            Subject ids, if `group_col` is not set.
+
+        Returns
+        -------
+        self
+        """
+        previous = getattr(self, "_model", None) if self.warm_start else None
+        model, fit = fit_model(self, X, y, groups, previous)
+        theta, schema, nu = model.theta, model.schema, _parameters.nu_of(model.theta).tolist()
+        self.n_features_in_ = schema.n_columns
+        vars(self).pop("feature_names_in_", None)
+        if schema.columns and all(isinstance(label, str) for label in schema.columns):
+            self.feature_names_in_ = np.array(schema.columns, dtype=object)
+        self.coef_, self.coef_names_ = theta.beta.copy(), list(schema.coef_names)
+        self.random_names_ = [schema.param_names[j] for j in model.random]
+        self.D_, self.sigma2_ = _parameters.dispersion(theta, model.random), theta.sigma2
+        if model.diagonal:
+            self.D_ = np.diag(self.D_.diagonal())
+        self.delta_, self.lambda_ = _parameters.skewness(theta, model.random)
+        self.nu_ = tuple(nu) if len(nu) > 1 else nu[0] if nu else None
+        self.error_params_ = _parameters.error_values(theta.noise)
+        self.correlation_params_ = _parameters.correlation_values(theta.noise)
+        self.loglik_, self.n_params_ = float(fit.posterior.loglik.sum()), model.n_params
+        self.aic_ = 2 * self.n_params_ - 2 * self.loglik_
+        self.bic_ = float(np.log(len(model.order))) * self.n_params_ - 2 * self.loglik_
+        self.converged_, self.n_iter_, self.boundary_ = fit.converged, fit.n_iter, model.on_boundary
+        self._adopt(model)
+        if not fit.converged:
+            warn(
+                f"The fit had not converged after {fit.n_iter} iterations. It is usable but may "
+                "not be the best. Raise max_iter, improve init, or use fewer random effects.",
+                ConvergenceWarning,
+            )
+        return self
+
+    def _adopt(self, model: Model) -> None:
+        self._model, known = model, model.known
+        self.groups_ = np.empty(0) if known.ids is None else known.ids.copy()
+        effects = known.posterior.phi - known.panel.population(model.theta.beta)
+        self.random_effects_ = effects[: len(self.groups_), model.random]
+        self.weights_ = known.posterior.weight[: len(self.groups_)].copy()
+
+    def _read_new(self, X: Any, groups: Any, consequence: str) -> Rows:
+        check_is_fitted(self)
+        if isinstance(groups, int | float):
+            raise TypeError(
+                f"The second argument is groups, one id per row, but got {groups!r}. "
+                "Pass confidence= and random_state= by name."
+            )
+        rows = read_rows(self._model.schema, X, groups=groups)
+        if rows.ids is None and self._model.known.ids is not None:
+            warn(
+                f"The model was fitted with subject ids but got none here, so {consequence}. "
+                f"{HOW_TO_GIVE_IDS} Only group_col reaches scorers and cross_val_predict.",
+                MissingGroupsWarning,
+            )
+        return rows
+
+    def _read_observed(self, X: Any, y: Any, groups: Any) -> Rows:
+        check_is_fitted(self)
+        if y is None:
+            raise ValueError("y is None, but these rows need their responses.")
+        grouped = self._model.training.ids is not None
+        return read_rows(self._model.schema, X, y, groups, need_ids=grouped)
+
+    def predict(self, X: Any, groups: Any = None) -> Floats:
+        """Forecast each row from its subject's history.
+
+        A known subject gets its conditional mean (the paper's Theorem 4), and any other the
+        population curve. With `correlation`, the forecast carries the subject's nearby residuals
+        over, except at a time that was observed: there it is the subject's curve, as for a fresh
+        replicate. Without `time_col`, new rows follow the subject's history in row order, unless
+        they begin by repeating all of it.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            The rows to forecast.
+        groups : array-like of shape (rows,), default=None
+            Subject ids, if `group_col` is not set.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+        """
+        rows = self._read_new(X, groups, "it predicts the population curve (see predict_population)")
+        with Threads(self.n_jobs) as threads:
+            return rows.restore(_forecast.means(self._model, rows, threads))
+
+    def predict_population(self, X: Any, groups: Any = None) -> Floats:
+        """Return the population curve: `eta` with the random effects at zero.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            The rows. A data frame needs no id column.
+        groups : array-like of shape (rows,), default=None
+            Not used.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+        """
+        check_is_fitted(self)
+        rows = read_rows(self._model.schema, X, ignore_ids=True)
+        with Threads(self.n_jobs) as threads:
+            return rows.restore(_forecast.population_curve(self._model, rows.panel, threads))
+
+    def predict_interval(
+        self, X: Any, groups: Any = None, confidence: float = 0.95, kind: str = "observation"
+    ) -> Floats:
+        """Return equal-tailed intervals from the fitted distribution, given each subject's history.
+
+        The intervals reflect the uncertainty in the subject's random effects and its tail weight,
+        and the noise. They leave out the uncertainty in the population parameters and in the
+        choice of model, so they are too narrow when the fit had few subjects. They come from a
+        fixed set of weighted nodes passed through `eta` itself, so a call always gives the same
+        answer. Nodes where `eta` is undefined carry no weight.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            The rows to forecast.
+        groups : array-like of shape (rows,), default=None
+            Subject ids, if `group_col` is not set.
+        confidence : float, default=0.95
+            The probability that an interval covers.
+        kind : {"observation", "curve"}, default="observation"
+            Cover a new measurement, or the subject's curve without noise.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper limits.
+        """
+        check_choice("kind", kind, ("observation", "curve"))
+        check_confidence(confidence)
+        rows = self._read_new(X, groups, "the intervals are those of unseen subjects")
+        levels = np.array([1 - confidence, 1 + confidence], dtype=float) / 2
+        with Threads(self.n_jobs) as threads:
+            limits = _forecast.quantiles(self._model, rows, threads, levels, kind == "observation")
+        return rows.restore(limits)
+
+    def condition(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Return a copy that forecasts these subjects from these rows, with no refit.
+
+        The rows become their subjects' whole history, replacing any that the model had. Other
+        subjects stay known. The population parameters and the fit's criteria do not change.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            The subjects' rows so far.
+        y : array-like of shape (rows,)
+            Their responses.
+        groups : array-like of shape (rows,), default=None
+            Subject ids, if `group_col` is not set.
+
+        Returns
+        -------
+        SMSNNLMERegressor
+        """
+        rows, model = self._read_observed(X, y, groups), self._model
+        with Threads(self.n_jobs) as threads:
+            subjects = model.infer(rows, threads, model.exact, model.integration_tol)
+        conditioned = copy.copy(self)
+        conditioned._adopt(model.conditioned(subjects))
+        return conditioned
+
+    def score(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> float:
+        """Return R² of :meth:`predict`.
+
+        R² barely tells distributions apart; :mod:`sksmsn.model_selection` has scorers that do.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            The rows to forecast.
+        y : array-like of shape (rows,)
+            Their responses.
+        groups : array-like of shape (rows,), default=None
+            Subject ids, if `group_col` is not set.
+        sample_weight : array-like of shape (rows,), default=None
+            The rows' weights.
+
+        Returns
+        -------
+        float
+        """
+        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+    def log_likelihood(
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        method: str | None = None,
+        integration_tol: float | None = None,
+    ) -> float:
+        """Return the total marginal log-likelihood of these subjects, at the fitted parameters.
+
+        Only these rows count: a known subject's history is not used.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            The subjects' rows.
+        y : array-like of shape (rows,)
+            Their responses.
+        groups : array-like of shape (rows,), default=None
+            Subject ids, if `group_col` is not set.
+        method : {"linearized", "exact"}, default=None
+            The paper's Theorem 1, or the integral itself. Default: the one that the fit used.
+        integration_tol : float, default=None
+            The error allowed in each subject's exact value. Default: the fit's. If it cannot be
+            met, :class:`~sksmsn.exceptions.IntegrationWarning` says so.
+
+        Returns
+        -------
+        float
+        """
+        rows, model = self._read_observed(X, y, groups), self._model
+        if method is not None:
+            check_choice("method", method, LIKELIHOODS)
+        exact = model.exact if method is None else method == "exact"
+        tol = model.integration_tol if integration_tol is None else integration_tol
+        check_positive("integration_tol", tol)
+        with Threads(self.n_jobs) as threads:
+            return float(model.infer(rows, threads, exact, tol).posterior.loglik.sum())
+
+    def sample(self, X: Any, groups: Any = None, random_state: Any = None) -> Floats:
+        """Draw responses from the fitted model, for a new subject under each id.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            The design.
+        groups : array-like of shape (rows,), default=None
+            Subject ids, if `group_col` is not set.
+        random_state : int, Generator, RandomState or None, default=None
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+        """
+        rows = self._read_new(X, groups, "each row is drawn as a subject of its own")
+        with Threads(self.n_jobs) as threads:
+            rng = as_generator(random_state)
+            return rows.restore(_forecast.simulate(self._model, rows.panel, threads, rng))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if "_model" in state:
+            state["_model"] = _storage.dump(self._model)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_model" in state:
+            self._model = _storage.load(state["_model"])

@@ -1,0 +1,148 @@
+"""From an estimator's arguments and data to a `Model`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sksmsn._arguments import check_choice, check_count, check_positive
+from sksmsn._eta import native_curve
+from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
+from sksmsn._kernels.objective import value_and_gradient
+from sksmsn._laws import resolve_distribution
+from sksmsn._messages import warn
+from sksmsn._model import Model, Subjects, function_of
+from sksmsn._parameters import distribution_of, resolve_noise
+from sksmsn._solvers import ecme
+from sksmsn._solvers.exact import fit_exact
+from sksmsn._solvers.fixed_point import resume
+from sksmsn._solvers.pooled import pooled_start
+from sksmsn._solvers.problem import Fit, Settings, Structure
+from sksmsn._solvers.search import fit_newton
+from sksmsn._threads import Threads
+from sksmsn._typing import Floats
+from sksmsn.curves import Curve
+from sksmsn.exceptions import SlowEtaWarning
+
+#: Each solver with its default `tol` and `max_iter`.
+SOLVERS = {"newton": (fit_newton, 1e-9, 200), "ecme": (ecme.fit_ecme, 1e-7, 5000)}
+LIKELIHOODS = ("linearized", "exact")
+
+
+def _check_options(options: Any) -> None:
+    if not (options.eta is None or callable(options.eta)):
+        raise TypeError(
+            "eta must be a function eta(phi, X), a curve such as sksmsn.curves.logistic, or None "
+            f"for a linear model, not {options.eta!r}."
+        )
+    check_choice("covariance", options.covariance, ("full", "diag"))
+    check_choice("solver", options.solver, SOLVERS)
+    check_choice("likelihood", options.likelihood, LIKELIHOODS)
+    check_positive("integration_tol", options.integration_tol)
+    for name, check in (("n_init", check_count), ("max_iter", check_count), ("tol", check_positive)):
+        if getattr(options, name) is not None:
+            check(name, getattr(options, name))
+
+
+def _reporter(verbose: int) -> Callable[[int, str], None]:
+    def report(level: int, text: str) -> None:
+        if verbose >= level:
+            print(f"[sksmsn] {text}", flush=True)
+
+    return report
+
+
+def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[Schema, Rows, Floats]:
+    """Return the data and the curve's starting values."""
+    eta, names, init = options.eta, None, None
+    if eta is not None:
+        names, init = resolve_parameters(options.init, getattr(eta, "param_names", None))
+    schema, rows = read_training(
+        X, y, groups, param_names=names, covariates=options.covariates,
+        group_col=options.group_col, time_col=options.time_col,
+        feature_cols=options.feature_cols, correlation=options.correlation,
+    )  # fmt: skip
+    panel = rows.panel
+    if isinstance(eta, Curve) and len(eta.columns) != panel.X.shape[1]:
+        raise ValueError(
+            f"{eta!r} takes the columns {list(eta.columns)}, but it would be given "
+            f"{list(schema.feature_names)}. List its columns, in order, in feature_cols."
+        )
+    if eta is None:
+        init = resolve_parameters(options.init, schema.param_names)[1]
+        if init is None:
+            centre, spread = panel.X.mean(axis=0), np.ptp(panel.X, axis=0) + 1e-300
+            slopes = np.linalg.lstsq((panel.X - centre) / spread, panel.y, rcond=1e-8)[0] / spread
+            init = np.array([panel.y.mean() - centre @ slopes, *slopes])
+    return schema, rows, eta.start(panel.X, panel.y) if init is None else init
+
+
+def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structure:
+    distribution = resolve_distribution(options.distribution)
+    # A fixed ν is ignored by the normal laws, so that one estimator can search over them all.
+    fixed = options.nu is not None and distribution.law.ranges
+    nu = distribution.law.check_nu(options.nu, distribution.skewed) if fixed else None
+    chosen = ["intercept"] if options.eta is None and options.random is None else options.random
+    random = resolve_random(chosen, schema.param_names)
+    if rows.ids is None:
+        random = random[:0]
+    if len(noise.serial) and rows.panel.sizes.max() < 2:
+        raise ValueError(
+            f"correlation={options.correlation!r} needs subjects with several rows, and none has "
+            "more than one. Check the subject ids, or set correlation=None."
+        )
+    return Structure(distribution, nu, random, options.covariance == "diag", noise)
+
+
+def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
+    return (
+        (previous.schema.coef_names, previous.schema.correlation) == (schema.coef_names, schema.correlation)
+        and distribution_of(previous.theta) == structure.distribution
+        and np.array_equal(previous.random, structure.random)
+        and previous.theta.noise.model == structure.noise.model
+    )
+
+
+def fit_model(options: Any, X: Any, y: Any, groups: Any, previous: Model | None) -> tuple[Model, Fit]:
+    """Fit the model that `options`, an estimator, describes; from `previous` if it is alike."""
+    _check_options(options)
+    noise = resolve_noise(options.error_model, options.correlation)
+    schema, rows, init = _read(options, X, y, groups)
+    structure = _structure(options, schema, rows, noise)
+    if options.solver == "ecme":
+        ecme.require_supported(structure)
+    solver, tol, max_iter = SOLVERS[options.solver]
+    settings = Settings(
+        tol if options.tol is None else float(options.tol), options.max_iter or max_iter,
+        options.n_init, options.random_state, _reporter(options.verbose),
+    )  # fmt: skip
+    if not value_and_gradient.signatures:  # type: ignore[attr-defined]
+        settings.report(1, "compiling kernels, or loading them: slow only once after installing")
+
+    curve, exact = native_curve(function_of(options.eta)), options.likelihood == "exact"
+    with Threads(options.n_jobs) as threads:
+        names = None if options.eta is None else schema.param_names
+        problem, starts = pooled_start(curve, rows.panel, threads, noise, init, names)
+        if curve.slow_reason:
+            warn(
+                f"Numba could not compile eta ({curve.slow_reason}), so it is called through "
+                "Python. The fit is the same, but slower. For speed, write eta as a plain "
+                "function that uses only NumPy and math, and does not write to its arguments.",
+                SlowEtaWarning,
+            )
+        fit = None
+        if previous is not None and _can_resume(previous, schema, structure):
+            resumer = ecme.resume if options.solver == "ecme" else resume
+            fit = resumer(problem, structure, settings, structure.holding(previous.theta))
+        fit = fit or solver(problem, structure, settings, starts)
+        if exact:
+            fit = fit_exact(problem, structure, settings, fit, options.integration_tol)
+
+    training = Subjects(rows.ids, rows.panel, fit.points, fit.posterior)
+    model = Model(
+        eta=options.eta, schema=schema, theta=fit.theta, random=structure.random,
+        diagonal=structure.diagonal, nu_estimated=structure.nu is None, exact=exact,
+        integration_tol=float(options.integration_tol), steps=problem.steps, scale=fit.scale,
+        training=training, order=rows.order, known=training,
+    )  # fmt: skip
+    return model, fit

@@ -1,0 +1,154 @@
+"""Forecasts, intervals and simulated responses for new rows."""
+
+import numpy as np
+
+from sksmsn._eta import explain_failure
+from sksmsn._input import Rows, match_subjects
+from sksmsn._input.column import plain
+from sksmsn._kernels import forecast as kernels
+from sksmsn._kernels.noise import correlate, error_scales
+from sksmsn._laws import LAWS
+from sksmsn._model import Model
+from sksmsn._panel import Panel
+from sksmsn._solvers.exact import Integral
+from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.rules import rung, sobol
+from sksmsn._threads import Threads
+from sksmsn._typing import Floats, Ints
+
+#: A subject's new rows are taken this many at a time, which bounds the memory for its nodes.
+_BLOCK = 4096
+
+
+def _require_finite(problem: Problem, phi: Floats, values: Floats, where: str) -> Floats:
+    if not np.isfinite(values).all():
+        panel = problem.panel
+        i = panel.subject[np.argwhere(~np.isfinite(values))[0, 0]]
+        X = panel.X[panel.offsets[i] : panel.offsets[i + 1]]
+        fix = "Check these rows of X, or write eta in parameters that cannot leave its domain."
+        raise explain_failure(problem.curve.function, phi[i], X, where, fix)
+    return values
+
+
+def _locate(model: Model, rows: Rows) -> Ints:
+    """Return each subject's position among the known ones, or -1."""
+    if rows.ids is None or model.known.ids is None:
+        return np.full(rows.panel.n_subjects, -1)
+    source = match_subjects(model.known.ids, rows.ids)
+    before, now = model.known.panel.design[source], rows.panel.design
+    changed = (abs(before - now) > 1e-6 * abs(before)) & (source >= 0)[:, None]
+    if changed.any():
+        i, j = np.argwhere(changed)[0]
+        raise ValueError(
+            f"Subject {plain(rows.ids[i])!r} has another value for the covariate term "
+            f"{model.schema.coef_names[j]!r} than in its history. Correct it, give the subject a "
+            "new id, or use predict_population to see the covariate's effect."
+        )
+    return source
+
+
+def _continue_times(past: Panel, future: Panel) -> Panel:
+    """Number new rows after the history, unless they begin by repeating all of it."""
+    repeats = future.sizes >= past.sizes
+    candidates = np.flatnonzero(repeats)
+    old = past.take(candidates)
+    twins = future.offsets[candidates][old.subject] + old.time.astype(np.int64)
+    repeats[candidates[old.subject[(future.X[twins] != old.X).any(axis=1)]]] = False
+    return future._replace(time=future.time + np.where(repeats, 0, past.sizes)[future.subject])
+
+
+def _request(
+    model: Model, problem: Problem, source: Ints, points: Floats
+) -> tuple[kernels.Request, Floats]:
+    """Pair each subject's new rows with its history, which is empty for an unseen subject."""
+    future, known = problem.panel, model.known.panel
+    padded = known._replace(
+        offsets=np.append(known.offsets, known.offsets[-1]),
+        design=np.vstack([known.design, known.design[:1]]),
+    )
+    past = padded.take(np.where(source < 0, known.n_subjects, source))._replace(design=future.design)
+    if model.schema.correlation and model.schema.time_col is None:
+        future = _continue_times(past, future)
+    if future.sizes.max() > _BLOCK:
+        within = np.arange(len(future.X)) - future.offsets[future.subject]
+        starts = np.flatnonzero(within % _BLOCK == 0)
+        owners = future.subject[starts]
+        past, points = past.take(owners), points[owners]
+        future = future._replace(offsets=np.append(starts, len(within)), design=past.design)
+    return kernels.Request(problem.curve.address, model.theta, past, future), points
+
+
+def _points(model: Model, panel: Panel, source: Ints) -> Floats:
+    population = panel.population(model.theta.beta)
+    return np.where(source[:, None] < 0, population, model.known.points[source])
+
+
+def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
+    """Return η(A β, X)."""
+    problem, phi = model.problem(panel, threads), panel.population(model.theta.beta)
+    return _require_finite(problem, phi, problem.evaluate(phi), "the population's parameters")
+
+
+def means(model: Model, rows: Rows, threads: Threads) -> Floats:
+    """Return the conditional mean for known subjects, and the population curve for others."""
+    problem, source = model.problem(rows.panel, threads), _locate(model, rows)
+    phi = _points(model, rows.panel, source)
+    out = _require_finite(problem, phi, problem.evaluate(phi), "the fitted parameters")
+    known = np.flatnonzero(source >= 0)
+    if len(known) == 0 or not (model.exact or model.schema.correlation):
+        return out
+    request, points = _request(model, problem.take(known), source[known], phi[known])
+    past, values = model.problem(request.past, threads), np.empty(len(request.future.X))
+    if model.exact:
+        expansion = past.linearise(points)
+        levels = Integral.refined(past, expansion, model.theta, model.integration_tol)[0].levels
+        for level in np.unique(levels):
+            rule = rung(model.theta.loadings.shape[1], level + 1)
+            chosen = np.flatnonzero(levels == level)
+            arguments = request, expansion, rule, chosen, values
+            threads.over(len(chosen), kernels.fill_exact_means, *arguments, chunk=64)
+    else:
+        past.over_subjects(kernels.fill_linearised_means, request, points, values)
+    problem.curve.raise_if_interrupted()
+    out[rows.panel.rows_of(known)] = values
+    return _require_finite(problem, phi, out, "the subject's likely parameters")
+
+
+def quantiles(model: Model, rows: Rows, threads: Threads, levels: Floats, noisy: bool) -> Floats:
+    """Return quantiles, of shape (rows, levels), of a new observation or of the subject's curve."""
+    problem, source = model.problem(rows.panel, threads), _locate(model, rows)
+    phi = _points(model, rows.panel, source)
+    _require_finite(problem, phi, problem.evaluate(phi), "the fitted parameters")
+    request, points = _request(model, problem, source, phi)
+    past, out = model.problem(request.past, threads), np.empty((len(rows.panel.X), len(levels)))
+    # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
+    tail = min(levels.min(), 1 - levels.max())
+    size = 2 ** int(np.clip(np.ceil(np.log2(10 / tail)), 11, 17))
+    rule = sobol(model.theta.loadings.shape[1] + noisy, size)
+    arguments = request, past.linearise(points), rule, levels, out
+    past.over_subjects(kernels.fill_quantiles, *arguments, chunk=8)
+    problem.curve.raise_if_interrupted()
+    return _require_finite(problem, phi, out, "the subject's likely parameters")
+
+
+def draw_effects(model: Model, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Draw new subjects' b, of shape (size, k) with zeros where not random, and their U^(−1/2)."""
+    theta, law = model.theta, LAWS[model.theta.law]
+    spread = 1 / np.sqrt(law.draw(theta.nu, size, rng))
+    latent = rng.standard_normal((size, theta.loadings.shape[1])) * spread[:, None]
+    if theta.skewed:
+        latent[:, -1] = abs(latent[:, -1]) + law.centring(theta.nu)
+    return latent @ theta.loadings.T, spread
+
+
+def simulate(model: Model, panel: Panel, threads: Threads, rng: np.random.Generator) -> Floats:
+    """Draw the responses of new subjects."""
+    theta, problem = model.theta, model.problem(panel, threads)
+    effects, spread = draw_effects(model, panel.n_subjects, rng)
+    phi = panel.population(theta.beta) + effects
+    fitted = _require_finite(problem, phi, problem.evaluate(phi), "a drawn subject's parameters")
+    errors = rng.standard_normal((len(fitted), 1))
+    if model.schema.correlation:
+        correlate(theta.noise, panel.time, panel.offsets, errors)
+    scale = np.sqrt(theta.sigma2) * error_scales(theta.noise, fitted) * spread[panel.subject]
+    return fitted + scale * errors[:, 0]
