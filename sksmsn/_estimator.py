@@ -299,7 +299,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (rows,)
         """
-        rows = self._read_new(X, groups, "it predicts the population curve (see predict_population)")
+        rows = self._read_new(
+            X, groups, "it predicts the population curve (see predict_population)"
+        )
         with Threads(self.n_jobs) as threads:
             return rows.restore(_forecast.means(self._model, rows, threads))
 

@@ -39,7 +39,11 @@ def _check_options(options: Any) -> None:
     check_choice("solver", options.solver, SOLVERS)
     check_choice("likelihood", options.likelihood, LIKELIHOODS)
     check_positive("integration_tol", options.integration_tol)
-    for name, check in (("n_init", check_count), ("max_iter", check_count), ("tol", check_positive)):
+    for name, check in (
+        ("n_init", check_count),
+        ("max_iter", check_count),
+        ("tol", check_positive),
+    ):
         if getattr(options, name) is not None:
             check(name, getattr(options, name))
 
@@ -96,14 +100,17 @@ def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structur
 
 def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
     return (
-        (previous.schema.coef_names, previous.schema.correlation) == (schema.coef_names, schema.correlation)
+        (previous.schema.coef_names, previous.schema.correlation)
+        == (schema.coef_names, schema.correlation)
         and distribution_of(previous.theta) == structure.distribution
         and np.array_equal(previous.random, structure.random)
         and previous.theta.noise.model == structure.noise.model
     )
 
 
-def fit_model(options: Any, X: Any, y: Any, groups: Any, previous: Model | None) -> tuple[Model, Fit]:
+def fit_model(
+    options: Any, X: Any, y: Any, groups: Any, previous: Model | None
+) -> tuple[Model, Fit]:
     """Fit the model that `options`, an estimator, describes; from `previous` if it is alike."""
     _check_options(options)
     noise = resolve_noise(options.error_model, options.correlation)

@@ -66,7 +66,9 @@ def _request(
         offsets=np.append(known.offsets, known.offsets[-1]),
         design=np.vstack([known.design, known.design[:1]]),
     )
-    past = padded.take(np.where(source < 0, known.n_subjects, source))._replace(design=future.design)
+    past = padded.take(np.where(source < 0, known.n_subjects, source))._replace(
+        design=future.design
+    )
     if model.schema.correlation and model.schema.time_col is None:
         future = _continue_times(past, future)
     if future.sizes.max() > _BLOCK:

@@ -109,7 +109,9 @@ def ascend(
         direction = _times(inverse, gradient)
         expected = 0.5 * _dot(gradient, direction)
         if 0 <= expected <= tol + share * (value - first):
-            return _along(x, direction, float(_dot(direction, direction) < 1e-6)), value, 0.0
+            # A last, short step needs no checking.
+            length = 1.0 if _dot(direction, direction) < 1e-6 else 0.0
+            return _along(x, direction, length), value, 0.0
         if not 0 < expected < math.inf:
             return x, value, math.inf
         length, value, new_gradient = _search_line(objective, x, value, direction, 2 * expected)

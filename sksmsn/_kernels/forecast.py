@@ -60,7 +60,13 @@ def fill_linearised_means(request: Request, phi: Floats, out: Floats, lo: int, h
 
 @kernel
 def fill_exact_means(
-    request: Request, expansion: Expansion, rule: Rule, subjects: Ints, out: Floats, lo: int, hi: int
+    request: Request,
+    expansion: Expansion,
+    rule: Rule,
+    subjects: Ints,
+    out: Floats,
+    lo: int,
+    hi: int,
 ) -> None:
     """Average over the exact posterior of subjects[lo:hi]."""
     for i in subjects[lo:hi]:
@@ -101,7 +107,13 @@ def _weighted_quantile(values: Floats, weights: Floats, size: int, target: float
 
 @kernel
 def fill_quantiles(
-    request: Request, expansion: Expansion, rule: Rule, levels: Floats, out: Floats, lo: int, hi: int
+    request: Request,
+    expansion: Expansion,
+    rule: Rule,
+    levels: Floats,
+    out: Floats,
+    lo: int,
+    hi: int,
 ) -> None:
     """Write quantiles of a new observation, or of the curve if the rule has no error column."""
     size, noisy = len(rule.points), rule.points.shape[1] > request.theta.loadings.shape[1]

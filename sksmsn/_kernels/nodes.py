@@ -51,7 +51,7 @@ def _envelope(theta: Parameters, n: float, d: float, A: float) -> tuple[float, f
     """Return the scale and degrees of freedom of a t law, from two of U's posterior moments."""
     u = mix(symmetric_mixer(theta.law, theta.nu, n), d, 0.0)[1]
     lower = mix(symmetric_mixer(theta.law, theta.nu, n - 1), d, 0.0)[1]
-    inverse_df = 1 - lower / u if 0 < lower <= u else float(not lower > u)
+    inverse_df = 1 - lower / u if 0 < lower <= u else 0.0 if lower > u else 1.0
     # Far beyond the truncation point the posterior is narrow, and widening would miss it.
     inverse_df += (1 - inverse_df) / (_WIDEST_DF + 4 * u * min(A, 0.0) ** 2)
     return 1 / math.sqrt(u), 1 / inverse_df

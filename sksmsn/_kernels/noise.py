@@ -81,7 +81,7 @@ def _transition(coef: Floats, gap: int, out: Floats, square: Floats, work: Float
     for a in range(len(coef)):
         for b in range(len(coef)):
             out[a, b] = a == b
-            square[a, b] = coef[b] if a == 0 else float(a == b + 1)
+            square[a, b] = coef[b] if a == 0 else 1.0 * (a == b + 1)
     while gap > 0:
         if gap % 2:
             _multiply(square, out, work)

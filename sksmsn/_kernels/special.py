@@ -129,7 +129,11 @@ def student_cdf(a: float, y: float, constant: tuple[float, float]) -> tuple[floa
     density = math.exp(log_density)
     fraction, slope = _student_tail(a, 1 / r, _PRECISION / (density * reach))
     tail = density * reach * fraction
-    return math.log1p(-tail), tail * (1 / a - density_slope - slope) / (1 - tail), density / (1 - tail)
+    return (
+        math.log1p(-tail),
+        tail * (1 / a - density_slope - slope) / (1 - tail),
+        density / (1 - tail),
+    )
 
 
 @leaf

@@ -112,7 +112,7 @@ def solve(
             right += (B[j, a] * grams[i, j, k] - total * shift[j]) * precision
         mode[a] = right
         for b in range(a + 1):
-            total = float(a == b)
+            total = 1.0 if a == b else 0.0
             for j in range(k):
                 total += coupling[j, a] * B[j, b]
             root[a, b] = total

@@ -139,7 +139,9 @@ def _skew_by_rule(problem: Problem, random: Ints, normal: Fit) -> Parameters:
     return with_effects(normal.theta, random, scaled_root(D - np.outer(Delta, Delta)), Delta)
 
 
-def fit_ecme(problem: Problem, structure: Structure, settings: Settings, starts: list[Floats]) -> Fit:
+def fit_ecme(
+    problem: Problem, structure: Structure, settings: Settings, starts: list[Floats]
+) -> Fit:
     """Start from the normal fit, add skewness, then add the tails."""
     law, random = structure.distribution.law, structure.random
     start = settings._replace(tol=1e-8, max_iter=100)

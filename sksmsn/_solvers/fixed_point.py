@@ -79,7 +79,9 @@ class Run:
         if self.n_iter:
             self.follower.move(self.theta)
         inner_tol = 0.01 * tol * self.problem.panel.n_subjects
-        self._settled = self.ascent.climb(self._objective(), inner_tol, 1e-4 if self.n_iter else 0.0)
+        self._settled = self.ascent.climb(
+            self._objective(), inner_tol, 1e-4 if self.n_iter else 0.0
+        )
         self.n_iter += 1
         self._look()
 
@@ -95,7 +97,8 @@ class Run:
                 return self
             self.step(tol)
             settings.report(
-                2, f"  iteration {self.n_iter}: log-likelihood {self.loglik:.4f}, gap {self.gap:.1e}"
+                2,
+                f"  iteration {self.n_iter}: log-likelihood {self.loglik:.4f}, gap {self.gap:.1e}",
             )
 
     def result(self) -> Fit:

@@ -65,7 +65,9 @@ class Problem:
     @cached_property
     def level(self) -> float:
         """The typical size of a response."""
-        return float(np.sqrt(np.einsum("i,i", self.panel.y, self.panel.y) / len(self.panel.y))) or 1.0
+        return (
+            float(np.sqrt(np.einsum("i,i", self.panel.y, self.panel.y) / len(self.panel.y))) or 1.0
+        )
 
     @cached_property
     def basis(self) -> Floats:
@@ -80,7 +82,9 @@ class Problem:
             basis[np.ix_(block, block)] = np.linalg.pinv(triangle, rcond=1e-15)
         return basis
 
-    def over_subjects(self, kernel: Callable[..., Any], *args: Any, chunk: int = CHUNK) -> list[Any]:
+    def over_subjects(
+        self, kernel: Callable[..., Any], *args: Any, chunk: int = CHUNK
+    ) -> list[Any]:
         results = self.threads.over(self.panel.n_subjects, kernel, *args, chunk=chunk)
         self.curve.raise_if_interrupted()
         return results

@@ -17,7 +17,9 @@ _LARGEST = 2**17
 
 def _rule(points: Floats, log_weights: Floats | float) -> Rule:
     log_weights = log_weights + 0.5 * (points**2).sum(axis=1)
-    return Rule(np.ascontiguousarray(points), log_weights, special.log_ndtr(-points[:, :1].sum(axis=1)))
+    return Rule(
+        np.ascontiguousarray(points), log_weights, special.log_ndtr(-points[:, :1].sum(axis=1))
+    )
 
 
 @lru_cache(maxsize=64)

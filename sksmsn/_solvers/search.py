@@ -1,6 +1,5 @@
 """The default solver: grow the model in stages, trying several starts at each."""
 
-
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.records import Expansion, Parameters
@@ -93,7 +92,9 @@ class Search:
 
     def heavy_tailed(self, normal: Run) -> Run:
         law, nu = self.structure.distribution.law, self.structure.nu
-        thetas = [starts.tail_start(normal.theta, law, v) for v in (law.starts if nu is None else [nu])]
+        thetas = [
+            starts.tail_start(normal.theta, law, v) for v in (law.starts if nu is None else [nu])
+        ]
         self._parent = normal
         return self._extend(Distribution(law, False), thetas, [normal] if nu is None else [])
 
@@ -122,5 +123,7 @@ class Search:
         return fit._replace(theta=starts.embed(fit.theta, distribution, random))
 
 
-def fit_newton(problem: Problem, structure: Structure, settings: Settings, betas: list[Floats]) -> Fit:
+def fit_newton(
+    problem: Problem, structure: Structure, settings: Settings, betas: list[Floats]
+) -> Fit:
     return Search(problem, structure, settings).fit(betas)

@@ -71,7 +71,11 @@ def coordinates_at(
     if noise.model in (COMBINED, POWER):
         x.append(noise.theta if noise.model == POWER else math.atan(noise.theta * problem.level))
     for value in noise.serial:
-        x.append(0.0 if noise.continuous else math.atanh(np.clip(value / MAX_PARTIAL, -0.999999, 0.999999)))
+        x.append(
+            0.0
+            if noise.continuous
+            else math.atanh(np.clip(value / MAX_PARTIAL, -0.999999, 0.999999))
+        )
     floor = VARIANCE_FLOOR * problem.level**2
     space = Coordinates(
         origin=theta,
