@@ -229,3 +229,11 @@ def carry_over(
             for c in range(width):
                 mean[j, c] = values[place[j], c]
     return mean, variance
+
+
+@kernel
+def whiten(noise: Noise, time: Floats, offsets: Ints, values: Floats) -> None:
+    """Remove the serial correlation from each column of `values`, (rows, columns), in place."""
+    for i in range(len(offsets) - 1):
+        start, stop = offsets[i], offsets[i + 1]
+        decorrelate(noise, time[start:stop], values[start:stop])
