@@ -1,0 +1,28 @@
+"""Plots that show whether a fit is any good. They need matplotlib.
+
+Each draws the rows that the model was fitted to, or the rows that it is given, and returns the
+axes that it drew on.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        'sksmsn.plotting needs matplotlib. Install it with: pip install "sksmsn[plot]"'
+    ) from error
+
+from sksmsn.plotting._distances import plot_healy, plot_weights
+from sksmsn.plotting._effects import plot_random_effects
+from sksmsn.plotting._fit import plot_fit
+from sksmsn.plotting._residuals import plot_acf, plot_residuals
+from sksmsn.plotting._vpc import plot_vpc
+
+__all__ = [
+    "plot_acf",
+    "plot_fit",
+    "plot_healy",
+    "plot_random_effects",
+    "plot_residuals",
+    "plot_vpc",
+    "plot_weights",
+]

@@ -1,0 +1,56 @@
+"""The column that goes on the horizontal axis, and its bins."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksmsn._messages import unknown_choice
+from sksmsn._panel import Panel
+from sksmsn._typing import Floats, Ints
+from sksmsn.diagnostics import Examination
+
+
+class Abscissa(NamedTuple):
+    """A column of the panel."""
+
+    name: str
+    values: Floats  # (rows,)
+    feature: int | None  # its position among eta's columns, if it is one of them
+
+
+def changes(panel: Panel) -> Ints:
+    """Count how often each feature changes from one of a subject's rows to the next."""
+    within = np.diff(panel.subject) == 0
+    return (np.diff(panel.X, axis=0)[within] != 0).sum(axis=0)
+
+
+def choose_abscissa(examined: Examination, X: Any, x: Any) -> Abscissa:
+    """Return the column `x`, else `time_col`, else the feature that varies most within subjects."""
+    schema, panel = examined.model.schema, examined.rows.panel
+    choices = {
+        key: Abscissa(schema.feature_names[j], panel.X[:, j], j)
+        for j, key in enumerate(schema.feature_cols)
+    }
+    time = schema.time_col
+    # New rows need not have the time column, unless the errors are correlated.
+    if time is not None and (schema.columns is None or time in getattr(X, "columns", [time])):
+        name = f"x{time}" if schema.columns is None else str(time)
+        choices.setdefault(time, Abscissa(name, panel.time, None))
+    if x is not None:
+        if x not in list(choices):
+            raise unknown_choice("x column", x, choices)
+        return choices[x]
+    if time in choices:
+        return choices[time]
+    if not choices:
+        return Abscissa("Row within subject", panel.time, None)
+    return choices[schema.feature_cols[changes(panel).argmax()]]
+
+
+def bin_rows(values: Floats, count: int) -> list[Ints]:
+    """Split the rows into at most `count` bins of like size, keeping equal values together."""
+    distinct, codes, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    if len(distinct) > count:
+        middles = (np.cumsum(sizes) - sizes / 2) / len(values)
+        codes = (middles * count).astype(np.int64)[codes]
+    return [np.flatnonzero(codes == code) for code in np.unique(codes)]

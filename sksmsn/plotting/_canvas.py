@@ -1,0 +1,77 @@
+"""Axes, labels and marks, shared so that the plots look alike."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, NullLocator, StrMethodFormatter
+
+from sksmsn._typing import Floats
+
+#: For text from the user's data, in which $ and _ are not mathematics.
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+BAND: dict[str, Any] = {"color": "0.88", "linewidth": 0, "zorder": 0}
+GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
+
+
+def given_axes(ax: Any) -> np.ndarray:
+    """Return the user's axes as a flat array."""
+    axes = np.asarray(ax, dtype=object).ravel()
+    if not len(axes) or not all(isinstance(one, Axes) for one in axes):
+        raise TypeError(f"ax must be matplotlib Axes, such as plt.subplots returns, not {ax!r}.")
+    return axes
+
+
+def panels(ax: Any, count: int, size: tuple[float, float], share: bool = False) -> np.ndarray:
+    """Return `count` axes: the user's first ones, or a new grid of panels of this size."""
+    if ax is not None:
+        axes = given_axes(ax)
+        if len(axes) < count:
+            raise ValueError(
+                f"This plot has {count} panels, but ax has {len(axes)}. "
+                f"Pass the axes of plt.subplots(1, {count}), or ax=None for a new figure."
+            )
+        return axes[:count]
+    columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
+    rows = -(-count // columns)
+    figsize = max(size[0] * columns, 4.5), max(size[1] * rows, 3.4)
+    grid = plt.subplots(
+        rows, columns, figsize=figsize, sharex=share, sharey=share, squeeze=False,
+        layout="constrained",
+    )[1].ravel()  # fmt: skip
+    for j in range(count, len(grid)):
+        grid[j].remove()
+        grid[j - columns].tick_params(labelbottom=True)
+    return grid[:count]
+
+
+def label(ax: Axes, x: str, y: str) -> None:
+    ax.set_xlabel(x, **VERBATIM)
+    ax.set_ylabel(y, **VERBATIM)
+
+
+def dots(ax: Axes, x: Any, y: Any, **style: Any) -> None:
+    """Draw points, smaller and fainter the more there are."""
+    crowding = max(len(x) / 30, 1)
+    default = {
+        "markersize": max(5.5 * crowding**-0.18, 1.5),
+        "alpha": max(0.9 * crowding**-0.25, 0.08),
+        "rasterized": len(x) > 2000,
+    }
+    ax.plot(x, y, linestyle="none", marker="o", markeredgewidth=0, **default | style)
+
+
+def compress_tails(ax: Axes, values: Floats, which: str) -> None:
+    """Make the axes in `which` logarithmic far from zero, if a few values would hide the rest."""
+    bulk, extreme = np.quantile(abs(values), [0.75, 1])
+    if not extreme > 15 * bulk > 0:
+        return
+    for name in which:
+        getattr(ax, f"set_{name}scale")("asinh", linear_width=bulk)
+        axis = getattr(ax, f"{name}axis")
+        powers = 10.0 ** np.arange(np.ceil(np.log10(bulk)), np.log10(extreme) + 1)
+        powers = powers[:: 1 + len(powers) // 5]
+        axis.set_major_locator(FixedLocator([*-powers[::-1], 0, *powers]))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_locator(NullLocator())

@@ -1,0 +1,167 @@
+"""Subjects' data, with their fitted curves and forecast bands."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sksmsn import _forecast
+from sksmsn._arguments import check_choice, check_confidence
+from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._input import Rows, match_subjects
+from sksmsn._input.column import plain
+from sksmsn._messages import listing
+from sksmsn._panel import Panel
+from sksmsn._threads import Threads
+from sksmsn._typing import Floats, Ints
+from sksmsn.diagnostics import Examination
+from sksmsn.plotting._abscissa import Abscissa, changes, choose_abscissa
+from sksmsn.plotting._canvas import GUIDE, VERBATIM, dots, given_axes, label, panels
+
+_GRID = 100
+_MOST_PANELS = 12
+
+
+def _choose_subjects(examined: Examination, subjects: Any, room: int) -> Ints:
+    ids = examined.ids
+    if subjects is None:
+        ranked = np.argsort(-examined.distances()["probability"].to_numpy(), kind="stable")
+        picks = np.linspace(0, len(ids) - 1, min(room, len(ids))).round().astype(np.int64)
+        return np.sort(ranked[picks])
+    wanted = np.array(list(subjects) if np.ndim(subjects) else [subjects], dtype=object)
+    found = match_subjects(ids, wanted)
+    if not len(found) or found.min() < 0:
+        raise ValueError(
+            f"Found no rows for subjects=[{listing(map(plain, wanted[found < 0]))}]. "
+            f"Pass their X and y, or choose among {listing(map(plain, ids))}."
+        )
+    return found
+
+
+def _span(examined: Examination, abscissa: Abscissa, x_range: Any) -> Floats | None:
+    """Return the range of all curves, or None if each must stay within its own subject's rows."""
+    moving = set(np.flatnonzero(changes(examined.rows.panel))) - {abscissa.feature}
+    if x_range is None:
+        return None if moving else np.array([abscissa.values.min(), abscissa.values.max()])
+    if moving:
+        names = listing(examined.model.schema.feature_names[j] for j in sorted(moving))
+        raise ValueError(
+            f"x_range needs the other features to be constant within subjects, and {names} is "
+            "not. Choose that column as x, or forecast your own rows with predict_interval."
+        )
+    span = np.asarray(x_range)
+    if span.shape != (2,) or span.dtype.kind not in "iuf" or not 0 < span[1] - span[0] < np.inf:
+        raise ValueError(f"x_range must be (low, high), such as (0, 48), not {x_range!r}.")
+    return span.astype(float)
+
+
+def _grid(
+    panel: Panel, i: int, abscissa: Abscissa, span: Floats | None
+) -> tuple[Floats, Panel, Ints]:
+    """Return fine steps of x, subject i's panel at those steps, and its observed rows."""
+    rows = panel.rows_of(np.array([i]))
+    rows = rows[np.argsort(abscissa.values[rows], kind="stable")]
+    seen = abscissa.values[rows]
+    low, high = seen[[0, -1]] if span is None else span
+    grid = np.linspace(low, high, _GRID)
+    if len(seen) <= _GRID:  # designs are densest where the curve bends
+        grid = np.union1d(grid, seen[(low <= seen) & (seen <= high)])
+    X = np.empty((len(grid), panel.X.shape[1]))
+    for j in range(X.shape[1]):
+        X[:, j] = grid if j == abscissa.feature else np.interp(grid, seen, panel.X[rows, j])
+    # At a time that was observed, a forecast is for a fresh replicate: no residual carries over.
+    time, y = np.full(len(grid), panel.time[rows[0]]), np.full(len(grid), np.nan)
+    return grid, Panel(X, y, time, np.array([0, len(grid)]), panel.design[[i]], panel.owner), rows
+
+
+def plot_fit(
+    model: SMSNNLMERegressor,
+    X: Any = None,
+    y: Any = None,
+    groups: Any = None,
+    *,
+    ax: Any = None,
+    x: Any = None,
+    subjects: Any = None,
+    x_range: Any = None,
+    confidence: float = 0.95,
+    kind: str = "observation",
+) -> np.ndarray:
+    """Plot subjects' data with their own curves, the population's curve and a forecast band.
+
+    The band is that of ``predict_interval``, given the rows shown. With `correlation` it is for a
+    fresh replicate, so it does not bend towards nearby residuals. Features other than `x` that
+    change within a subject are interpolated between its rows.
+
+    Parameters
+    ----------
+    model : SMSNNLMERegressor
+        A fitted model.
+    X : data frame or array-like of shape (rows, columns), default=None
+        The rows to examine. Default: those that the model was fitted to.
+    y : array-like of shape (rows,), default=None
+        Their responses.
+    groups : array-like of shape (rows,), default=None
+        Subject ids, if `group_col` is not set.
+    ax : Axes or array of Axes, default=None
+        One for each subject. Default: a new figure.
+    x : str or int, default=None
+        The column on the horizontal axis: `time_col` or a feature. Default: `time_col`, else the
+        feature that changes most often within subjects.
+    subjects : list, default=None
+        The ids to show. Default: as many as `ax` has room for, or 12. If there are more, the
+        choice runs evenly from the most outlying subject to the least.
+    x_range : pair of float, default=None
+        Where to draw the curves; go past the data to forecast. Default: the range of the data.
+    confidence : float, default=0.95
+        The probability that the band covers.
+    kind : {"observation", "curve"}, default="observation"
+        Cover a new measurement, or the subject's curve without noise.
+
+    Returns
+    -------
+    ndarray of Axes, of shape (subjects shown,)
+    """
+    check_choice("kind", kind, ("observation", "curve"))
+    check_confidence(confidence)
+    examined = Examination.of(model, X, y, groups)
+    panel, schema, ids = examined.rows.panel, examined.model.schema, examined.ids
+    abscissa = choose_abscissa(examined, X, x)
+    span = _span(examined, abscissa, x_range)
+    room = _MOST_PANELS if ax is None else len(given_axes(ax))
+    chosen = _choose_subjects(examined, subjects, room)
+    # Naming a time column stops the forecast from renumbering the grid's times.
+    timed = replace(examined.model, schema=replace(schema, time_col=abscissa.name))
+    levels, threads = np.array([1 - confidence, 1 + confidence]) / 2, Threads()
+
+    axes = panels(ax, len(chosen), (2.6, 2.2), share=True)
+    for one, i in zip(axes, chosen, strict=True):
+        grid, fine, rows = _grid(panel, i, abscissa, span)
+        history = examined.subjects._replace(ids=ids).take(np.array([i]))
+        request = Rows(fine, history.ids, np.arange(len(grid)), None)
+        known = replace(timed, known=history)
+        band = _forecast.quantiles(known, request, threads, levels, kind == "observation")
+        curve = known.problem(fine, threads).evaluate(history.posterior.phi)
+        name = f"{100 * confidence:g}% band"
+        one.fill_between(grid, *band.T, color="C0", alpha=0.2, linewidth=0, label=name)
+        one.plot(grid, curve, color="C0", label="Subject")
+        one.plot(
+            grid, _forecast.population_curve(known, fine, threads), label="Population", **GUIDE
+        )
+        dots(one, abscissa.values[rows], panel.y[rows], color="0.1", markersize=4)
+        one.set_title(f"{schema.group_name} {ids[i]}", fontsize="medium", **VERBATIM)
+
+    if ax is None:
+        figure = axes[0].figure
+        figure.supxlabel(abscissa.name, fontsize="medium", **VERBATIM)
+        figure.supylabel(schema.response_name, fontsize="medium", **VERBATIM)
+        partial = subjects is None and len(chosen) < len(ids)
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3,
+            frameon=False, title=f"{len(chosen)} of {len(ids)} subjects" if partial else None,
+        )  # fmt: skip
+    else:
+        for one in axes:
+            label(one, abscissa.name, schema.response_name)
+        axes[0].legend(frameon=False, fontsize="small")
+    return axes

@@ -1,0 +1,153 @@
+"""Plots of the standardised residuals."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy import special
+
+from sksmsn._arguments import check_choice, check_confidence, check_count
+from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._typing import Floats
+from sksmsn.diagnostics import Examination
+from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
+from sksmsn.plotting._canvas import BAND, GUIDE, compress_tails, dots, label, panels
+
+
+def _scatter_with_trend(ax: Axes, x: Floats, residuals: Floats) -> None:
+    """Draw the points, and their running 10th, 50th and 90th percentiles."""
+    ax.axhline(0, **GUIDE)
+    dots(ax, x, residuals)
+    bins = bin_rows(x, int(np.clip(len(x) // 25, 3, 12)))
+    middles = [np.median(x[rows]) for rows in bins]
+    trends = np.transpose([np.quantile(residuals[rows], [0.1, 0.5, 0.9]) for rows in bins])
+    for trend, width in zip(trends, (0.9, 1.8, 0.9), strict=True):
+        ax.plot(middles, trend, color="C3", linewidth=width)
+
+
+def plot_residuals(
+    model: SMSNNLMERegressor,
+    X: Any = None,
+    y: Any = None,
+    groups: Any = None,
+    *,
+    ax: Any = None,
+    x: Any = None,
+) -> np.ndarray:
+    """Plot the standardised residuals of :func:`~sksmsn.diagnostics.residuals` in three ways.
+
+    1. Subject residuals against fitted values. A funnel calls for another `error_model`.
+    2. Population residuals against `x`. A trend calls for another curve.
+    3. Population residuals against normal quantiles. Under heavy tails they are only roughly
+       normal, as the weights pull their extremes in; :func:`plot_healy` is the sharper check.
+
+    The red lines follow the 10th, 50th and 90th percentiles.
+
+    Parameters
+    ----------
+    model : SMSNNLMERegressor
+        A fitted model.
+    X : data frame or array-like of shape (rows, columns), default=None
+        The rows to examine. Default: those that the model was fitted to.
+    y : array-like of shape (rows,), default=None
+        Their responses.
+    groups : array-like of shape (rows,), default=None
+        Subject ids, if `group_col` is not set.
+    ax : array of three Axes, default=None
+        Where to draw. Default: a new figure.
+    x : str or int, default=None
+        The column on the horizontal axis: `time_col` or a feature. Default: `time_col`, else the
+        feature that changes most often within subjects.
+
+    Returns
+    -------
+    ndarray of Axes, of shape (3,)
+    """
+    examined = Examination.of(model, X, y, groups)
+    abscissa, columns = choose_abscissa(examined, X, x), examined.residuals()
+    marginal = columns["population_standardized"]
+    by_fit, by_x, normal = axes = panels(ax, 3, (3.8, 3.6))
+    compress_tails(by_fit, columns["subject_fit"], "x")
+    _scatter_with_trend(by_fit, columns["subject_fit"], columns["subject_standardized"])
+    label(by_fit, f"Fitted {examined.model.schema.response_name}", "Standardised subject residual")
+    _scatter_with_trend(by_x, abscissa.values, marginal)
+    label(by_x, abscissa.name, "Standardised population residual")
+    expected = special.ndtri((np.arange(len(marginal)) + 0.5) / len(marginal))
+    normal.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
+    dots(normal, expected, np.sort(marginal), alpha=0.9)
+    label(normal, "Normal quantile", "Standardised population residual")
+    return axes
+
+
+def plot_acf(
+    model: SMSNNLMERegressor,
+    X: Any = None,
+    y: Any = None,
+    groups: Any = None,
+    *,
+    ax: Any = None,
+    x: Any = None,
+    max_lag: int | None = None,
+    level: str = "population",
+    confidence: float = 0.95,
+) -> Axes:
+    """Plot the autocorrelation of the standardised residuals within subjects.
+
+    The residuals are freed of any `correlation` that the model has, so bars outside the grey band
+    show what it leaves unexplained. A lag counts a subject's rows, whatever the time between them.
+
+    Parameters
+    ----------
+    model : SMSNNLMERegressor
+        A fitted model.
+    X : data frame or array-like of shape (rows, columns), default=None
+        The rows to examine. Default: those that the model was fitted to.
+    y : array-like of shape (rows,), default=None
+        Their responses.
+    groups : array-like of shape (rows,), default=None
+        Subject ids, if `group_col` is not set.
+    ax : Axes, default=None
+        Where to draw. Default: a new figure.
+    x : str or int, default=None
+        The column that orders a subject's rows. Default: the order that `correlation` used, else
+        `time_col`, else the feature that changes most often within subjects.
+    max_lag : int, default=None
+        The last lag. Default: half of the longest subject's rows, and at most 15.
+    level : {"population", "subject"}, default="population"
+        Which standardised residuals to use. "subject" is nlme's choice, but estimating the random
+        effects biases their autocorrelation downwards, which the band does not allow for.
+    confidence : float, default=0.95
+        The chance that a bar ends in the band, if the residuals are independent.
+
+    Returns
+    -------
+    Axes
+    """
+    check_choice("level", level, ("population", "subject"))
+    check_confidence(confidence)
+    if max_lag is not None:
+        check_count("max_lag", max_lag)
+    examined = Examination.of(model, X, y, groups)
+    panel, schema = examined.rows.panel, examined.model.schema
+    subject, longest = panel.subject, int(panel.sizes.max())
+    if longest < 2:
+        raise ValueError("Every subject has one row, so there are no lags. Check the subject ids.")
+    values = examined.residuals()[f"{level}_standardized"]
+    if x is not None or schema.correlation is None:
+        values = values[np.lexsort([choose_abscissa(examined, X, x).values, subject])]
+    lags = np.arange(1, min(max_lag or min(longest // 2, 15), longest - 1) + 1)
+    acf, limit = np.empty((2, len(lags)))
+    for j, lag in enumerate(lags):
+        products = (values[lag:] * values[:-lag])[subject[lag:] == subject[:-lag]]
+        acf[j] = products.mean() / np.mean(values**2)
+        limit[j] = special.ndtri((1 + confidence) / 2) / np.sqrt(len(products))
+    (ax,) = panels(ax, 1, (5.6, 3.8))
+    ax.bar(lags, 2 * limit, width=1, bottom=-limit, **BAND)
+    ax.axhline(0, **GUIDE)
+    ax.bar(lags, acf, width=0.3)
+    reach = max(1.15 * abs(acf).max(), 1.15 * limit.max(), 0.2)
+    ax.set(xlim=(0.5, lags[-1] + 0.5), ylim=(-reach, reach))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    label(ax, f"Lag, in rows within {schema.group_name}", f"Autocorrelation of {level} residuals")
+    return ax

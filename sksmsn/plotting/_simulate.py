@@ -1,0 +1,52 @@
+"""Replicates of the examined rows under the fitted model, for reference bands."""
+
+import numpy as np
+
+from sksmsn._forecast import draw_effects
+from sksmsn._kernels.noise import correlate, error_scales
+from sksmsn._threads import Threads
+from sksmsn._typing import Floats
+from sksmsn.diagnostics import Examination
+
+
+def _errors(
+    examined: Examination, fitted: Floats, spread: Floats, rng: np.random.Generator
+) -> Floats:
+    theta, panel = examined.model.theta, examined.rows.panel
+    errors = rng.standard_normal((len(fitted), 1))
+    if len(theta.noise.serial):
+        correlate(theta.noise, panel.time, panel.offsets, errors)
+    scale = np.sqrt(theta.sigma2) * error_scales(theta.noise, fitted) * spread[panel.subject]
+    return scale * errors[:, 0]
+
+
+def replicate_responses(examined: Examination, rng: np.random.Generator) -> Floats:
+    """Draw y, with NaN where a heavy tail throws a subject out of the curve's domain."""
+    model, panel = examined.model, examined.rows.panel
+    effects, spread = draw_effects(model, panel.n_subjects, rng)
+    with np.errstate(all="ignore"):
+        phi = panel.population(model.theta.beta) + effects
+        fitted = model.problem(panel, Threads()).evaluate(phi)
+        y = fitted + _errors(examined, fitted, spread, rng)
+    return np.where(np.isfinite(y), y, np.nan)
+
+
+def replicate_estimates(examined: Examination, count: int, rng: np.random.Generator) -> Floats:
+    """Draw the estimated random effects, of shape (count, subjects, q), shrinkage included.
+
+    The subjects come from the linearised model, which needs no iteration and is defined however
+    far out a draw lies.
+    """
+    model, panel, points = examined.model, examined.rows.panel, examined.subjects.points
+    linear = model.problem(panel, Threads()).linearise(points).rows
+    jacobian, fitted = linear[:, :-2], linear[:, -1].copy()
+    population, subject = panel.population(model.theta.beta), panel.subject
+    out = np.empty((count, panel.n_subjects, len(model.random)))
+    for replicate in out:
+        effects, spread = draw_effects(model, panel.n_subjects, rng)
+        change = np.einsum("rk,rk->r", jacobian, (population + effects - points)[subject])
+        y = fitted + change + _errors(examined, fitted, spread, rng)
+        problem = model.problem(panel._replace(y=y), Threads())
+        phi = problem.posterior(model.theta, problem.linearise(points)).phi
+        replicate[:] = (phi - population)[:, model.random]
+    return out
