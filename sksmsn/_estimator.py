@@ -4,12 +4,13 @@ import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from sksmsn import _forecast, _parameters, _storage
+from sksmsn import _forecast, _parameters, _report, _storage
 from sksmsn._arguments import as_generator, check_choice, check_confidence, check_positive
 from sksmsn._fitting import LIKELIHOODS, fit_model
 from sksmsn._input import Rows, read_rows
@@ -466,6 +467,73 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         with Threads(self.n_jobs) as threads:
             rng = as_generator(random_state)
             return rows.restore(_forecast.simulate(self._model, rows.panel, threads, rng))
+
+    def standard_errors(self, kind: str = "auto") -> pd.Series:
+        """Return the standard error of each estimated parameter, from the training data.
+
+        Parameters
+        ----------
+        kind : {"auto", "hessian", "score", "sandwich"}, default="auto"
+            "hessian" inverts the likelihood's curvature. "auto" is that kind, since its intervals
+            from :meth:`conf_int` cover with few subjects or many. "score" is the paper's: it
+            inverts the outer product of the subjects' scores, with ν held fixed, and is too large
+            unless subjects far outnumber parameters. "sandwich" allows for a wrong distribution,
+            and is too small with few subjects.
+
+        Returns
+        -------
+        Series of shape (n_params_,)
+            Indexed by `coef_names_`, then those that the model has of ``sigma2``, ``D[a,b]``,
+            ``lambda[a]``, ``nu`` (or ``nu1``, ``nu2``), ``theta``, and ``ar1``, ... or ``car1``.
+            Such a name gains an underscore if a coefficient has it too. An error that does not
+            exist is NaN; ``attrs["reasons"]`` says why, and ``attrs["kind"]`` names the kind.
+        """
+        check_is_fitted(self)
+        return _report.errors_of(self._model, kind, self.n_jobs).standard_errors()
+
+    def conf_int(self, confidence: float = 0.95, kind: str = "auto") -> pd.DataFrame:
+        """Return a confidence interval for each estimated parameter.
+
+        A coefficient's interval is ``± t(df) √(1 + m/df)`` standard errors, which is exact for a
+        balanced random intercept and for linear regression. For the m terms of a random parameter,
+        df is subjects − m. For the m other terms it is the rows left by the random effects, less
+        m. The sandwich kind counts subjects for all terms, and the score kind uses the normal
+        law, as the paper does. Bounded parameters' intervals are normal on a log or logit scale.
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+            The probability that an interval covers.
+        kind : {"auto", "hessian", "score", "sandwich"}, default="auto"
+            The kind of standard error.
+
+        Returns
+        -------
+        DataFrame of shape (n_params_, 2)
+            ``lower`` and ``upper``, with the index and ``attrs`` of :meth:`standard_errors`.
+        """
+        check_is_fitted(self)
+        errors = _report.errors_of(self._model, kind, self.n_jobs)
+        return _report.wald_table(errors, confidence)[["lower", "upper"]]
+
+    def summary(self, kind: str = "auto", confidence: float = 0.95) -> _report.Summary:
+        """Report the estimates with their errors and tests, and explain anything unusual.
+
+        Parameters
+        ----------
+        kind : {"auto", "hessian", "score", "sandwich"}, default="auto"
+            The kind of standard error.
+        confidence : float, default=0.95
+            The probability that an interval covers.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and as HTML in a notebook or through ``to_html()``. Its numbers are
+            in the DataFrames ``parameters``, ``random_effects`` and ``correlations``.
+        """
+        check_is_fitted(self)
+        return _report.summarise(self, kind, confidence)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))

@@ -1,6 +1,7 @@
 """From an estimator's arguments and data to a `Model`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from sksmsn._arguments import check_choice, check_count, check_positive
 from sksmsn._eta import native_curve
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
+from sksmsn._input.estimability import check_estimable
 from sksmsn._kernels.objective import value_and_gradient
 from sksmsn._laws import resolve_distribution
 from sksmsn._messages import warn
 from sksmsn._model import Model, Subjects, function_of
-from sksmsn._parameters import distribution_of, resolve_noise
+from sksmsn._panel import Panel
+from sksmsn._parameters import distribution_of, nu_of, resolve_noise
 from sksmsn._solvers import ecme
 from sksmsn._solvers.exact import fit_exact
 from sksmsn._solvers.fixed_point import resume
@@ -54,6 +57,14 @@ def _reporter(verbose: int) -> Callable[[int, str], None]:
             print(f"[sksmsn] {text}", flush=True)
 
     return report
+
+
+def _settings(options: Any, random_state: Any, verbose: int) -> Settings:
+    _, tol, max_iter = SOLVERS[options.solver]
+    return Settings(
+        tol if options.tol is None else float(options.tol), options.max_iter or max_iter,
+        options.n_init, random_state, _reporter(verbose),
+    )  # fmt: skip
 
 
 def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[Schema, Rows, Floats]:
@@ -118,11 +129,8 @@ def fit_model(
     structure = _structure(options, schema, rows, noise)
     if options.solver == "ecme":
         ecme.require_supported(structure)
-    solver, tol, max_iter = SOLVERS[options.solver]
-    settings = Settings(
-        tol if options.tol is None else float(options.tol), options.max_iter or max_iter,
-        options.n_init, options.random_state, _reporter(options.verbose),
-    )  # fmt: skip
+    solver = SOLVERS[options.solver][0]
+    settings = _settings(options, options.random_state, options.verbose)
     if not value_and_gradient.signatures:  # type: ignore[attr-defined]
         settings.report(1, "compiling kernels, or loading them: slow only once after installing")
 
@@ -153,3 +161,29 @@ def fit_model(
         training=training, order=rows.order, known=training,
     )  # fmt: skip
     return model, fit
+
+
+def refit_model(options: Any, model: Model, panel: Panel, seed: int) -> tuple[Model, Fit]:
+    """Fit `model` afresh to a panel of the same columns, silently, with the solver of `options`."""
+    theta, schema = model.theta, model.schema
+    ids = None if model.training.ids is None else np.arange(panel.n_subjects)
+    order = np.arange(len(panel.y))
+    check_estimable(schema, Rows(panel, ids, order, None), linear=False)
+    nu = None if model.nu_estimated else nu_of(theta)
+    structure = Structure(distribution_of(theta), nu, model.random, model.diagonal, theta.noise)
+    if options.solver == "ecme":
+        ecme.require_supported(structure)
+    settings = _settings(options, seed, verbose=0)
+    curve = native_curve(function_of(model.eta))
+    init = model.training.panel.population(theta.beta).mean(axis=0)
+    names = None if model.eta is None else schema.param_names
+    problem, starts = pooled_start(curve, panel, Threads(), theta.noise, init, names)
+    fit = SOLVERS[options.solver][0](problem, structure, settings, starts)
+    if model.exact:
+        fit = fit_exact(problem, structure, settings, fit, model.integration_tol)
+    training = Subjects(ids, panel, fit.points, fit.posterior)
+    refitted = replace(
+        model, theta=fit.theta, steps=problem.steps, scale=fit.scale, training=training,
+        order=order, known=training,
+    )  # fmt: skip
+    return refitted, fit

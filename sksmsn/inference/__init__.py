@@ -1,0 +1,13 @@
+"""Tests between fitted models, and the sampling error of their parameters."""
+
+from sksmsn.inference._bootstrap import BootstrapResult, bootstrap
+from sksmsn.inference._covariance import parameter_covariance
+from sksmsn.inference._likelihood_ratio import LikelihoodRatioResult, likelihood_ratio_test
+
+__all__ = [
+    "BootstrapResult",
+    "LikelihoodRatioResult",
+    "bootstrap",
+    "likelihood_ratio_test",
+    "parameter_covariance",
+]

@@ -1,0 +1,25 @@
+"""The covariance matrix behind the standard errors."""
+
+import pandas as pd
+
+from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._report import errors_of
+from sksmsn.inference._fitted import fitted_model
+
+
+def parameter_covariance(model: SMSNNLMERegressor, kind: str = "auto") -> pd.DataFrame:
+    """Return the estimates' covariance matrix, for contrasts and the delta method.
+
+    Parameters
+    ----------
+    model : SMSNNLMERegressor
+        A fitted model.
+    kind : {"auto", "hessian", "score", "sandwich"}, default="auto"
+        As in :meth:`~sksmsn.SMSNNLMERegressor.standard_errors`.
+
+    Returns
+    -------
+    DataFrame of shape (n_params_, n_params_)
+        Labelled as the standard errors are, and NaN where they are.
+    """
+    return errors_of(fitted_model(model), kind, model.n_jobs).covariance()

@@ -1,0 +1,91 @@
+"""How two fitted models relate: in their data, and in where the smaller lies within the larger."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sksmsn._kernels.mixing import CONTAMINATED, NORMAL
+from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
+from sksmsn._model import Model
+from sksmsn._typing import Floats
+
+
+def _sorted_rows(model: Model, features: list[str], grouped: bool) -> Floats:
+    panel, names = model.training.panel, model.schema.feature_names
+    columns = [panel.y, *(panel.X[:, names.index(name)] for name in features)]
+    if grouped:
+        # Subjects are told apart by their responses, so that their ids may be written otherwise.
+        extremes = (pick.reduceat(panel.y, panel.offsets[:-1]) for pick in (np.minimum, np.maximum))
+        columns += [mark[panel.subject] for mark in (panel.sizes, *extremes)]
+    return np.column_stack(columns)[np.lexsort(columns)]
+
+
+def data_difference(first: Model, second: Model) -> str | None:
+    """Say how the training data differ, in anything but order, among what both models use."""
+    one, other = first.schema, second.schema
+    if len(first.order) != len(second.order):
+        return f"one has {len(first.order)} rows and the other {len(second.order)}"
+    # An array's columns are named by position, which identifies them only at the same width.
+    comparable = (one.columns and other.columns) or one.n_columns == other.n_columns
+    shared = [name for name in one.feature_names if comparable and name in other.feature_names]
+    grouped = first.training.ids is not None and second.training.ids is not None
+    checks: list[tuple[str, list[str], bool]] = [("their responses differ", [], False)]
+    checks += [(f"their column {name!r} differs", [name], False) for name in shared]
+    checks.append(("their rows belong to different subjects", shared, grouped))
+    for difference, features, by_subject in checks:
+        left, right = (_sorted_rows(model, features, by_subject) for model in (first, second))
+        if not np.array_equal(left, right):
+            return difference
+    return None
+
+
+def _random_names(model: Model) -> set[str]:
+    return {model.schema.param_names[j] for j in model.random}
+
+
+def unnested_parts(reduced: Model, full: Model) -> list[str]:
+    """Name the parts of `reduced` that are certainly no special case of `full`'s."""
+    small, large, q = reduced.theta, full.theta, len(reduced.random)
+    alike = set(reduced.schema.param_names) <= set(full.schema.param_names)
+    if full.nu_estimated:
+        tails = small.law in (NORMAL, large.law)
+    else:
+        tails = (small.law, small.nu, reduced.nu_estimated) == (large.law, large.nu, False)
+    scales = small.noise.model, large.noise.model
+    widened = scales[0] in (CONSTANT, PROPORTIONAL) and scales[1] in (COMBINED, POWER)
+    nested = {
+        "fixed effects": len(small.beta) <= len(large.beta),
+        "random effects": (
+            _random_names(reduced) <= _random_names(full) if alike else q <= len(full.random)
+        ),
+        "covariance": q < 2 or reduced.diagonal or not full.diagonal,
+        "skewness": q == 0 or large.skewed or not small.skewed,
+        "tails": tails,
+        "error model": widened or scales[0] == scales[1],
+        "correlation": len(small.noise.serial) <= len(large.noise.serial),
+    }
+    return [part for part, holds in nested.items() if not holds]
+
+
+def irregularities(reduced: Model, full: Model) -> Iterator[str]:
+    """Yield each way in which the null hypothesis is not an ordinary point of `full`."""
+    small, large = reduced.theta, full.theta
+    edge = "on the boundary of the full model, so the p-value tends to be too large."
+    if len(reduced.random) < len(full.random):
+        yield f"A variance of zero is {edge}"
+    if large.skewed and not small.skewed and len(full.random):
+        yield "At λ = 0 the information is singular or nearly so: the p-value may err either way."
+    if small.law != large.law:
+        if large.law == CONTAMINATED:
+            yield "Normal tails are on the boundary of the full model, where ν is not identified."
+        else:
+            yield f"Normal tails (ν = ∞) are {edge}"
+    if large.noise.model == COMBINED != small.noise.model:
+        yield f"A combined error with one part only is {edge}"
+    if large.noise.continuous and not len(small.noise.serial):
+        yield f"A continuous-time correlation of zero is {edge}"
+    covariates = zip(reduced.schema.covariates, full.schema.covariates, strict=False)
+    if reduced.schema.param_names == full.schema.param_names and not all(
+        set(few) <= set(many) for few, many in covariates
+    ):
+        yield "The reduced model has a covariate that the full one lacks, so it may not be nested."
