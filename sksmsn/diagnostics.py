@@ -57,7 +57,9 @@ class Examination:
 
     def distances(self) -> pd.DataFrame:
         theta, posterior, sizes = self.model.theta, self.subjects.posterior, self.rows.panel.sizes
-        probability = LAWS[theta.law].distance_cdf(theta.nu, 1.0 * sizes, posterior.distance)
+        probability = LAWS[theta.law].distance_cdf(
+            theta.nu, sizes.astype(float), posterior.distance
+        )
         columns = {
             "distance": posterior.distance,
             "rows": sizes,
