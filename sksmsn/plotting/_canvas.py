@@ -23,7 +23,7 @@ def given_axes(ax: Any) -> np.ndarray:
     return axes
 
 
-def panels(ax: Any, count: int, size: tuple[float, float], share: bool = False) -> np.ndarray:
+def panels(ax: Any, count: int, size: tuple[float, float], **sharing: Any) -> np.ndarray:
     """Return `count` axes: the user's first ones, or a new grid of panels of this size."""
     if ax is not None:
         axes = given_axes(ax)
@@ -36,10 +36,8 @@ def panels(ax: Any, count: int, size: tuple[float, float], share: bool = False) 
     columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
     rows = -(-count // columns)
     figsize = max(size[0] * columns, 4.5), max(size[1] * rows, 3.4)
-    grid = plt.subplots(
-        rows, columns, figsize=figsize, sharex=share, sharey=share, squeeze=False,
-        layout="constrained",
-    )[1].ravel()  # fmt: skip
+    figure = plt.figure(figsize=figsize, layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
     for j in range(count, len(grid)):
         grid[j].remove()
         grid[j - columns].tick_params(labelbottom=True)

@@ -106,7 +106,8 @@ def plot_weights(
     dots(ax, distance, weight)
     if distance.max() > 15 * distance.median():
         ax.set_xscale("log")
-    ax.set_ylim(-0.03 * weight.max(), 1.15 * max(weight.max(), 1))
+    ax.set_ylim(-0.03 * weight.max(), max(1.08 * weight.max(), 1.4))
+    ax.margins(x=0.1)
     worst = table.sort_values(["probability", "distance"], ascending=False).head(n_labels)
     # The labels climb to the left, so that those of neighbouring points do not collide.
     for step, (name, row) in enumerate(worst.sort_values("distance", ascending=False).iterrows()):

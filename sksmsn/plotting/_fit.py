@@ -1,7 +1,7 @@
 """Subjects' data, with their fitted curves and forecast bands."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,17 @@ from sksmsn.plotting._canvas import GUIDE, VERBATIM, dots, given_axes, label, pa
 
 _GRID = 100
 _MOST_PANELS = 12
+
+
+class _Trace(NamedTuple):
+    """What one subject's panel shows."""
+
+    x: Floats  # (rows,)
+    y: Floats  # (rows,)
+    grid: Floats  # (steps,)
+    curve: Floats  # (steps,)
+    population: Floats  # (steps,)
+    band: Floats  # (steps, 2)
 
 
 def _choose_subjects(examined: Examination, subjects: Any, room: int) -> Ints:
@@ -55,10 +66,27 @@ def _span(examined: Examination, abscissa: Abscissa, x_range: Any) -> Floats | N
     return span.astype(float)
 
 
-def _grid(
-    panel: Panel, i: int, abscissa: Abscissa, span: Floats | None
-) -> tuple[Floats, Panel, Ints]:
-    """Return fine steps of x, subject i's panel at those steps, and its observed rows."""
+def _fine_panel(panel: Panel, i: int, rows: Ints, abscissa: Abscissa, grid: Floats) -> Panel:
+    """Return subject i's panel at each x in `grid`, from its `rows` in the order of x."""
+    X = np.empty((len(grid), panel.X.shape[1]))
+    for j in range(X.shape[1]):
+        X[:, j] = np.interp(grid, abscissa.values[rows], panel.X[rows, j])
+    if abscissa.feature is not None:
+        X[:, abscissa.feature] = grid
+    # At a time that was observed, a forecast is for a fresh replicate: no residual carries over.
+    time, y = np.full(len(grid), panel.time[rows[0]]), np.full(len(grid), np.nan)
+    return Panel(X, y, time, np.array([0, len(grid)]), panel.design[[i]], panel.owner)
+
+
+def _trace(
+    examined: Examination,
+    i: int,
+    abscissa: Abscissa,
+    span: Floats | None,
+    levels: Floats,
+    noisy: bool,
+) -> _Trace:
+    model, panel, threads = examined.model, examined.rows.panel, Threads()
     rows = panel.rows_of(np.array([i]))
     rows = rows[np.argsort(abscissa.values[rows], kind="stable")]
     seen = abscissa.values[rows]
@@ -66,12 +94,15 @@ def _grid(
     grid = np.linspace(low, high, _GRID)
     if len(seen) <= _GRID:  # designs are densest where the curve bends
         grid = np.union1d(grid, seen[(low <= seen) & (seen <= high)])
-    X = np.empty((len(grid), panel.X.shape[1]))
-    for j in range(X.shape[1]):
-        X[:, j] = grid if j == abscissa.feature else np.interp(grid, seen, panel.X[rows, j])
-    # At a time that was observed, a forecast is for a fresh replicate: no residual carries over.
-    time, y = np.full(len(grid), panel.time[rows[0]]), np.full(len(grid), np.nan)
-    return grid, Panel(X, y, time, np.array([0, len(grid)]), panel.design[[i]], panel.owner), rows
+    fine = _fine_panel(panel, i, rows, abscissa, grid)
+    history = examined.subjects._replace(ids=examined.ids).take(np.array([i]))
+    # Naming a time column stops the forecast from renumbering the fine panel's times.
+    model = replace(model, known=history, schema=replace(model.schema, time_col=abscissa.name))
+    request = Rows(fine, history.ids, np.arange(len(grid)), None)
+    band = _forecast.quantiles(model, request, threads, levels, noisy)
+    curve = model.problem(fine, threads).evaluate(history.posterior.phi)
+    population = _forecast.population_curve(model, fine, threads)
+    return _Trace(seen, panel.y[rows], grid, curve, population, band)
 
 
 def plot_fit(
@@ -125,30 +156,24 @@ def plot_fit(
     check_choice("kind", kind, ("observation", "curve"))
     check_confidence(confidence)
     examined = Examination.of(model, X, y, groups)
-    panel, schema, ids = examined.rows.panel, examined.model.schema, examined.ids
+    schema, ids = examined.model.schema, examined.ids
     abscissa = choose_abscissa(examined, X, x)
     span = _span(examined, abscissa, x_range)
     room = _MOST_PANELS if ax is None else len(given_axes(ax))
     chosen = _choose_subjects(examined, subjects, room)
-    # Naming a time column stops the forecast from renumbering the grid's times.
-    timed = replace(examined.model, schema=replace(schema, time_col=abscissa.name))
-    levels, threads = np.array([1 - confidence, 1 + confidence]) / 2, Threads()
+    levels = np.array([1 - confidence, 1 + confidence]) / 2
+    traces = [_trace(examined, i, abscissa, span, levels, kind == "observation") for i in chosen]
 
-    axes = panels(ax, len(chosen), (2.6, 2.2), share=True)
-    for one, i in zip(axes, chosen, strict=True):
-        grid, fine, rows = _grid(panel, i, abscissa, span)
-        history = examined.subjects._replace(ids=ids).take(np.array([i]))
-        request = Rows(fine, history.ids, np.arange(len(grid)), None)
-        known = replace(timed, known=history)
-        band = _forecast.quantiles(known, request, threads, levels, kind == "observation")
-        curve = known.problem(fine, threads).evaluate(history.posterior.phi)
-        name = f"{100 * confidence:g}% band"
-        one.fill_between(grid, *band.T, color="C0", alpha=0.2, linewidth=0, label=name)
-        one.plot(grid, curve, color="C0", label="Subject")
-        one.plot(
-            grid, _forecast.population_curve(known, fine, threads), label="Population", **GUIDE
-        )
-        dots(one, abscissa.values[rows], panel.y[rows], color="0.1", markersize=4)
+    # A common scale helps to compare subjects, unless one of them would flatten the rest.
+    heights = [np.concatenate([trace.y, trace.band.ravel()]) for trace in traces]
+    alike = np.ptp(np.concatenate(heights)) < 3 * np.median([np.ptp(h) for h in heights])
+    axes = panels(ax, len(chosen), (2.6, 2.2), sharex=True, sharey=bool(alike))
+    name = f"{100 * confidence:g}% band"
+    for one, i, trace in zip(axes, chosen, traces, strict=True):
+        one.fill_between(trace.grid, *trace.band.T, color="C0", alpha=0.2, lw=0, label=name)
+        one.plot(trace.grid, trace.curve, color="C0", label="Subject")
+        one.plot(trace.grid, trace.population, label="Population", **GUIDE)
+        dots(one, trace.x, trace.y, color="0.1", markersize=4)
         one.set_title(f"{schema.group_name} {ids[i]}", fontsize="medium", **VERBATIM)
 
     if ax is None:

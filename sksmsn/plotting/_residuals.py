@@ -19,7 +19,7 @@ def _scatter_with_trend(ax: Axes, x: Floats, residuals: Floats) -> None:
     """Draw the points, and their running 10th, 50th and 90th percentiles."""
     ax.axhline(0, **GUIDE)
     dots(ax, x, residuals)
-    bins = bin_rows(x, int(np.clip(len(x) // 25, 3, 12)))
+    bins = bin_rows(x, int(np.clip(len(x) // 35, 3, 10)))
     middles = [np.median(x[rows]) for rows in bins]
     trends = np.transpose([np.quantile(residuals[rows], [0.1, 0.5, 0.9]) for rows in bins])
     for trend, width in zip(trends, (0.9, 1.8, 0.9), strict=True):

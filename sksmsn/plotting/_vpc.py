@@ -42,7 +42,7 @@ def plot_vpc(
 
     The simulations keep the rows' design and covariates, and draw new subjects. If the model
     could have produced the data, each line stays mostly within its band. To check one group, such
-    as a treatment arm, pass its rows alone.
+    as a treatment arm, pass its rows alone. Points far beyond the lines are left out of view.
 
     Parameters
     ----------
