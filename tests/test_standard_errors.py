@@ -255,7 +255,7 @@ def test_bad_arguments():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_subjects", "sigma2_b", "most"),
-    [(25, 25, 0.97), (25, 100, 0.97), (25, 625, 0.97), (6, 100, 0.985), (5, 100, 0.985)],
+    [(25, 25, 0.97), (25, 100, 0.97), (25, 625, 0.97), (6, 100, 0.99), (5, 100, 0.99)],
 )
 def test_default_intervals_cover(n_subjects, sigma2_b, most):
     beta, hits = np.array([200, 700, 350]), []
