@@ -89,6 +89,14 @@ def _fill_jacobian(
 
 
 @leaf
+def _is_still(move: Floats, i: int) -> bool:
+    still = True
+    for j in range(move.shape[1]):
+        still &= move[i, j] == 0
+    return still
+
+
+@leaf
 def _acceptable_error(gram: Floats, i: int, move: Floats, fraction: float, n: int) -> float:
     """Return the residual sum of squares above which a move has left the linear region."""
     k = move.shape[1]
@@ -118,6 +126,8 @@ def linearise(
     needs_nonzero = error_model in (PROPORTIONAL, POWER)
     for i in range(lo, hi):
         start, stop = offsets[i], offsets[i + 1]
+        if guarded and _is_still(move, i):
+            continue
         for attempt in range(_HALVINGS + 1):
             last = not guarded or attempt == _HALVINGS
             fraction = 0.0 if attempt == _HALVINGS else 1 / (1 << attempt)

@@ -38,5 +38,10 @@ class Expansion(NamedTuple):
     rows: Floats  # (rows, k + 2): the Jacobian J, the residual e and the curve f
     gram: Floats  # (subjects, k + 1, k + 1): [J e]ᵀ[J e]
 
+    @property
+    def sensitivity(self) -> Floats:
+        """Each parameter's squared derivatives, summed over all rows."""
+        return self.gram.diagonal(0, 1, 2).sum(axis=0)[:-1]
+
     def copy(self) -> "Expansion":
         return Expansion(self.phi.copy(), self.rows.copy(), self.gram.copy())

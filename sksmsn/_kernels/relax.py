@@ -8,7 +8,7 @@ from sksmsn._typing import Floats
 
 @kernel
 def relax(
-    expansion: Expansion, posterior: Posterior, variance: float, scale: Floats, longest: float,
+    expansion: Expansion, posterior: Posterior, variance: float, scale: Floats, limits: Floats,
     gap: Floats, factor: Floats, size: Floats, move: Floats, lo: int, hi: int,
 ) -> None:  # fmt: skip
     """Apply Aitken's relaxation to each subject, which damps those that overshoot or cycle.
@@ -31,8 +31,10 @@ def relax(
         size[i] = new_new
         change = old_old - 2 * old_new + new_new
         if old_old > 0 and change > 0:
+            # The parameters move too, so the secant is trusted only so far.
             ratio = (old_old - old_new) / change
-            factor[i] = min(factor[i] * (min(ratio, 2.0) if ratio > 0 else 2.0), longest)
+            ratio = min(max(ratio, limits[1]), limits[2]) if ratio > 0 else limits[2]
+            factor[i] = min(factor[i] * ratio, limits[0])
         for a in range(k):
             gap[i, a] = move[i, a]
-            move[i, a] *= factor[i]
+            move[i, a] *= factor[i] if new_new > limits[3] else 0.0

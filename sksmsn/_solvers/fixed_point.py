@@ -16,13 +16,14 @@ from sksmsn._threads import CHUNK
 from sksmsn._typing import Floats
 
 
+LIM=np.array([1.0,0.3,2.0,1e-14])
 class Follower:
     """Moves the expansion points after the subjects' conditional means."""
 
     def __init__(self, problem: Problem, theta: Parameters, expansion: Expansion) -> None:
         self.problem, self.expansion = problem, expansion
         self.scale = parameter_scale(problem, theta, expansion)
-        self.longest = 1.0
+        self.longest = LIM.copy()
         size = len(expansion.phi)
         self._gap, self._move = np.zeros(expansion.phi.shape), np.empty(expansion.phi.shape)
         self._factor, self._size = np.ones(size), np.empty(size)

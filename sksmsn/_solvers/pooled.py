@@ -20,7 +20,7 @@ def calibrate_steps(problem: Problem, expansion: Expansion, init: Floats) -> Non
     """Size each finite difference by its effect on the curve, so that units do not matter."""
     y = problem.panel.y
     spread = max(float(y.std()), 1e-8 * problem.level)
-    slope = np.sqrt(np.einsum("ijj->j", expansion.gram)[:-1] / len(y))
+    slope = np.sqrt(expansion.sensitivity / len(y))
     change = _STEP * spread * (problem.level / spread) ** (1 / 3)
     # Where the curve is nearly flat, its slope says nothing about a safe step.
     limit = 1e-4 * np.maximum(np.maximum(abs(expansion.phi[0]), abs(init)), init == 0)
@@ -59,7 +59,9 @@ def least_squares(problem: Problem, beta: Floats, expansion: Expansion) -> tuple
             trial = problem.linearise(panel.population(trial_beta))
             trial_error = trial.gram[:, -1, -1].sum()
             ratio = (error - trial_error) / (step @ (2 * pull - values * step))
-            if ratio > 0.25 and np.isfinite(trial.gram.sum()):
+            # A step that costs a parameter most of its effect may have landed on a plateau.
+            alive = (trial.sensitivity >= 0.01 * expansion.sensitivity).all()
+            if ratio > 0.25 and alive and np.isfinite(trial.gram.sum()):
                 damping *= 0.1 if ratio > 0.75 else 1
                 beta, expansion, error = trial_beta, trial, trial_error
                 break
@@ -74,8 +76,7 @@ def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> 
     idle = np.ones(len(init), dtype=bool)
     for nudge in (0.0, 0.1, -0.1):
         point = init + nudge * np.where(init == 0, 1.0, init) * np.linspace(1, 2, len(init))
-        gram = problem.linearise(np.tile(point, (problem.panel.n_subjects, 1))).gram
-        idle &= ~(np.einsum("ijj->j", gram)[:-1] > 0)
+        idle &= ~(problem.linearise(np.tile(point, (problem.panel.n_subjects, 1))).sensitivity > 0)
     if idle.any():
         raise ValueError(
             f"The parameter {names[idle.argmax()]!r} has no effect on eta near init. Remove it "
@@ -98,7 +99,7 @@ def pooled_start(
     expansion = problem.linearise(panel.population(beta))
     fix = "Choose init so that the curve is defined for every row."
     problem.require_defined(expansion, noise.model, "init", fix)
-    if names and not np.einsum("ijj->j", expansion.gram)[:-1].all():
+    if names and not expansion.sensitivity.all():
         _require_effects(problem, init, names)
     part = problem
     if panel.n_subjects > CHUNK:

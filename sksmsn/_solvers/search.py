@@ -76,17 +76,11 @@ class Search:
         self.settings.report(1, f"{distribution.name}: log-likelihood {best.loglik:.4f}")
         return best
 
-    def _with_noise(self, run: Run) -> Run:
-        noise = self.structure.noise
-        if noise.model == CONSTANT and len(noise.serial) == 0:
-            return run
-        return self._run(starts.noise_start(self.problem, run.theta, noise), run.expansion)
-
     def normal(self, betas: list[Floats]) -> Run:
         problem = self.problem
         expansion = problem.linearise(problem.panel.population(betas[0]))
         theta = starts.normal_start(problem, self.structure.random, betas[0], expansion)
-        run = self._with_noise(self._run(theta, expansion))
+        run = self._run(starts.noise_start(problem, theta, self.structure.noise), expansion)
         self.settings.report(1, f"normal: log-likelihood {run.loglik:.4f}")
         return run
 

@@ -25,7 +25,7 @@ def typical_variance(theta: Parameters, level: float) -> float:
 
 def resolution(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
     """Return the change in each curve parameter that one subject's data can just detect."""
-    information = np.einsum("ijj->j", expansion.gram)[:-1] / len(expansion.gram)
+    information = expansion.sensitivity / len(expansion.gram)
     variance = typical_variance(theta, problem.level)
     return np.sqrt(variance / (information + variance / (1e6 * problem.steps) ** 2))
 
