@@ -62,7 +62,7 @@ def _search_line(
     length = min(1.0, _LONGEST_STEP / math.sqrt(_dot(direction, direction)))
     best = (0.0, value, direction)
     rounding = 1e-14 * abs(value)
-    for _ in range(25):
+    for _ in range(15):
         trial, gradient = _evaluate(objective, _along(x, direction, length))
         new_slope = _dot(gradient, direction)
         gain = trial - value
@@ -74,7 +74,7 @@ def _search_line(
             if shortened or new_slope <= _FLATTENED * slope:
                 break
             length *= 3
-        elif best[0] > 0:
+        elif best[0] > 0 or length * slope < 100 * rounding:
             break
         else:
             best = (-1.0, value, direction)

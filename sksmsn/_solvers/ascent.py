@@ -8,7 +8,7 @@ from sksmsn._kernels import bfgs
 from sksmsn._kernels.objective import Objective
 from sksmsn._typing import Floats
 
-_RESTARTS = 6
+_RESTARTS = 4
 #: A gain in log-likelihood that rounding may hide from a line search, and that no user would miss.
 _NEGLIGIBLE = 1e-5
 
@@ -40,8 +40,10 @@ class Ascent:
         for attempt in range(_RESTARTS):
             if attempt or self.inverse is None:
                 self.measure(objective)
-            self.x, self.value, expected = self._ascend(objective, self.x, tol, share, 8)
-            if expected < _NEGLIGIBLE:
+            before = self.value
+            self.x, self.value, expected = self._ascend(objective, self.x, tol, share, 6)
+            stalled = attempt > 0 and self.value - before < _NEGLIGIBLE and expected < 1e-2
+            if expected < _NEGLIGIBLE or stalled:
                 return True
         return False
 

@@ -17,7 +17,7 @@ from sksmsn._solvers.ascent import Ascent
 from sksmsn._solvers.fixed_point import Follower, settle
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.search import Search
-from sksmsn._solvers.space import VARIANCE_FLOOR, coordinates_at, parameter_scale
+from sksmsn._solvers.space import variance_floor, coordinates_at, parameter_scale
 from sksmsn._solvers.starts import embed
 from sksmsn._typing import Floats, Ints
 
@@ -57,7 +57,7 @@ def _update_mean(
     shift = panel.population(beta) - expansion.phi
     total = u @ (error - (shift * (g + slope(shift))).sum(axis=1)) - 2 * (ub * slope(shift)).sum()
     total += (G * (B @ moments.second @ B.T)).sum()
-    sigma2 = max(total / len(panel.y), VARIANCE_FLOOR * problem.level**2)
+    sigma2 = max(total / len(panel.y), variance_floor(problem, B.shape[1] - theta.skewed))
     return theta._replace(beta=beta, sigma2=float(sigma2))
 
 

@@ -30,7 +30,7 @@ class Follower:
 
     def aim(self, theta: Parameters, posterior: Posterior) -> Floats:
         """Plan the next move. Return each subject's squared gap, in standard errors."""
-        variance = typical_variance(theta, self.problem.level)
+        variance = typical_variance(theta, self.problem.level) + 1e-6 * self.problem.spread**2
         state = self._gap, self._factor, self._size, self._move
         self.problem.over_subjects(
             relax, self.expansion, posterior, variance, self.scale, self.longest, *state

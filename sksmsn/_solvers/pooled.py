@@ -18,8 +18,7 @@ def first_steps(init: Floats) -> Floats:
 
 def calibrate_steps(problem: Problem, expansion: Expansion, init: Floats) -> None:
     """Size each finite difference by its effect on the curve, so that units do not matter."""
-    y = problem.panel.y
-    spread = max(float(y.std()), 1e-8 * problem.level)
+    y, spread = problem.panel.y, problem.spread
     slope = np.sqrt(expansion.sensitivity / len(y))
     change = _STEP * spread * (problem.level / spread) ** (1 / 3)
     # Where the curve is nearly flat, its slope says nothing about a safe step.

@@ -70,6 +70,15 @@ class Problem:
         )
 
     @cached_property
+    def spread(self) -> float:
+        """The responses' standard deviation."""
+        return max(float(self.panel.y.std()), 1e-8 * self.level)
+
+    @cached_property
+    def fewest_rows(self) -> int:
+        return int(self.panel.sizes.min())
+
+    @cached_property
     def basis(self) -> Floats:
         """A change of β's basis that makes each parameter's covariates orthonormal."""
         design, owner = self.panel.design, self.panel.owner

@@ -12,8 +12,13 @@ from sksmsn._parameters import symmetric_root
 from sksmsn._solvers.problem import Problem, Structure
 from sksmsn._typing import Floats
 
-#: The least error variance, as a share of the squared response. Noise-free data end here.
-VARIANCE_FLOOR = 1e-20
+def variance_floor(problem: Problem, q: int) -> float:
+    """Return the least error variance, where noise-free data end.
+
+    A subject with no more rows than random effects loses precision sooner as σ² falls.
+    """
+    sparse = problem.fewest_rows <= q
+    return 1e-20 * problem.level**2 + sparse * 1e-8 * problem.spread**2
 
 
 def typical_variance(theta: Parameters, level: float) -> float:
@@ -76,11 +81,11 @@ def coordinates_at(
             if noise.continuous
             else math.atanh(np.clip(value / MAX_PARTIAL, -0.999999, 0.999999))
         )
-    floor = VARIANCE_FLOOR * problem.level**2
+    floor = variance_floor(problem, len(random))
     space = Coordinates(
         origin=theta,
         basis=scale[problem.panel.owner, None] * problem.basis,
-        variance=max(typical_variance(theta, problem.level) - floor, 1e-3 * floor),
+        variance=max(typical_variance(theta, problem.level) - floor, floor),
         floor=floor,
         level=problem.level,
         random=random,

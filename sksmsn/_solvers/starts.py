@@ -9,7 +9,7 @@ from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._laws import LAWS, Distribution, Law, Nu, pad
 from sksmsn._parameters import INDEPENDENT, dispersion, scaled_root, with_effects
 from sksmsn._solvers.problem import Problem, Settings
-from sksmsn._solvers.space import VARIANCE_FLOOR, resolution, typical_variance
+from sksmsn._solvers.space import variance_floor, resolution, typical_variance
 from sksmsn._typing import Floats, Ints
 
 _DELTA = 0.9
@@ -18,7 +18,7 @@ _DELTA = 0.9
 def normal_start(problem: Problem, random: Ints, beta: Floats, expansion: Expansion) -> Parameters:
     """Share a pooled fit's residual variance between the errors and the random effects."""
     panel = problem.panel
-    variance = expansion.gram[:, -1, -1].sum() / len(panel.y) + VARIANCE_FLOOR * problem.level**2
+    variance = expansion.gram[:, -1, -1].sum() / len(panel.y) + variance_floor(problem, len(random))
     loadings = np.zeros((panel.n_parameters, len(random)))
     theta = Parameters(beta, float(variance / 3), loadings, False, NORMAL, (0.0, 0.0), INDEPENDENT)
     rows_each = len(panel.y) / panel.n_subjects / max(len(random), 1)
