@@ -64,7 +64,11 @@ def pynlme(case):
     from pynlme import nlmefit
 
     q = len(case.random)
-    data = case.X[case.features].to_numpy(float), case.y.to_numpy(), case.X.iloc[:, 0].factorize()[0]
+    data = (
+        case.X[case.features].to_numpy(float),
+        case.y.to_numpy(),
+        case.X.iloc[:, 0].factorize()[0],
+    )
     options = {
         "REParamsSelect": [1 + list(case.init).index(name) for name in case.random],
         "CovPattern": np.eye(q) if case.covariance == "diag" else np.ones((q, q)),
@@ -91,5 +95,7 @@ def mixedlm(case):
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        seconds, fit = timed(lambda: nlmer(SSlogis(), frame, case.features[0], "y", "id", **options))
+        seconds, fit = timed(
+            lambda: nlmer(SSlogis(), frame, case.features[0], "y", "id", **options)
+        )
     return seconds, fit.logLik().value

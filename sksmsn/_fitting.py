@@ -137,7 +137,7 @@ def fit_model(
     curve, exact = native_curve(function_of(options.eta)), options.likelihood == "exact"
     with Threads(options.n_jobs) as threads:
         names = None if options.eta is None else schema.param_names
-        problem, starts = pooled_start(curve, rows.panel, threads, noise, init, names)
+        problem, pooled = pooled_start(curve, rows.panel, threads, noise, init, names)
         if curve.slow_reason:
             warn(
                 f"Numba could not compile eta ({curve.slow_reason}), so it is called through "
@@ -149,7 +149,7 @@ def fit_model(
         if previous is not None and _can_resume(previous, schema, structure):
             resumer = ecme.resume if options.solver == "ecme" else resume
             fit = resumer(problem, structure, settings, structure.holding(previous.theta))
-        fit = fit or solver(problem, structure, settings, starts)
+        fit = fit or solver(problem, structure, settings, pooled)
         if exact:
             fit = fit_exact(problem, structure, settings, fit, options.integration_tol)
 
@@ -177,8 +177,8 @@ def refit_model(options: Any, model: Model, panel: Panel, seed: int) -> tuple[Mo
     curve = native_curve(function_of(model.eta))
     init = model.training.panel.population(theta.beta).mean(axis=0)
     names = None if model.eta is None else schema.param_names
-    problem, starts = pooled_start(curve, panel, Threads(), theta.noise, init, names)
-    fit = SOLVERS[options.solver][0](problem, structure, settings, starts)
+    problem, pooled = pooled_start(curve, panel, Threads(), theta.noise, init, names)
+    fit = SOLVERS[options.solver][0](problem, structure, settings, pooled)
     if model.exact:
         fit = fit_exact(problem, structure, settings, fit, model.integration_tol)
     training = Subjects(ids, panel, fit.points, fit.posterior)

@@ -1,36 +1,37 @@
-"""BFGS ascent, written once and run either way.
+"""BFGS ascent that asks for one evaluation at a time.
 
-Given an `Objective`, the whole loop is compiled, which small fits need. Given a Python callable
-that returns a value and a gradient, the same source runs as Python, for objectives that use threads.
+The caller owns the loop, so the same steps serve the compiled loop that small fits need and the
+Python loop of an objective that uses threads.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numba.extending import overload, register_jitable
 
-from sksmsn._kernels.jit import kernel
-from sksmsn._kernels.objective import value_and_gradient
+from sksmsn._kernels.jit import inner, kernel, leaf
+from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._typing import Floats
 
-_SUFFICIENT, _FLATTENED = 1e-4, 0.9  # Wolfe's conditions
-_LONGEST_STEP = 1.0
+#: The slots of `Climb.numbers`.
+VALUE, EXPECTED, _FIRST, _LENGTH, _RADIUS, _CALLS = range(6)
 
 
-def _evaluate(objective: Any, x: Floats) -> tuple[float, Floats]:
-    return objective(x)
+class Climb(NamedTuple):
+    """The state of one ascent, updated in place."""
+
+    x: Floats  # the best point so far
+    trial: Floats  # the point to evaluate next; a copy of x at first
+    gradient: Floats
+    direction: Floats
+    inverse: Floats  # approximates the inverse of the negated Hessian
+    numbers: Floats  # (6,), zero at first. EXPECTED is the gain still expected, 0 once done.
+    tol: float  # stop when the expected gain is below this,
+    share: float  # or below this share of the gain so far
+    max_calls: int
 
 
-@overload(_evaluate)
-def _evaluate_compiled(objective, x):  # type: ignore[no-untyped-def]
-    def evaluate(objective, x):  # type: ignore[no-untyped-def]
-        return value_and_gradient(objective, x, np.int64(0), len(objective.expansion.phi))
-
-    return evaluate
-
-
-@register_jitable
+@leaf
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for j in range(len(a)):
@@ -38,105 +39,70 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@register_jitable
-def _times(matrix: Floats, vector: Floats) -> Floats:
-    out = np.empty(len(vector))
-    for j in range(len(vector)):
-        out[j] = _dot(matrix[j], vector)
-    return out
-
-
-@register_jitable
-def _along(x: Floats, direction: Floats, length: float) -> Floats:
-    out = np.empty(len(x))
-    for j in range(len(x)):
-        out[j] = x[j] + length * direction[j]
-    return out
-
-
-@register_jitable
-def _search_line(
-    objective: Any, x: Floats, value: float, direction: Floats, slope: float
-) -> tuple[float, float, Floats]:
-    """Return a step length, 0 if none gains, with the value and the gradient there."""
-    length = min(1.0, _LONGEST_STEP / math.sqrt(_dot(direction, direction)))
-    best = (0.0, value, direction)
-    rounding = 1e-14 * abs(value)
-    for _ in range(15):
-        trial, gradient = _evaluate(objective, _along(x, direction, length))
-        new_slope = _dot(gradient, direction)
-        gain = trial - value
-        if math.isfinite(new_slope) and gain + rounding >= _SUFFICIENT * length * slope:
-            shortened = best[0] < 0
-            if trial < best[1] - rounding:
-                break
-            best = (length, trial, gradient)
-            if shortened or new_slope <= _FLATTENED * slope:
-                break
-            length *= 3
-        elif best[0] > 0 or length * slope < 100 * rounding:
-            break
-        else:
-            best = (-1.0, value, direction)
-            peak = 0.5 * slope * length / (slope * length - gain) if gain < 0 else 0.5
-            length *= peak if peak > 0.1 else 0.1
-    return max(best[0], 0.0), best[1], best[2]
-
-
-@register_jitable
-def _update(inverse: Floats, step: Floats, change: Floats) -> None:
+@inner
+def _update(state: Climb, gradient: Floats, length: float, slope: float) -> None:
+    """Update the inverse Hessian, with Powell's damping where the objective is not concave."""
+    size, step = len(gradient), state.direction
+    fall = slope - _dot(gradient, step)
+    weight = 1.0 if fall >= 0.2 * length * slope else 0.8 * length * slope / (length * slope - fall)
+    change, image = np.empty(size), np.empty(size)
+    for j in range(size):
+        observed = (state.gradient[j] - gradient[j]) / length
+        change[j] = weight * observed + (1 - weight) * state.gradient[j]
+    for j in range(size):
+        image[j] = _dot(state.inverse[j], change)
     curvature = _dot(step, change)
-    if curvature > 0:
-        image = _times(inverse, change)
-        weight = 1 + _dot(change, image) / curvature
-        for a in range(len(step)):
-            for b in range(len(step)):
-                cross = step[a] * image[b] + image[a] * step[b]
-                inverse[a, b] += (weight * step[a] * step[b] - cross) / curvature
+    factor = 1 + _dot(change, image) / curvature
+    for a in range(size):
+        for b in range(size):
+            cross = step[a] * image[b] + image[a] * step[b]
+            state.inverse[a, b] += (factor * step[a] * step[b] - cross) / curvature
 
 
-def ascend(
-    objective: Any, x: Floats, inverse: Floats, tol: float, share: float, max_steps: int
-) -> tuple[Floats, float, float]:
-    """Climb until the expected gain is below `tol`, or below `share` of the gain so far.
-
-    `inverse` approximates the inverse of the negated Hessian and is updated in place. Returns
-    the point, its value, and the gain that is still expected, which is 0 once the rule is met.
-    """
-    value, gradient = _evaluate(objective, x)
-    first, expected = value, math.inf
-    for _ in range(max_steps):
-        direction = _times(inverse, gradient)
-        expected = 0.5 * _dot(gradient, direction)
-        if 0 <= expected <= tol + share * (value - first):
-            # A last, short step needs no checking.
-            length = 1.0 if _dot(direction, direction) < 1e-6 else 0.0
-            return _along(x, direction, length), value, 0.0
-        if not 0 < expected < math.inf:
-            return x, value, math.inf
-        length, value, new_gradient = _search_line(objective, x, value, direction, 2 * expected)
-        if length == 0:
-            break
-        new_x = _along(x, direction, length)
-        _update(inverse, _along(new_x, x, -1.0), _along(gradient, new_gradient, -1.0))
-        x, gradient = new_x, new_gradient
-    return x, value, expected
-
-
-def curvature(objective: Any, x: Floats, step: float) -> Floats:
-    """Return the negated Hessian, by forward differences of the gradient."""
-    gradient = _evaluate(objective, x)[1]
-    out = np.zeros((len(x), len(x)))
-    for a in range(len(x)):
-        trial = x.copy()
-        trial[a] += step
-        shifted = _evaluate(objective, trial)[1]
-        for b in range(len(x)):
-            half = 0.5 * (gradient[b] - shifted[b]) / step
-            out[a, b] += half
-            out[b, a] += half
-    return out
+@kernel
+def advance(state: Climb, value: float, gradient: Floats) -> bool:
+    """Take the value and gradient at `state.trial`, and return whether another is wanted."""
+    numbers, direction, size = state.numbers, state.direction, len(gradient)
+    length, slope, gain = numbers[_LENGTH], 2 * numbers[EXPECTED], value - numbers[VALUE]
+    rounding = 1e-14 * abs(numbers[VALUE])
+    first = numbers[_CALLS] == 0
+    numbers[_CALLS] += 1
+    if first or (gain + rounding >= 1e-4 * length * slope and _dot(gradient, gradient) < math.inf):
+        if first:
+            numbers[_FIRST], numbers[_RADIUS] = value, 1.0
+        else:
+            _update(state, gradient, length, slope)
+            taken = length * math.sqrt(_dot(direction, direction))
+            numbers[_RADIUS] = max(1.0, 2 * taken)
+        for j in range(size):
+            state.x[j], state.gradient[j] = state.trial[j], gradient[j]
+            direction[j] = _dot(state.inverse[j], gradient)
+        expected, norm = 0.5 * _dot(gradient, direction), math.sqrt(_dot(direction, direction))
+        numbers[VALUE], numbers[EXPECTED] = value, expected
+        if not 0 <= expected < math.inf:
+            numbers[EXPECTED] = math.inf
+            return False
+        if expected <= state.tol + state.share * (value - numbers[_FIRST]):
+            numbers[EXPECTED] = 0.0
+            for j in range(size if norm < 1e-3 else 0):  # so short a step needs no checking
+                state.x[j] += direction[j]
+            return False
+        length = min(1.0, numbers[_RADIUS] / norm)
+    elif length * slope < 100 * rounding or length < 1e-10:
+        return False
+    else:
+        peak = 0.5 * slope * length / (slope * length - gain) if gain < 0 else 0.3
+        length *= max(peak, 0.1)
+    numbers[_LENGTH] = length
+    for j in range(size):
+        state.trial[j] = state.x[j] + length * direction[j]
+    return numbers[_CALLS] < state.max_calls
 
 
-ascend_compiled = kernel(ascend)
-curvature_compiled = kernel(curvature)
+@kernel
+def ascend(state: Climb, objective: Objective, lo: int, hi: int) -> None:
+    """Run the whole ascent on one linearisation."""
+    wanted = True
+    while wanted:
+        value, gradient = value_and_gradient(objective, state.trial, lo, hi)
+        wanted = advance(state, value, gradient)

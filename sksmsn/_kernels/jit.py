@@ -37,4 +37,6 @@ def inner(function: F) -> F:
 
 def leaf(function: F) -> F:
     """Like `inner`, for a hot function that allocates nothing and so counts no references."""
-    return cast(F, njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function))
+    return cast(
+        F, njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
+    )

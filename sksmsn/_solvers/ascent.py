@@ -5,12 +5,18 @@ from typing import Any
 import numpy as np
 
 from sksmsn._kernels import bfgs
-from sksmsn._kernels.objective import Objective
+from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._typing import Floats
 
 _RESTARTS = 4
 #: A gain in log-likelihood that rounding may hide from a line search, and that no user would miss.
 _NEGLIGIBLE = 1e-5
+
+
+def _evaluate(objective: Any, x: Floats) -> tuple[float, Floats]:
+    if isinstance(objective, Objective):
+        return value_and_gradient(objective, x, 0, objective.panel.n_subjects)
+    return objective(x)
 
 
 class Ascent:
@@ -27,8 +33,10 @@ class Ascent:
 
     def measure(self, objective: Any) -> Floats | None:
         """Reset `inverse` from the Hessian. Return a direction that curves upward, if any."""
-        curvature = bfgs.curvature_compiled if isinstance(objective, Objective) else bfgs.curvature
-        hessian = curvature(objective, self.x, self._hessian_step)
+        points = self.x + self._hessian_step * np.eye(len(self.x) + 1, len(self.x), -1)
+        gradients = np.array([_evaluate(objective, point)[1] for point in points])
+        hessian = (gradients[0] - gradients[1:]) / (2 * self._hessian_step)
+        hessian = hessian + hessian.T
         if not np.isfinite(hessian.sum()):
             hessian = np.eye(len(self.x))
         values, vectors = np.linalg.eigh(hessian)
@@ -41,7 +49,7 @@ class Ascent:
             if attempt or self.inverse is None:
                 self.measure(objective)
             before = self.value
-            self.x, self.value, expected = self._ascend(objective, self.x, tol, share, 6)
+            expected = self._ascend(objective, tol, share)
             stalled = attempt > 0 and self.value - before < _NEGLIGIBLE and expected < 1e-2
             if expected < _NEGLIGIBLE or stalled:
                 return True
@@ -56,7 +64,7 @@ class Ascent:
         upward = self.measure(objective)
         if upward is not None:
             trials = [self.x + length * upward for length in (0.3, -0.3, 0.05, -0.05, 0.01, -0.01)]
-            values = np.array([self._ascend(objective, x, tol, 0.0, 0)[1] for x in trials])
+            values = np.array([_evaluate(objective, x)[0] for x in trials])
             best = int(np.where(values > start, values, -np.inf).argmax())
             if values[best] > start + 1e-12 * abs(start) + 1e-9:
                 self.x = trials[best]
@@ -68,9 +76,18 @@ class Ascent:
         self.x, self.value = x, value
         return False
 
-    def _ascend(
-        self, objective: Any, x: Floats, tol: float, share: float, steps_each: int
-    ) -> tuple[Floats, float, float]:
+    def _ascend(self, objective: Any, tol: float, share: float) -> float:
+        """Run BFGS once, and return the gain that it still expects."""
         assert self.inverse is not None
-        ascend = bfgs.ascend_compiled if isinstance(objective, Objective) else bfgs.ascend
-        return ascend(objective, x, self.inverse, tol, share, steps_each * len(x))
+        size = len(self.x)
+        state = bfgs.Climb(
+            self.x.copy(), self.x.copy(), np.zeros(size), np.zeros(size), self.inverse,
+            np.zeros(6), tol, share, 10 * size + 10,
+        )  # fmt: skip
+        if isinstance(objective, Objective):
+            bfgs.ascend(state, objective, 0, objective.panel.n_subjects)
+        else:
+            while bfgs.advance(state, *objective(state.trial)):
+                pass
+        self.x, self.value = state.x, float(state.numbers[bfgs.VALUE])
+        return float(state.numbers[bfgs.EXPECTED])

@@ -14,10 +14,11 @@ from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._laws import pad
 from sksmsn._parameters import dispersion, scaled_root, symmetric_root, with_effects
 from sksmsn._solvers.ascent import Ascent
-from sksmsn._solvers.fixed_point import Follower, settle
+from sksmsn._solvers.fixed_point import Follower, fit_at, settle
+from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.search import Search
-from sksmsn._solvers.space import variance_floor, coordinates_at, parameter_scale
+from sksmsn._solvers.space import variance_floor, coordinates_at
 from sksmsn._solvers.starts import embed
 from sksmsn._typing import Floats, Ints
 
@@ -119,9 +120,7 @@ def converge(
         calm = calm + 1 if abs(loglik - previous) < settings.tol * len(problem.panel.y) else 0
         previous = loglik
     settings.report(1, f"ECME: log-likelihood {loglik:.4f} after {n_iter} iterations")
-    expansion, posterior, _ = settle(problem, theta, posterior.phi)
-    scale = parameter_scale(problem, theta, expansion)
-    return Fit(theta, posterior, posterior.phi, scale, calm == 3, n_iter)
+    return fit_at(problem, theta, posterior.phi, calm == 3, n_iter)
 
 
 def resume(problem: Problem, structure: Structure, settings: Settings, theta: Parameters) -> Fit:
@@ -139,13 +138,11 @@ def _skew_by_rule(problem: Problem, random: Ints, normal: Fit) -> Parameters:
     return with_effects(normal.theta, random, scaled_root(D - np.outer(Delta, Delta)), Delta)
 
 
-def fit_ecme(
-    problem: Problem, structure: Structure, settings: Settings, starts: list[Floats]
-) -> Fit:
+def fit_ecme(problem: Problem, structure: Structure, settings: Settings, pooled: Pooled) -> Fit:
     """Start from the normal fit, add skewness, then add the tails."""
     law, random = structure.distribution.law, structure.random
     start = settings._replace(tol=1e-8, max_iter=100)
-    fit = Search(problem, structure, start).normal(starts).result()
+    fit = Search(problem, structure, start).normal(pooled).advance(start.tol, start).result()
     if structure.distribution.skewed and len(random):
         theta = _skew_by_rule(problem, random, fit)
         if law.code == NORMAL:

@@ -16,7 +16,10 @@ from sksmsn._threads import CHUNK
 from sksmsn._typing import Floats
 
 
-LIM=np.array([1.0,0.3,2.0,1e-14])
+_CAUTION = 0.4
+LIM = np.array([1.0, 0.3, 2.0, 1e-14])
+
+
 class Follower:
     """Moves the expansion points after the subjects' conditional means."""
 
@@ -40,6 +43,18 @@ class Follower:
     def move(self, theta: Parameters) -> None:
         self.problem.move(self.expansion, self._move, theta.noise.model, guarded=True)
 
+    def follow(
+        self, theta: Parameters, most_steps: int, tol: float = 1e-13
+    ) -> tuple[Posterior, Floats]:
+        """Iterate at fixed parameters. Return the last posterior and the squared gaps."""
+        for step in range(most_steps + 1):
+            posterior = self.problem.posterior(theta, self.expansion)
+            gaps = self.aim(theta, posterior)
+            if gaps.max() < tol or step == most_steps:
+                break
+            self.move(theta)
+        return posterior, gaps
+
 
 class Run:
     """One start's path to a fixed point, which can be paused at a loose tolerance."""
@@ -52,7 +67,7 @@ class Run:
         self.ascent = Ascent(x)
         self.follower = Follower(problem, theta, expansion)
         self.n_iter, self.gap, self.converged = 0, np.inf, False
-        self._settled = False
+        self._settled = self._verified = False
 
     @property
     def loglik(self) -> float:
@@ -73,16 +88,18 @@ class Run:
         self.theta = unpack(self.space, self.ascent.x)
         self.posterior = self.problem.posterior(self.theta, self.expansion)
         gaps = self.follower.aim(self.theta, self.posterior)
-        self.gap = float(gaps.sum()) / len(gaps)
+        self.gap = float(np.fmin(gaps.sum() / len(gaps), np.inf))
 
-    def step(self, tol: float) -> None:
-        """Linearise again, unless this is the first step, and maximise."""
+    def _relinearise(self) -> None:
         if self.n_iter:
             self.follower.move(self.theta)
+
+    def step(self, tol: float) -> None:
+        """Linearise again and maximise."""
+        self._relinearise()
         inner_tol = 0.01 * tol * self.problem.panel.n_subjects
-        self._settled = self.ascent.climb(
-            self._objective(), inner_tol, 1e-4 if self.n_iter else 0.0
-        )
+        share = 1e-4 if self.n_iter else 0.0
+        self._settled = self.ascent.climb(self._objective(), inner_tol, share)
         self.n_iter += 1
         self._look()
 
@@ -91,21 +108,40 @@ class Run:
         inner_tol = 0.01 * tol * self.problem.panel.n_subjects
         while True:
             self.converged = self.gap <= tol and self._settled
-            if self.converged and self.ascent.improve(self._objective(), inner_tol):
-                self._look()
-                self.converged = False
+            if self.converged and not self._verified:
+                self._verified = self.converged = not self.ascent.improve(
+                    self._objective(), inner_tol
+                )
+                if not self.converged:
+                    self._look()
             if self.converged or self.n_iter >= settings.max_iter:
                 return self
             self.step(tol)
-            settings.report(
-                2,
-                f"  iteration {self.n_iter}: log-likelihood {self.loglik:.4f}, gap {self.gap:.1e}",
-            )
+            progress = f"log-likelihood {self.loglik:.4f}, gap {self.gap:.1e}"
+            settings.report(2, f"  iteration {self.n_iter}: {progress}")
 
     def result(self) -> Fit:
         scale = parameter_scale(self.problem, self.theta, self.expansion)
         points = self.posterior.phi
         return Fit(self.theta, self.posterior, points, scale, self.converged, self.n_iter)
+
+
+class CautiousRun(Run):
+    """A run whose subjects catch up with parameters that go only part way to each maximum.
+
+    It has the same fixed points, and is slower but seldom cycles.
+    """
+
+    def _relinearise(self) -> None:
+        if self.n_iter == 0:
+            self._lagging = self.ascent.x
+            self._trailer = Follower(self.problem, self.theta, self.expansion)
+        share = max(_CAUTION * min(1, 20 / (self.n_iter + 1)), 0.1)
+        self._lagging = self._lagging + share * (self.ascent.x - self._lagging)
+        theta = unpack(self.space, self._lagging)
+        for _ in range(3):
+            self._trailer.aim(theta, self.problem.posterior(theta, self.expansion))
+            self._trailer.move(theta)
 
 
 def resume(problem: Problem, structure: Structure, settings: Settings, theta: Parameters) -> Fit:
@@ -120,11 +156,14 @@ def settle(problem: Problem, theta: Parameters, start: Floats) -> tuple[Expansio
     problem.require_defined(
         expansion, theta.noise.model, "the fitted parameters", "Check these rows of X."
     )
-    follower = Follower(problem, theta, expansion)
-    for _ in range(300):
-        posterior = problem.posterior(theta, expansion)
-        gaps = follower.aim(theta, posterior)
-        if gaps.max() < 1e-13:
-            break
-        follower.move(theta)
+    posterior, gaps = Follower(problem, theta, expansion).follow(theta, 300)
     return expansion, posterior, int(np.sum(~(gaps < 1e-4)))
+
+
+def fit_at(
+    problem: Problem, theta: Parameters, points: Floats, converged: bool, n_iter: int
+) -> Fit:
+    """Return the fit at given parameters, settling the subjects from `points`."""
+    expansion, posterior, _ = settle(problem, theta, points)
+    scale = parameter_scale(problem, theta, expansion)
+    return Fit(theta, posterior, posterior.phi, scale, converged, n_iter)

@@ -1,15 +1,28 @@
 """The first stage of every fit: one curve for all subjects, by Levenberg-Marquardt."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sksmsn._eta import NativeCurve, check_curve
 from sksmsn._kernels.records import Expansion, Noise
 from sksmsn._panel import Panel
 from sksmsn._solvers.problem import Problem
-from sksmsn._threads import CHUNK, Threads
+from sksmsn._threads import Threads
 from sksmsn._typing import Floats
 
 _STEP = 6e-6  # the cube root of the machine's precision, which suits central differences
+#: A rough start needs no more subjects than this.
+_SAMPLE = 200
+_EASY_STEPS = 10
+
+
+class Pooled(NamedTuple):
+    """Two starts for β."""
+
+    beta: Floats  # the pooled fit
+    init: Floats  # the user's values, with no covariate effects
+    easy: bool  # whether a few steps led from one to the other
 
 
 def first_steps(init: Floats) -> Floats:
@@ -37,12 +50,14 @@ def _normal_equations(problem: Problem, expansion: Expansion) -> tuple[Floats, F
     return problem.basis.T @ matrix @ problem.basis, problem.basis.T @ vector
 
 
-def least_squares(problem: Problem, beta: Floats, expansion: Expansion) -> tuple[Floats, Expansion]:
+def least_squares(
+    problem: Problem, beta: Floats, expansion: Expansion
+) -> tuple[Floats, Expansion, int]:
     """Improve β, whose expansion is given, until the gain is small beside the noise."""
     panel = problem.panel
     error, damping = expansion.gram[:, -1, -1].sum(), 1e-2
     size = np.zeros(len(beta))
-    for _ in range(50):
+    for n_steps in range(50):  # noqa: B007
         matrix, vector = _normal_equations(problem, expansion)
         # Remembering the largest curvature stops a parameter from running off where it is flat.
         size = np.maximum(size, matrix.diagonal())
@@ -67,7 +82,7 @@ def least_squares(problem: Problem, beta: Floats, expansion: Expansion) -> tuple
             damping = max(10 * damping, 1e-4)
         else:
             break
-    return beta, expansion
+    return beta, expansion, n_steps
 
 
 def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> None:
@@ -86,8 +101,8 @@ def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> 
 def pooled_start(
     curve: NativeCurve, panel: Panel, threads: Threads, noise: Noise, init: Floats,
     names: tuple[str, ...] | None,
-) -> tuple[Problem, list[Floats]]:  # fmt: skip
-    """Check the curve at `init`, and return the problem with two starts for β: pooled, and `init`.
+) -> tuple[Problem, Pooled]:  # fmt: skip
+    """Check the curve at `init`, and return the problem with its starts.
 
     Where `names` is given, parameters with no effect are refused by name.
     """
@@ -95,17 +110,12 @@ def pooled_start(
     problem = Problem(curve, panel, first_steps(init), threads)
     beta = np.zeros(len(panel.owner))
     beta[panel.intercepts] = init
-    expansion = problem.linearise(panel.population(beta))
-    fix = "Choose init so that the curve is defined for every row."
-    problem.require_defined(expansion, noise.model, "init", fix)
+    part = problem.take(problem.sample(_SAMPLE)) if panel.n_subjects > _SAMPLE else problem
+    expansion = part.require_defined_at_init(beta, noise.model)
     if names and not expansion.sensitivity.all():
         _require_effects(problem, init, names)
-    part = problem
-    if panel.n_subjects > CHUNK:
-        part = problem.take(problem.sample())
-        expansion = part.linearise(part.panel.population(beta))
     calibrate_steps(part, expansion, init)
-    pooled, expansion = least_squares(part, beta, expansion)
+    pooled, expansion, n_steps = least_squares(part, beta, expansion)
     calibrate_steps(part, expansion, init)
     problem.steps = part.steps
-    return problem, [pooled, beta]
+    return problem, Pooled(pooled, beta, n_steps <= _EASY_STEPS)

@@ -98,9 +98,17 @@ class Problem:
         self.curve.raise_if_interrupted()
         return results
 
-    def sample(self) -> Ints:
-        """Return a fixed, scattered choice of one chunk's worth of subjects."""
-        return np.sort(np.random.default_rng(0).choice(self.panel.n_subjects, CHUNK, replace=False))
+    def sample(self, size: int) -> Ints:
+        """Return a fixed, scattered choice of subjects."""
+        return np.sort(np.random.default_rng(0).choice(self.panel.n_subjects, size, replace=False))
+
+    def thinned(self, expansion: Expansion, size: int) -> tuple["Problem", Expansion]:
+        """Return the problem and its expansion on at most `size` subjects."""
+        if self.panel.n_subjects <= size:
+            return self, expansion
+        chosen = self.sample(size)
+        rows = expansion.rows[self.panel.rows_of(chosen)]
+        return self.take(chosen), Expansion(expansion.phi[chosen], rows, expansion.gram[chosen])
 
     def take(self, subjects: Ints) -> "Problem":
         return Problem(self.curve, self.panel.take(subjects), self.steps, self.threads)
@@ -132,13 +140,24 @@ class Problem:
         size, k = self.panel.n_subjects, len(self.steps)
         return Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
 
+    def is_defined(self, expansion: Expansion, error_model: int) -> bool:
+        """Whether the model can be evaluated at these expansion points."""
+        has_scale = error_model not in (PROPORTIONAL, POWER) or expansion.rows[:, -1].all()
+        return bool(has_scale and np.isfinite(expansion.gram.sum()))
+
+    def require_defined_at_init(self, beta: Floats, error_model: int) -> Expansion:
+        expansion = self.linearise(self.panel.population(beta))
+        fix = "Choose init so that the curve is defined for every row."
+        self.require_defined(expansion, error_model, "init", fix)
+        return expansion
+
     def require_defined(self, expansion: Expansion, error_model: int, where: str, fix: str) -> None:
-        """Raise unless the model can be evaluated at these expansion points."""
+        """Raise, naming the cause, unless `is_defined`."""
         if not np.isfinite(expansion.gram.sum()):
             i = int(np.isfinite(expansion.gram.sum(axis=(1, 2))).argmin())
             X = self.panel.X[self.panel.offsets[i] : self.panel.offsets[i + 1]]
             raise explain_failure(self.curve.function, expansion.phi[i], X, where, fix)
-        if error_model in (PROPORTIONAL, POWER) and not expansion.rows[:, -1].all():
+        if not self.is_defined(expansion, error_model):
             row = self.panel.X[np.flatnonzero(expansion.rows[:, -1] == 0)[0]]
             raise ValueError(
                 f"The fitted value is zero for the row {row.tolist()}, so proportional and power "

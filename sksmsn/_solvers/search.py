@@ -1,26 +1,35 @@
 """The default solver: grow the model in stages, trying several starts at each."""
 
 from sksmsn._kernels.mixing import NORMAL
-from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._laws import LAWS, Distribution
 from sksmsn._solvers import starts
-from sksmsn._solvers.fixed_point import Run
+from sksmsn._solvers.fixed_point import CautiousRun, Follower, Run, fit_at
+from sksmsn._solvers.modes import Prober
+from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._threads import CHUNK
 from sksmsn._typing import Floats
 
-#: The tolerance at which rival starts are compared.
-_LOOSE = 1e-5
+#: The tolerance at which rival starts are compared, and the iterations that each is first given.
+_LOOSE, _PATIENCE = 1e-5, 60
+#: A normal fit that takes more iterations than this is nonlinear enough to deserve more starts.
+_EASY = 10
 #: Starts are followed if they come this near the best one on a shared linearisation.
-_MARGIN = 3.0
-_MOST_FOLLOWED = 4
+_MARGIN, _MOST_FOLLOWED = 3.0, 4
 #: Heavy tails that gain more than this over the normal law are not challenged by skew-normal.
 _CLEAR_GAIN = 5.0
+#: Subjects that are probed for other fixed points, and the most restarts spent on finding some.
+_PROBED, _MOST_HOPS = 64, 24
+
+
+def _merit(run: Run) -> float:
+    """The log-likelihood, discounted as far as the run is from having earned it."""
+    return run.loglik - (0.0 if run.converged else 10 + run.gap * run.problem.panel.n_subjects)
 
 
 def _best(runs: list[Run]) -> Run:
-    return max(runs, key=lambda run: (run.converged, run.loglik))
+    return max(runs, key=_merit)
 
 
 class Search:
@@ -28,21 +37,92 @@ class Search:
 
     def __init__(self, problem: Problem, structure: Structure, settings: Settings) -> None:
         self.problem, self.structure, self.settings = problem, structure, settings
+        self._brief = settings._replace(max_iter=min(settings.max_iter, _PATIENCE))
+        self._multimodal = False
 
-    def _run(self, theta: Parameters, expansion: Expansion) -> Run:
-        run = Run(self.problem, self.structure, theta, expansion)
-        return run.advance(max(_LOOSE, self.settings.tol), self.settings)
+    def _run(self, theta: Parameters, expansion: Expansion, kind: type[Run] = Run) -> Run:
+        run = kind(self.problem, self.structure, theta, expansion)
+        return run.advance(max(_LOOSE, self.settings.tol), self._brief)
+
+    def _run_from(self, theta: Parameters, points: Floats, kind: type[Run] = Run) -> list[Run]:
+        """Return the run from these expansion points, or none if the curve is undefined there."""
+        expansion = self.problem.linearise(points, theta.noise.model)
+        defined = self.problem.is_defined(expansion, theta.noise.model)
+        return [self._run(theta, expansion, kind)] if defined else []
+
+    def _rescue(self, runs: list[Run], theta: Parameters) -> Run:
+        """If the best run has not converged, go on with it, then restart with short steps."""
+        best = _best(runs)
+        if not best.converged and best.gap < 1e-2:
+            best.advance(max(_LOOSE, self.settings.tol), self.settings)
+        for start in (best.theta, theta):
+            if not _best(runs).converged:
+                runs += self._run_from(
+                    start, self.problem.panel.population(start.beta), CautiousRun
+                )
+        return _best(runs)
+
+    def _hop(self, run: Run) -> Run:
+        """Move to better fixed points for as long as the subjects' other modes lead to one."""
+        hops, improved = 0, True
+        while improved:
+            improved = False
+            for points in Prober(self.problem, run.theta, run.expansion, run.posterior).proposals():
+                rival, hops = _best([run, *self._run_from(run.theta, points)]), hops + 1
+                if improved := _merit(rival) > _merit(run) + 0.01:
+                    run = rival
+                if hops == _MOST_HOPS:
+                    return run
+                if improved:
+                    break
+        return run
+
+    def _has_other_modes(self, run: Run) -> bool:
+        if len(self.structure.random) == 0:
+            return False
+        problem, expansion = self.problem.thinned(run.expansion, _PROBED)
+        return Prober(
+            problem, run.theta, expansion, problem.posterior(run.theta, expansion)
+        ).finds_any()
+
+    def _normal_from(self, beta: Floats, width: float | None = None) -> list[Run]:
+        """Run from β; if `width` is given, first fit each subject under a D widened by it."""
+        problem, noise = self.problem, self.structure.noise
+        expansion = problem.linearise(problem.panel.population(beta))
+        if not problem.is_defined(expansion, noise.model):
+            return []
+        plain = starts.normal_start(problem, self.structure.random, beta, expansion)
+        theta = starts.noise_start(problem, plain, noise)
+        if width is not None:
+            wide = theta._replace(loadings=width * theta.loadings)
+            Follower(problem, wide, expansion).follow(wide, 20, 1e-2)
+        return [self._run(theta, expansion)]
+
+    def normal(self, pooled: Pooled) -> Run:
+        """Fit the normal model from the pooled fit and, if that was hard going, from elsewhere."""
+        runs = self._normal_from(pooled.beta) or self._normal_from(pooled.init)
+        if not runs:
+            self.problem.require_defined_at_init(pooled.init, self.structure.noise.model)
+        # Among many subjects, the choice of mode for a few of them hardly moves the estimates.
+        first, small = runs[0], self.problem.panel.n_subjects <= CHUNK
+        self._multimodal = small and self._has_other_modes(first)
+        hard = small and (self._multimodal or first.n_iter > _EASY or not pooled.easy)
+        if hard or not first.converged:
+            for beta, width in ((pooled.beta, 4.0), (pooled.init, 4.0), (pooled.init, 1.0)):
+                runs += self._normal_from(beta, width)
+            self._multimodal |= small and any(abs(r.loglik - first.loglik) > 0.05 for r in runs)
+        best = self._rescue(runs, runs[0].space.origin)
+        best = self._hop(best) if self._multimodal else best
+        self.settings.report(1, f"normal: log-likelihood {best.loglik:.4f}")
+        return best
 
     def _screen(self, thetas: list[Parameters], expansion: Expansion) -> list[Parameters]:
         """Maximise every start on one linearisation, and keep the distinct, promising maxima."""
         problem = self.problem
         if len(thetas) == 1:
             return thetas
-        if thetas[0].skewed and problem.panel.n_subjects > CHUNK:
-            sample = problem.sample()
-            rows = expansion.rows[problem.panel.rows_of(sample)]
-            expansion = Expansion(expansion.phi[sample], rows, expansion.gram[sample])
-            problem = problem.take(sample)
+        if thetas[0].skewed:  # a sample could miss the rare subjects that decide the tails
+            problem, expansion = problem.thinned(expansion, CHUNK)
 
         def climb(theta: Parameters) -> Run:
             run = Run(problem, self.structure, theta, expansion)
@@ -59,65 +139,62 @@ class Search:
         return [run.theta for run in kept[:_MOST_FOLLOWED]]
 
     def _extend(
-        self, distribution: Distribution, thetas: list[Parameters], contained: list[Run]
+        self,
+        distribution: Distribution,
+        parent: Run,
+        thetas: list[Parameters],
+        contained: list[Run],
     ) -> Run:
         """Return the best fixed point from these starts, no worse than any contained fit."""
-        expansion = self._parent.expansion
-        runs = [self._run(theta, expansion.copy()) for theta in self._screen(thetas, expansion)]
+        promising = self._screen(thetas, parent.expansion)
+        runs = [self._run(theta, parent.expansion.copy()) for theta in promising]
         for simpler in contained:
-            if not _best(runs).converged or _best(runs).loglik < simpler.loglik - 1e-3:
+            if _merit(_best(runs)) < simpler.loglik - 1e-3:
                 start = starts.embed(simpler.theta, distribution, self.structure.random)
                 runs.append(self._run(start, simpler.expansion.copy()))
-        best = _best(runs)
-        # Fixed points are not maxima of one function, so the simpler fit itself may still win.
+        best = self._rescue(runs, thetas[0])
+        # Fixed points are not maxima of one function, so a simpler fit may itself be the best.
         for simpler in contained:
-            if simpler.converged and best.loglik < simpler.loglik - 0.01:
+            if _merit(simpler) > _merit(best) + 0.01:
                 best = simpler
         self.settings.report(1, f"{distribution.name}: log-likelihood {best.loglik:.4f}")
         return best
 
-    def normal(self, betas: list[Floats]) -> Run:
-        problem = self.problem
-        expansion = problem.linearise(problem.panel.population(betas[0]))
-        theta = starts.normal_start(problem, self.structure.random, betas[0], expansion)
-        run = self._run(starts.noise_start(problem, theta, self.structure.noise), expansion)
-        self.settings.report(1, f"normal: log-likelihood {run.loglik:.4f}")
-        return run
-
-    def heavy_tailed(self, normal: Run) -> Run:
+    def _heavy_tailed(self, normal: Run) -> Run:
         law, nu = self.structure.distribution.law, self.structure.nu
-        thetas = [
-            starts.tail_start(normal.theta, law, v) for v in (law.starts if nu is None else [nu])
-        ]
-        self._parent = normal
-        return self._extend(Distribution(law, False), thetas, [normal] if nu is None else [])
+        values = law.starts if nu is None else [nu]
+        thetas = [starts.tail_start(normal.theta, law, value) for value in values]
+        return self._extend(
+            Distribution(law, False), normal, thetas, [normal] if nu is None else []
+        )
 
-    def skewed(self, symmetric: Run, distribution: Distribution, rivals: list[Run]) -> Run:
-        random = self.structure.random
-        theta = starts.embed(symmetric.theta, distribution._replace(skewed=False), random)
-        if theta.law != symmetric.theta.law:
-            theta = starts.tail_start(symmetric.theta, distribution.law, distribution.law.starts[0])
+    def _skewed(self, distribution: Distribution, symmetric: Run, rivals: list[Run]) -> Run:
+        random, theta, law = self.structure.random, symmetric.theta, distribution.law
+        if theta.law != law.code:  # the normal fit beat its heavy-tailed one
+            theta = starts.tail_start(theta, law, law.starts[0])
         directions = starts.skew_directions(len(random), self.settings)
         thetas = starts.skew_starts(self.problem, random, theta, symmetric.expansion, directions)
-        self._parent = symmetric
-        return self._extend(distribution, thetas, [symmetric, *rivals])
+        return self._extend(distribution, symmetric, thetas, [symmetric, *rivals])
 
-    def fit(self, betas: list[Floats]) -> Fit:
+    def fit(self, pooled: Pooled) -> Fit:
         distribution, random = self.structure.distribution, self.structure.random
-        best = normal = self.normal(betas)
+        best = normal = self.normal(pooled)
         heavy = distribution.law.code != NORMAL
         if heavy:
-            best = self.heavy_tailed(normal)
+            best = self._heavy_tailed(normal)
         if distribution.skewed and len(random):
             rivals = []
             if heavy and self.structure.nu is None and best.loglik < normal.loglik + _CLEAR_GAIN:
-                rivals.append(self.skewed(normal, Distribution(LAWS[NORMAL], True), []))
-            best = self.skewed(best, distribution, rivals)
+                rivals.append(self._skewed(Distribution(LAWS[NORMAL], True), normal, []))
+            best = self._skewed(distribution, best, rivals)
+        if self._multimodal and best is not normal:
+            best = self._hop(best)
         fit = best.advance(self.settings.tol, self.settings).result()
-        return fit._replace(theta=starts.embed(fit.theta, distribution, random))
+        theta = starts.embed(fit.theta, distribution, random)
+        if theta is fit.theta:
+            return fit
+        return fit_at(self.problem, theta, fit.points, fit.converged, fit.n_iter)
 
 
-def fit_newton(
-    problem: Problem, structure: Structure, settings: Settings, betas: list[Floats]
-) -> Fit:
-    return Search(problem, structure, settings).fit(betas)
+def fit_newton(problem: Problem, structure: Structure, settings: Settings, pooled: Pooled) -> Fit:
+    return Search(problem, structure, settings).fit(pooled)

@@ -12,6 +12,7 @@ from sksmsn._parameters import symmetric_root
 from sksmsn._solvers.problem import Problem, Structure
 from sksmsn._typing import Floats
 
+
 def variance_floor(problem: Problem, q: int) -> float:
     """Return the least error variance, where noise-free data end.
 
