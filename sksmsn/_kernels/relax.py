@@ -5,10 +5,13 @@ from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.records import Expansion
 from sksmsn._typing import Floats
 
+#: A subject whose squared gap is below this stays put, and costs no evaluations of the curve.
+_AT_REST = 1e-14
+
 
 @kernel
 def relax(
-    expansion: Expansion, posterior: Posterior, variance: float, scale: Floats, limits: Floats,
+    expansion: Expansion, posterior: Posterior, variance: float, scale: Floats,
     gap: Floats, factor: Floats, size: Floats, move: Floats, lo: int, hi: int,
 ) -> None:  # fmt: skip
     """Apply Aitken's relaxation to each subject, which damps those that overshoot or cycle.
@@ -33,8 +36,8 @@ def relax(
         if old_old > 0 and change > 0:
             # The parameters move too, so the secant is trusted only so far.
             ratio = (old_old - old_new) / change
-            ratio = min(max(ratio, limits[1]), limits[2]) if ratio > 0 else limits[2]
-            factor[i] = min(factor[i] * ratio, limits[0])
+            ratio = min(max(ratio, 0.3), 2.0) if ratio > 0 else 2.0
+            factor[i] = min(factor[i] * ratio, 1.0)
         for a in range(k):
             gap[i, a] = move[i, a]
-            move[i, a] *= factor[i] if new_new > limits[3] else 0.0
+            move[i, a] *= factor[i] if new_new > _AT_REST else 0.0

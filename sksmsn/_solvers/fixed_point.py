@@ -17,7 +17,6 @@ from sksmsn._typing import Floats
 
 
 _CAUTION = 0.4
-LIM = np.array([1.0, 0.3, 2.0, 1e-14])
 
 
 class Follower:
@@ -26,7 +25,6 @@ class Follower:
     def __init__(self, problem: Problem, theta: Parameters, expansion: Expansion) -> None:
         self.problem, self.expansion = problem, expansion
         self.scale = parameter_scale(problem, theta, expansion)
-        self.longest = LIM.copy()
         size = len(expansion.phi)
         self._gap, self._move = np.zeros(expansion.phi.shape), np.empty(expansion.phi.shape)
         self._factor, self._size = np.ones(size), np.empty(size)
@@ -35,9 +33,7 @@ class Follower:
         """Plan the next move. Return each subject's squared gap, in standard errors."""
         variance = typical_variance(theta, self.problem.level) + 1e-6 * self.problem.spread**2
         state = self._gap, self._factor, self._size, self._move
-        self.problem.over_subjects(
-            relax, self.expansion, posterior, variance, self.scale, self.longest, *state
-        )
+        self.problem.over_subjects(relax, self.expansion, posterior, variance, self.scale, *state)
         return self._size
 
     def move(self, theta: Parameters) -> None:
