@@ -4,6 +4,7 @@ import inspect
 
 import numpy as np
 
+from sksmsn._eta.native import native_curve
 from sksmsn._panel import Panel
 from sksmsn._typing import Eta, Floats
 
@@ -35,18 +36,29 @@ def _call(function: Eta, phi: Floats, X: Floats) -> Floats:
     return values.astype(float)
 
 
+def _differ(values: Floats, expected: Floats) -> bool:
+    size = abs(expected)
+    with np.errstate(invalid="ignore"):
+        return bool((abs(values - expected) > 1e-3 * size + 1e-6 * size.max()).any())
+
+
 def check_curve(function: Eta, phi: Floats, panel: Panel) -> None:
-    """Try the curve on the longest subject, whole and in parts."""
+    """Try the curve on the longest subject: whole, compiled and in parts."""
     longest = int(panel.sizes.argmax())
     X = panel.X[panel.offsets[longest] : panel.offsets[longest + 1]][:64]
     whole = _call(function, phi, X)
+    curve = native_curve(function)
+    if curve.slow_reason is None and _differ(curve(np.array(phi, dtype=float), X), whole):
+        raise ValueError(
+            "eta gives other values at init when compiled than in Python. Compiled integers "
+            "overflow and have no negative powers, so write them as floats: 10.0 ** k, not "
+            "10 ** k. eta must also draw no random numbers."
+        )
     if len(X) < 2:
         return
     half = len(X) // 2
     parts = np.concatenate([_call(function, phi, X[:half]), _call(function, phi, X[half:])])
-    with np.errstate(invalid="ignore"):
-        differs = abs(parts - whole) > 1e-3 * abs(whole) + 1e-6 * abs(whole).max()
-    if differs.any():
+    if _differ(parts, whole):
         raise ValueError(
             "eta's value for a row depends on the other rows that it is given, so forecasts would "
             "be wrong. Each output must depend on phi and its own row alone: compute running "

@@ -75,6 +75,13 @@ class NativeCurve:
         self._compiled = compiled
         self.address = int(ctypes.cast(self._entry, ctypes.c_void_p).value or 0)
 
+    def __call__(self, phi: Floats, X: Floats) -> Floats:
+        """Return the values that the kernels see, for C-contiguous arguments."""
+        out = np.empty(len(X))
+        call = _PROTOTYPE(self.address)
+        call(phi.ctypes.data, len(phi), X.ctypes.data, *X.shape, out.ctypes.data)
+        return out
+
     def _call_python(self, phi: int, k: int, X: int, n: int, m: int, out: int) -> None:
         result = _view(out, n)
         result[:] = np.nan

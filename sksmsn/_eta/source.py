@@ -2,6 +2,7 @@
 
 import types
 from collections.abc import Hashable, Iterator
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -51,10 +52,12 @@ def fingerprint(value: Any, names: tuple[str, ...] = (), parents: tuple[int, ...
         return getattr(value, "_fields", ()), tuple(fingerprint(v, names, parents) for v in value)
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.str, value.shape, value.tobytes()
-    if value is None or isinstance(value, int | float | complex | str):
+    if value is None or isinstance(value, int | float | complex | str | Enum):
         return repr(value)
-    # Numba reads no other kind of object, save the library functions that it knows by name.
-    return type(value).__name__, getattr(value, "__name__", None)
+    # Numba reads no other kind of object, save the library functions that it knows by name and
+    # wrappers such as its own `vectorize`.
+    wrapped = fingerprint(_plain(getattr(value, "__wrapped__", None)), names, parents)
+    return type(value).__name__, getattr(value, "__name__", None), wrapped
 
 
 def jit_deeply(value: Any, done: dict[int, Any]) -> Any:
