@@ -10,7 +10,7 @@ from sksmsn._kernels.noise import correlate, error_scales
 from sksmsn._laws import LAWS
 from sksmsn._model import Model
 from sksmsn._panel import Panel
-from sksmsn._solvers.exact import Integral
+from sksmsn._solvers.integral import refine
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.rules import rung, sobol
 from sksmsn._threads import Threads
@@ -18,6 +18,7 @@ from sksmsn._typing import Floats, Ints
 
 #: A subject's new rows are taken this many at a time, which bounds the memory for its nodes.
 _BLOCK = 4096
+_MOST_NODES = 4096
 
 
 def _require_finite(problem: Problem, phi: Floats, values: Floats, where: str) -> Floats:
@@ -103,9 +104,9 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     past, values = model.problem(request.past, threads), np.empty(len(request.future.X))
     if model.exact:
         expansion = past.linearise(points)
-        levels = Integral.refined(past, expansion, model.theta, model.integration_tol)[0].levels
+        levels = refine(past, expansion, model.theta, model.integration_tol, _MOST_NODES).levels
         for level in np.unique(levels):
-            rule = rung(model.theta.loadings.shape[1], level + 1)
+            rule = rung(model.theta.loadings.shape[1], level)
             chosen = np.flatnonzero(levels == level)
             arguments = request, expansion, rule, chosen, values
             threads.over(len(chosen), kernels.fill_exact_means, *arguments, chunk=64)

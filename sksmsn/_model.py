@@ -13,8 +13,8 @@ from sksmsn._kernels.records import Parameters
 from sksmsn._messages import warn
 from sksmsn._panel import Panel
 from sksmsn._parameters import error_values, nu_of
-from sksmsn._solvers.exact import Integral, warn_if_inaccurate
 from sksmsn._solvers.fixed_point import settle
+from sksmsn._solvers.integral import accurate_posterior
 from sksmsn._solvers.problem import Problem
 from sksmsn._threads import Threads
 from sksmsn._typing import Eta, Floats, Ints
@@ -101,8 +101,7 @@ class Model:
             )
         points = posterior.phi
         if exact:
-            _, posterior, errors = Integral.refined(problem, expansion, self.theta, tol)
-            warn_if_inaccurate(errors, tol)
+            posterior = accurate_posterior(problem, expansion, self.theta, tol)
         return Subjects(rows.ids, panel, points, posterior)
 
     def conditioned(self, new: Subjects) -> "Model":

@@ -22,9 +22,6 @@ from sksmsn._kernels.subject import make_solution, solve, start_shift, whitened_
 from sksmsn._panel import Panel
 from sksmsn._typing import Floats, Ints
 
-#: Even normal tails are widened to these degrees of freedom, because the curve may flatten.
-_WIDEST_DF = 20.0
-
 
 class Rule(NamedTuple):
     """Integrates over a standard normal vector. A column beyond the latent ones is a new error."""
@@ -32,6 +29,7 @@ class Rule(NamedTuple):
     points: Floats  # (nodes, dim or dim + 1)
     log_weights: Floats  # (nodes,), divided by the normal density
     log_upper: Floats  # (nodes,): log Φ(−points[:, 0]), which truncation needs
+    df: float  # even normal tails are widened to these degrees of freedom, as the curve may bend
 
 
 class Nodes(NamedTuple):
@@ -47,13 +45,13 @@ class Nodes(NamedTuple):
 
 
 @leaf
-def _envelope(theta: Parameters, n: float, d: float, A: float) -> tuple[float, float]:
+def _envelope(theta: Parameters, n: float, d: float, A: float, df: float) -> tuple[float, float]:
     """Return the scale and degrees of freedom of a t law, from two of U's posterior moments."""
     u = mix(symmetric_mixer(theta.law, theta.nu, n), d, 0.0)[1]
     lower = mix(symmetric_mixer(theta.law, theta.nu, n - 1), d, 0.0)[1]
     inverse_df = 1 - lower / u if 0 < lower <= u else 0.0 if lower > u else 1.0
     # Far beyond the truncation point the posterior is narrow, and widening would miss it.
-    inverse_df += (1 - inverse_df) / (_WIDEST_DF + 4 * u * min(A, 0.0) ** 2)
+    inverse_df += (1 - inverse_df) / (df + 4 * u * min(A, 0.0) ** 2)
     return 1 / math.sqrt(u), 1 / inverse_df
 
 
@@ -137,7 +135,7 @@ def place_nodes(
     fit = make_solution(B)
     start_shift(theta.beta, B, c, panel.design, panel.owner, expansion.phi, i, fit.shift)
     d, A, _ = solve(B, theta.sigma2, grams, i - i, fit)
-    scale, df = _envelope(theta, float(stop - start), d, A if theta.skewed else 0.0)
+    scale, df = _envelope(theta, float(stop - start), d, A if theta.skewed else 0.0, rule.df)
 
     spherical, linear, exact = np.empty((size, width)), np.empty(size), np.empty(size)
     _transport(rule, theta.skewed, A, scale, df, spherical, linear)

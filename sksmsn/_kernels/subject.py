@@ -95,6 +95,22 @@ def _invert_cholesky(root: Floats) -> float:
 
 
 @leaf
+def _refine_slope(B: Floats, out: Solution) -> None:
+    """Restore Bᵀ slope = x̂, which rounding spoils where the noise is tiny beside the effects."""
+    _, slope, mode, coupling, root = out
+    k, dim = B.shape
+    for c in range(dim):
+        excess = 0.0
+        for a in range(c + 1):
+            excess -= root[c, a] * mode[a]
+            for j in range(k):
+                excess += root[c, a] * B[j, a] * slope[j]
+        for a in range(c + 1):
+            for j in range(k):
+                slope[j] -= coupling[j, a] * root[c, a] * excess
+
+
+@leaf
 def solve(
     B: Floats, sigma2: float, grams: Floats, i: int, out: Solution
 ) -> tuple[float, float, float]:
@@ -142,6 +158,8 @@ def solve(
             total -= grams[i, j, m] * shift[m]
         slope[j] = total * precision
         error -= shift[j] * (grams[i, j, k] * precision + slope[j])
+    if log_det > 10:
+        _refine_slope(B, out)
     return d + (0.0 if error < 0 else error), A, log_det
 
 

@@ -8,7 +8,7 @@ from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._model import Model
 from sksmsn._parameters import distribution_of, nu_of, scaled_root, shift, with_effects
-from sksmsn._solvers.exact import Integral
+from sksmsn._solvers.integral import Integral, smooth_integral
 from sksmsn._solvers.problem import Problem, Structure
 from sksmsn._solvers.space import coordinates_at, resolution, typical_variance
 from sksmsn._threads import Threads
@@ -81,5 +81,5 @@ def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = 
     integral = None
     if model.exact:
         at = unpack(space, centre)
-        integral = Integral.refined(problem, expansion, at, model.integration_tol)[0]
+        integral = smooth_integral(problem, expansion, at, model.integration_tol)
     return Surface(problem, expansion, integral, space, centre, axes)

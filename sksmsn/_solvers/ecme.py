@@ -18,7 +18,7 @@ from sksmsn._solvers.fixed_point import Follower, fit_at, settle
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.search import Search
-from sksmsn._solvers.space import variance_floor, coordinates_at
+from sksmsn._solvers.space import coordinates_at, variance_floor
 from sksmsn._solvers.starts import embed
 from sksmsn._typing import Floats, Ints
 

@@ -15,7 +15,6 @@ from sksmsn._solvers.space import coordinates_at, parameter_scale, typical_varia
 from sksmsn._threads import CHUNK
 from sksmsn._typing import Floats
 
-
 _CAUTION = 0.4
 
 

@@ -18,8 +18,8 @@ def variance_floor(problem: Problem, q: int) -> float:
 
     A subject with no more rows than random effects loses precision sooner as σ² falls.
     """
-    sparse = problem.fewest_rows <= q
-    return 1e-20 * problem.level**2 + sparse * 1e-8 * problem.spread**2
+    share = 1e-8 if problem.fewest_rows <= q else 1e-14
+    return share * problem.spread**2 + 1e-20 * problem.level**2
 
 
 def typical_variance(theta: Parameters, level: float) -> float:

@@ -9,7 +9,7 @@ from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._laws import LAWS, Distribution, Law, Nu, pad
 from sksmsn._parameters import INDEPENDENT, dispersion, scaled_root, with_effects
 from sksmsn._solvers.problem import Problem, Settings
-from sksmsn._solvers.space import variance_floor, resolution, typical_variance
+from sksmsn._solvers.space import resolution, typical_variance, variance_floor
 from sksmsn._typing import Floats, Ints
 
 _DELTA = 0.9
