@@ -1,7 +1,25 @@
 """Nonlinear mixed-effects models with scale mixtures of skew-normal distributions."""
 
-from sksmsn import curves, datasets, exceptions
+from sksmsn import (
+    curves,
+    datasets,
+    diagnostics,
+    distributions,
+    exceptions,
+    inference,
+    model_selection,
+)
 from sksmsn._estimator import SMSNNLMERegressor
 
-__all__ = ["SMSNNLMERegressor", "curves", "datasets", "exceptions"]
+# `sksmsn.plotting` needs matplotlib, so it is imported by name.
+__all__ = [
+    "SMSNNLMERegressor",
+    "curves",
+    "datasets",
+    "diagnostics",
+    "distributions",
+    "exceptions",
+    "inference",
+    "model_selection",
+]
 __version__ = "0.1.0"

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from sksmsn import _forecast, _parameters, _report, _storage
+from sksmsn import _forecast, _parameters, _report, _simulation, _storage
 from sksmsn._arguments import as_generator, check_choice, check_confidence, check_positive
 from sksmsn._fitting import LIKELIHOODS, fit_model
 from sksmsn._input import Rows, read_rows
@@ -225,7 +225,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         model, fit = fit_model(self, X, y, groups, previous)
         theta, schema, nu = model.theta, model.schema, _parameters.nu_of(model.theta).tolist()
         self.n_features_in_ = schema.n_columns
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if schema.columns and all(isinstance(label, str) for label in schema.columns):
             self.feature_names_in_ = np.array(schema.columns, dtype=object)
         self.coef_, self.coef_names_ = theta.beta.copy(), list(schema.coef_names)
@@ -466,7 +466,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         rows = self._read_new(X, groups, "each row is drawn as a subject of its own")
         with Threads(self.n_jobs) as threads:
             rng = as_generator(random_state)
-            return rows.restore(_forecast.simulate(self._model, rows.panel, threads, rng))
+            return rows.restore(_simulation.simulate(self._model, rows.panel, threads, rng))
 
     def standard_errors(self, kind: str = "auto") -> pd.Series:
         """Return the standard error of each estimated parameter, from the training data.
@@ -542,6 +542,6 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_model" in state:
             self._model = _storage.load(state["_model"])

@@ -1,8 +1,10 @@
 """From an estimator's arguments and data to a `Model`."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from contextlib import nullcontext
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from sksmsn._arguments import check_choice, check_count, check_positive
 from sksmsn._eta import native_curve
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
-from sksmsn._kernels.objective import value_and_gradient
+from sksmsn._kernels.jit import on_first_compile
 from sksmsn._laws import resolve_distribution
 from sksmsn._messages import warn
 from sksmsn._model import Model, Subjects, function_of
@@ -27,8 +29,20 @@ from sksmsn._typing import Floats
 from sksmsn.curves import Curve
 from sksmsn.exceptions import SlowEtaWarning
 
-#: Each solver with its default `tol` and `max_iter`.
-SOLVERS = {"newton": (fit_newton, 1e-9, 200), "ecme": (ecme.fit_ecme, 1e-7, 5000)}
+
+class Solver(NamedTuple):
+    """A solver's entry points and defaults."""
+
+    fit: Callable[..., Fit]
+    resume: Callable[..., Fit]
+    tol: float
+    max_iter: int
+
+
+SOLVERS = {
+    "newton": Solver(fit_newton, resume, 1e-9, 200),
+    "ecme": Solver(ecme.fit_ecme, ecme.resume, 1e-7, 5000),
+}
 LIKELIHOODS = ("linearized", "exact")
 
 
@@ -60,7 +74,7 @@ def _reporter(verbose: int) -> Callable[[int, str], None]:
 
 
 def _settings(options: Any, random_state: Any, verbose: int) -> Settings:
-    _, tol, max_iter = SOLVERS[options.solver]
+    _, _, tol, max_iter = SOLVERS[options.solver]
     return Settings(
         tol if options.tol is None else float(options.tol), options.max_iter or max_iter,
         options.n_init, random_state, _reporter(verbose),
@@ -119,25 +133,18 @@ def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
     )
 
 
-def fit_model(
-    options: Any, X: Any, y: Any, groups: Any, previous: Model | None
-) -> tuple[Model, Fit]:
-    """Fit the model that `options`, an estimator, describes; from `previous` if it is alike."""
-    _check_options(options)
-    noise = resolve_noise(options.error_model, options.correlation)
-    schema, rows, init = _read(options, X, y, groups)
-    structure = _structure(options, schema, rows, noise)
+def _solve(
+    options: Any, settings: Settings, structure: Structure, schema: Schema, rows: Rows,
+    init: Floats, previous: Model | None = None,
+) -> tuple[Model, Fit]:  # fmt: skip
+    solver = SOLVERS[options.solver]
     if options.solver == "ecme":
         ecme.require_supported(structure)
-    solver = SOLVERS[options.solver][0]
-    settings = _settings(options, options.random_state, options.verbose)
-    if not value_and_gradient.signatures:  # type: ignore[attr-defined]
-        settings.report(1, "compiling kernels, or loading them: slow only once after installing")
-
     curve, exact = native_curve(function_of(options.eta)), options.likelihood == "exact"
+    names = None if options.eta is None else schema.param_names
     with Threads(options.n_jobs) as threads:
-        names = None if options.eta is None else schema.param_names
-        problem, pooled = pooled_start(curve, rows.panel, threads, noise, init, names)
+        problem, pooled = pooled_start(curve, rows.panel, threads, structure.noise, init, names)
+        # Only now, since a wrong eta fails to compile too, and has had a better message.
         if curve.slow_reason:
             warn(
                 f"Numba could not compile eta ({curve.slow_reason}), so it is called through "
@@ -145,14 +152,12 @@ def fit_model(
                 "function that uses only NumPy and math, and does not write to its arguments.",
                 SlowEtaWarning,
             )
-        fit = None
         if previous is not None and _can_resume(previous, schema, structure):
-            resumer = ecme.resume if options.solver == "ecme" else resume
-            fit = resumer(problem, structure, settings, structure.holding(previous.theta))
-        fit = fit or solver(problem, structure, settings, pooled)
+            fit = solver.resume(problem, structure, settings, structure.holding(previous.theta))
+        else:
+            fit = solver.fit(problem, structure, settings, pooled)
         if exact:
             fit = fit_exact(problem, structure, settings, fit, options.integration_tol)
-
     training = Subjects(rows.ids, rows.panel, fit.points, fit.posterior)
     model = Model(
         eta=options.eta, schema=schema, theta=fit.theta, random=structure.random,
@@ -163,27 +168,31 @@ def fit_model(
     return model, fit
 
 
-def refit_model(options: Any, model: Model, panel: Panel, seed: int) -> tuple[Model, Fit]:
-    """Fit `model` afresh to a panel of the same columns, silently, with the solver of `options`."""
-    theta, schema = model.theta, model.schema
+def fit_model(
+    options: Any, X: Any, y: Any, groups: Any, previous: Model | None
+) -> tuple[Model, Fit]:
+    """Fit the model that `options`, an estimator, describes; from `previous` if it is alike."""
+    _check_options(options)
+    noise = resolve_noise(options.error_model, options.correlation)
+    schema, rows, init = _read(options, X, y, groups)
+    structure = _structure(options, schema, rows, noise)
+    settings = _settings(options, options.random_state, options.verbose)
+    notice = partial(settings.report, 1, "compiling kernels, which is needed once after installing")
+    with on_first_compile(notice) if options.verbose else nullcontext():
+        return _solve(options, settings, structure, schema, rows, init, previous)
+
+
+def refit_model(estimator: Any, model: Model, panel: Panel, seed: int) -> tuple[Model, Fit]:
+    """Fit `model` afresh to a panel of the same columns, silently, with the estimator's solver."""
+    theta = model.theta
     ids = None if model.training.ids is None else np.arange(panel.n_subjects)
-    order = np.arange(len(panel.y))
-    check_estimable(schema, Rows(panel, ids, order, None), linear=False)
+    rows = Rows(panel, ids, np.arange(len(panel.y)), None)
+    check_estimable(model.schema, rows, linear=False)
     nu = None if model.nu_estimated else nu_of(theta)
     structure = Structure(distribution_of(theta), nu, model.random, model.diagonal, theta.noise)
-    if options.solver == "ecme":
-        ecme.require_supported(structure)
-    settings = _settings(options, seed, verbose=0)
-    curve = native_curve(function_of(model.eta))
-    init = model.training.panel.population(theta.beta).mean(axis=0)
-    names = None if model.eta is None else schema.param_names
-    problem, pooled = pooled_start(curve, panel, Threads(), theta.noise, init, names)
-    fit = SOLVERS[options.solver][0](problem, structure, settings, pooled)
-    if model.exact:
-        fit = fit_exact(problem, structure, settings, fit, model.integration_tol)
-    training = Subjects(ids, panel, fit.points, fit.posterior)
-    refitted = replace(
-        model, theta=fit.theta, steps=problem.steps, scale=fit.scale, training=training,
-        order=order, known=training,
+    options = SimpleNamespace(
+        eta=model.eta, likelihood=LIKELIHOODS[model.exact], integration_tol=model.integration_tol,
+        solver=estimator.solver, n_jobs=None,
     )  # fmt: skip
-    return refitted, fit
+    init = model.training.panel.population(theta.beta).mean(axis=0)
+    return _solve(options, _settings(estimator, seed, 0), structure, model.schema, rows, init)

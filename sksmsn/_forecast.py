@@ -1,13 +1,10 @@
-"""Forecasts, intervals and simulated responses for new rows."""
+"""Forecasts and intervals for new rows."""
 
 import numpy as np
 
-from sksmsn._eta import explain_failure
 from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain
 from sksmsn._kernels import forecast as kernels
-from sksmsn._kernels.noise import correlate, error_scales
-from sksmsn._laws import LAWS
 from sksmsn._model import Model
 from sksmsn._panel import Panel
 from sksmsn._solvers.integral import refine
@@ -19,16 +16,6 @@ from sksmsn._typing import Floats, Ints
 #: A subject's new rows are taken this many at a time, which bounds the memory for its nodes.
 _BLOCK = 4096
 _MOST_NODES = 4096
-
-
-def _require_finite(problem: Problem, phi: Floats, values: Floats, where: str) -> Floats:
-    if not np.isfinite(values).all():
-        panel = problem.panel
-        i = panel.subject[np.argwhere(~np.isfinite(values))[0, 0]]
-        X = panel.X[panel.offsets[i] : panel.offsets[i + 1]]
-        fix = "Check these rows of X, or write eta in parameters that cannot leave its domain."
-        raise explain_failure(problem.curve.function, phi[i], X, where, fix)
-    return values
 
 
 def _locate(model: Model, rows: Rows) -> Ints:
@@ -89,14 +76,14 @@ def _points(model: Model, panel: Panel, source: Ints) -> Floats:
 def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
     """Return η(A β, X)."""
     problem, phi = model.problem(panel, threads), panel.population(model.theta.beta)
-    return _require_finite(problem, phi, problem.evaluate(phi), "the population's parameters")
+    return problem.require_finite(phi, problem.evaluate(phi), "the population's parameters")
 
 
 def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     """Return the conditional mean for known subjects, and the population curve for others."""
     problem, source = model.problem(rows.panel, threads), _locate(model, rows)
     phi = _points(model, rows.panel, source)
-    out = _require_finite(problem, phi, problem.evaluate(phi), "the fitted parameters")
+    out = problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
     known = np.flatnonzero(source >= 0)
     if len(known) == 0 or not (model.exact or model.schema.correlation):
         return out
@@ -114,44 +101,21 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
         past.over_subjects(kernels.fill_linearised_means, request, points, values)
     problem.curve.raise_if_interrupted()
     out[rows.panel.rows_of(known)] = values
-    return _require_finite(problem, phi, out, "the subject's likely parameters")
+    return problem.require_finite(phi, out, "the subject's likely parameters")
 
 
 def quantiles(model: Model, rows: Rows, threads: Threads, levels: Floats, noisy: bool) -> Floats:
     """Return quantiles, of shape (rows, levels), of a new observation or of the subject's curve."""
     problem, source = model.problem(rows.panel, threads), _locate(model, rows)
     phi = _points(model, rows.panel, source)
-    _require_finite(problem, phi, problem.evaluate(phi), "the fitted parameters")
+    problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
     request, points = _request(model, problem, source, phi)
     past, out = model.problem(request.past, threads), np.empty((len(rows.panel.X), len(levels)))
     # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
     tail = min(levels.min(), 1 - levels.max())
-    size = 2 ** int(np.clip(np.ceil(np.log2(10 / tail)), 11, 17))
-    rule = sobol(model.theta.loadings.shape[1] + noisy, size)
+    size = 2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17))
+    rule = sobol(model.theta.loadings.shape[1] + noisy, size, df=6.0)
     arguments = request, past.linearise(points), rule, levels, out
     past.over_subjects(kernels.fill_quantiles, *arguments, chunk=8)
     problem.curve.raise_if_interrupted()
-    return _require_finite(problem, phi, out, "the subject's likely parameters")
-
-
-def draw_effects(model: Model, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Draw new subjects' b, of shape (size, k) with zeros where not random, and their U^(−1/2)."""
-    theta, law = model.theta, LAWS[model.theta.law]
-    spread = 1 / np.sqrt(law.draw(theta.nu, size, rng))
-    latent = rng.standard_normal((size, theta.loadings.shape[1])) * spread[:, None]
-    if theta.skewed:
-        latent[:, -1] = abs(latent[:, -1]) + law.centring(theta.nu)
-    return latent @ theta.loadings.T, spread
-
-
-def simulate(model: Model, panel: Panel, threads: Threads, rng: np.random.Generator) -> Floats:
-    """Draw the responses of new subjects."""
-    theta, problem = model.theta, model.problem(panel, threads)
-    effects, spread = draw_effects(model, panel.n_subjects, rng)
-    phi = panel.population(theta.beta) + effects
-    fitted = _require_finite(problem, phi, problem.evaluate(phi), "a drawn subject's parameters")
-    errors = rng.standard_normal((len(fitted), 1))
-    if model.schema.correlation:
-        correlate(theta.noise, panel.time, panel.offsets, errors)
-    scale = np.sqrt(theta.sigma2) * error_scales(theta.noise, fitted) * spread[panel.subject]
-    return fitted + scale * errors[:, 0]
+    return problem.require_finite(phi, out, "the subject's likely parameters")

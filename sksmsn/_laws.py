@@ -169,5 +169,5 @@ def resolve_distribution(name: Any) -> Distribution:
 
 def pad(nu: Any) -> tuple[float, float]:
     """Return ν as the pair that the kernels take."""
-    first, second, *_ = (*nu, 0.0, 0.0)
-    return float(first), float(second)
+    values = [*map(float, nu), 0.0, 0.0]
+    return values[0], values[1]

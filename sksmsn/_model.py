@@ -13,7 +13,7 @@ from sksmsn._kernels.records import Parameters
 from sksmsn._messages import warn
 from sksmsn._panel import Panel
 from sksmsn._parameters import error_values, nu_of
-from sksmsn._solvers.fixed_point import settle
+from sksmsn._solvers.follow import settle
 from sksmsn._solvers.integral import accurate_posterior
 from sksmsn._solvers.problem import Problem
 from sksmsn._threads import Threads

@@ -45,6 +45,9 @@ class Panel(NamedTuple):
         spread[np.arange(len(beta)), self.owner] = beta
         return self.design @ spread
 
+    def features_of(self, subject: int) -> Floats:
+        return self.X[self.offsets[subject] : self.offsets[subject + 1]]
+
     def rows_of(self, subjects: Ints) -> Ints:
         """The rows of these subjects, one subject after another."""
         sizes = self.sizes[subjects]

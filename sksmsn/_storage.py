@@ -29,7 +29,7 @@ _POSTERIOR = ("loglik", "phi", "weight", "distance")
 
 def _writable(saved: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
     """Copy arrays that joblib has mapped read-only, which the kernels are not compiled for."""
-    return {key: np.require(saved[key], requirements="CWE") for key in keys}
+    return {key: np.asarray(np.require(saved[key], requirements=["C", "W"])) for key in keys}
 
 
 def _dump_subjects(subjects: Subjects) -> dict[str, Any]:

@@ -148,3 +148,19 @@ def test_exact_fit_removes_the_bias_of_linearising():
     assert abs((model.fit(X, y).coef_ - truth) / standard_errors).max() > 3
     model.set_params(likelihood="exact").fit(X, y)
     assert abs((model.coef_ - truth) / standard_errors).max() < 2.5
+
+
+@pytest.mark.parametrize(
+    ("case", "subject"), [("ar2", 0), ("car1", 0), ("diagonal", 0), ("skew-contaminated-normal", 1)]
+)
+def test_exact_value_of_a_short_subject_matches_brute_force(study, case, subject):
+    run = study(case)
+    rows, y, b = list(run.subjects())[subject]
+    expected = dense.Integrated(run.fitted, rows, y, b).loglik
+    assert run.model.log_likelihood(rows, y, method="exact") == pytest.approx(expected, abs=2e-3)
+
+
+def test_exact_effects_of_a_single_row_match_brute_force(study):
+    run = study("skew-t", likelihood="exact")
+    (rows, y, b), sd = next(run.subjects()), np.sqrt(run.model.D_.diagonal())
+    assert_allclose(b / sd, dense.Integrated(run.fitted, rows, y, b).effects / sd, atol=5e-3)

@@ -1,6 +1,5 @@
 """Extreme data, which must still give a finite and sensible fit."""
 
-import warnings
 from dataclasses import replace
 
 import dense
@@ -8,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.exceptions import ConvergenceWarning
 
 from sksmsn import SMSNNLMERegressor
 
@@ -52,11 +50,7 @@ def test_a_subject_a_thousand_standard_deviations_out(distribution, outlier):
         y[:10] += 1000 * 10 * dense.growth((1, 8, 3), TIMES[:, None])
     else:
         y[5] += 1000 * 2
-    with warnings.catch_warnings():
-        if outlier == "row" and distribution == "skew-normal":
-            # Light tails cannot explain this row, so the fit need only be finite.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-        model = fit(X, y, distribution)
+    model = fit(X, y, distribution)
     if distribution in ("t", "slash"):
         assert model.weights_[0] < 1e-3
         assert_allclose(model.coef_, NORMAL.beta, rtol=0.06)
@@ -122,3 +116,11 @@ def test_one_row_per_subject(distribution):
 def test_two_subjects(distribution):
     X, y = dense.balanced(NORMAL, 2, TIMES, seed=0)
     assert fit(X, y, distribution).score(X, y) > 0.99
+
+
+@pytest.mark.parametrize("distribution", dense.DISTRIBUTIONS[1:])
+def test_noise_free_subjects_that_differ(distribution):
+    truth = replace(dense.Population().under("normal"), sigma2=1e-300)
+    X, y = dense.balanced(truth, 15, np.arange(2.0, 21, 2), seed=0)
+    model = SMSNNLMERegressor(**truth.options(distribution=distribution)).fit(X, y)
+    assert_allclose(model.predict(X), y, atol=1e-4)

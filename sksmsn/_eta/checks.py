@@ -4,7 +4,7 @@ import inspect
 
 import numpy as np
 
-from sksmsn._eta.native import native_curve
+from sksmsn._eta.native import NativeCurve
 from sksmsn._panel import Panel
 from sksmsn._typing import Eta, Floats
 
@@ -42,12 +42,11 @@ def _differ(values: Floats, expected: Floats) -> bool:
         return bool((abs(values - expected) > 1e-3 * size + 1e-6 * size.max()).any())
 
 
-def check_curve(function: Eta, phi: Floats, panel: Panel) -> None:
+def check_curve(curve: NativeCurve, phi: Floats, panel: Panel) -> None:
     """Try the curve on the longest subject: whole, compiled and in parts."""
-    longest = int(panel.sizes.argmax())
-    X = panel.X[panel.offsets[longest] : panel.offsets[longest + 1]][:64]
+    function, longest = curve.function, int(panel.sizes.argmax())
+    X = panel.features_of(longest)[:64]
     whole = _call(function, phi, X)
-    curve = native_curve(function)
     if curve.slow_reason is None and _differ(curve(np.array(phi, dtype=float), X), whole):
         raise ValueError(
             "eta gives other values at init when compiled than in Python. Compiled integers "

@@ -60,7 +60,7 @@ def _compile(function: Eta) -> Any:
 
 def _view(address: int, *shape: int) -> Floats:
     size = shape[0] * shape[-1] if len(shape) == 2 else shape[0]
-    return np.frombuffer((ctypes.c_double * size).from_address(address)).reshape(shape)
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address))).reshape(shape)
 
 
 class NativeCurve:

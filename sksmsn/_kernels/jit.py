@@ -2,10 +2,12 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,3 +42,20 @@ def leaf(function: F) -> F:
     return cast(
         F, njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
     )
+
+
+class _Announcer(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._pending = [announce]
+
+    def on_start(self, started: Any) -> None:
+        if self._pending and started.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+            self._pending.pop()()
+
+    def on_end(self, ended: Any) -> None:
+        """Numba requires this method."""
+
+
+def on_first_compile(announce: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Call `announce` when a kernel is first compiled, rather than loaded, within the context."""
+    return event.install_listener("numba:compile", _Announcer(announce))

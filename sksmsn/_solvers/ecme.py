@@ -14,7 +14,8 @@ from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._laws import pad
 from sksmsn._parameters import dispersion, scaled_root, symmetric_root, with_effects
 from sksmsn._solvers.ascent import Ascent
-from sksmsn._solvers.fixed_point import Follower, fit_at, settle
+from sksmsn._solvers.fixed_point import fit_at
+from sksmsn._solvers.follow import Follower, settle
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.search import Search
@@ -110,7 +111,7 @@ def iterate(
 def converge(
     problem: Problem, structure: Structure, settings: Settings, theta: Parameters, points: Floats
 ) -> Fit:
-    """Iterate until the log-likelihood has changed by less than `tol` per row, three times running."""
+    """Iterate until the log-likelihood changes by less than `tol` per row, three times running."""
     previous, calm, n_iter = -np.inf, 0, 0
     steps = iterate(problem, structure, theta, problem.linearise(points))
     while calm < 3 and n_iter < settings.max_iter:

@@ -7,7 +7,7 @@ import numpy as np
 from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.objective import Objective
 from sksmsn._solvers.ascent import Ascent
-from sksmsn._solvers.fixed_point import settle
+from sksmsn._solvers.follow import settle
 from sksmsn._solvers.integral import Integral, accurate_posterior, smooth_integral
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.space import coordinates_at

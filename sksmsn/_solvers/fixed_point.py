@@ -5,50 +5,17 @@ from typing import Any
 import numpy as np
 
 from sksmsn._kernels.coordinates import unpack
-from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._kernels.relax import relax
 from sksmsn._solvers.ascent import Ascent
+from sksmsn._solvers.follow import Extrapolator, Follower, settle
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
-from sksmsn._solvers.space import coordinates_at, parameter_scale, typical_variance
+from sksmsn._solvers.space import coordinates_at, parameter_scale
 from sksmsn._threads import CHUNK
 from sksmsn._typing import Floats
 
+_TURN, _NEAR = 14, 0.03
 _CAUTION = 0.4
-
-
-class Follower:
-    """Moves the expansion points after the subjects' conditional means."""
-
-    def __init__(self, problem: Problem, theta: Parameters, expansion: Expansion) -> None:
-        self.problem, self.expansion = problem, expansion
-        self.scale = parameter_scale(problem, theta, expansion)
-        size = len(expansion.phi)
-        self._gap, self._move = np.zeros(expansion.phi.shape), np.empty(expansion.phi.shape)
-        self._factor, self._size = np.ones(size), np.empty(size)
-
-    def aim(self, theta: Parameters, posterior: Posterior) -> Floats:
-        """Plan the next move. Return each subject's squared gap, in standard errors."""
-        variance = typical_variance(theta, self.problem.level) + 1e-6 * self.problem.spread**2
-        state = self._gap, self._factor, self._size, self._move
-        self.problem.over_subjects(relax, self.expansion, posterior, variance, self.scale, *state)
-        return self._size
-
-    def move(self, theta: Parameters) -> None:
-        self.problem.move(self.expansion, self._move, theta.noise.model, guarded=True)
-
-    def follow(
-        self, theta: Parameters, most_steps: int, tol: float = 1e-13
-    ) -> tuple[Posterior, Floats]:
-        """Iterate at fixed parameters. Return the last posterior and the squared gaps."""
-        for step in range(most_steps + 1):
-            posterior = self.problem.posterior(theta, self.expansion)
-            gaps = self.aim(theta, posterior)
-            if gaps.max() < tol or step == most_steps:
-                break
-            self.move(theta)
-        return posterior, gaps
 
 
 class Run:
@@ -63,6 +30,7 @@ class Run:
         self.follower = Follower(problem, theta, expansion)
         self.n_iter, self.gap, self.converged = 0, np.inf, False
         self._settled = self._verified = False
+        self._extrapolator: Extrapolator | None = None
 
     @property
     def loglik(self) -> float:
@@ -86,7 +54,13 @@ class Run:
         self.gap = float(np.fmin(gaps.sum() / len(gaps), np.inf))
 
     def _relinearise(self) -> None:
-        if self.n_iter:
+        # Neither kind of step suits every problem, so a run that drags on takes turns with them.
+        if self.n_iter // _TURN % 2 and self.gap < _NEAR:
+            self._extrapolator = self._extrapolator or Extrapolator(self.follower.scale)
+            move = self._extrapolator.propose(self.expansion.phi, self.posterior.phi)
+            self.problem.move(self.expansion, move, self.theta.noise.model, guarded=True)
+        elif self.n_iter:
+            self._extrapolator = None
             self.follower.move(self.theta)
 
     def step(self, tol: float) -> None:
@@ -143,16 +117,6 @@ def resume(problem: Problem, structure: Structure, settings: Settings, theta: Pa
     """Follow one start, which is an earlier fit."""
     expansion = settle(problem, theta, problem.panel.population(theta.beta))[0]
     return Run(problem, structure, theta, expansion).advance(settings.tol, settings).result()
-
-
-def settle(problem: Problem, theta: Parameters, start: Floats) -> tuple[Expansion, Posterior, int]:
-    """Find each subject's expansion point at fixed parameters; count those that were not found."""
-    expansion = problem.linearise(start)
-    problem.require_defined(
-        expansion, theta.noise.model, "the fitted parameters", "Check these rows of X."
-    )
-    posterior, gaps = Follower(problem, theta, expansion).follow(theta, 300)
-    return expansion, posterior, int(np.sum(~(gaps < 1e-4)))
 
 
 def fit_at(

@@ -10,7 +10,7 @@ import numpy as np
 
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.fixed_point import Follower
+from sksmsn._solvers.follow import Follower
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.space import typical_variance
 from sksmsn._typing import Floats

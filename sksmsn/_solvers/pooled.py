@@ -106,7 +106,7 @@ def pooled_start(
 
     Where `names` is given, parameters with no effect are refused by name.
     """
-    check_curve(curve.function, init, panel)
+    check_curve(curve, init, panel)
     problem = Problem(curve, panel, first_steps(init), threads)
     beta = np.zeros(len(panel.owner))
     beta[panel.intercepts] = init

@@ -155,7 +155,7 @@ class Problem:
         """Raise, naming the cause, unless `is_defined`."""
         if not np.isfinite(expansion.gram.sum()):
             i = int(np.isfinite(expansion.gram.sum(axis=(1, 2))).argmin())
-            X = self.panel.X[self.panel.offsets[i] : self.panel.offsets[i + 1]]
+            X = self.panel.features_of(i)
             raise explain_failure(self.curve.function, expansion.phi[i], X, where, fix)
         if not self.is_defined(expansion, error_model):
             row = self.panel.X[np.flatnonzero(expansion.rows[:, -1] == 0)[0]]
@@ -164,3 +164,11 @@ class Problem:
                 "errors have no variance there and the model is undefined. "
                 'Use error_model="combined", or leave out the rows where the curve must be zero.'
             )
+
+    def require_finite(self, phi: Floats, values: Floats, where: str) -> Floats:
+        """Return per-row `values`, or raise for the first subject that has one not finite."""
+        if np.isfinite(values).all():
+            return values
+        i = self.panel.subject[np.argwhere(~np.isfinite(values))[0, 0]]
+        fix = "Check these rows of X, or write eta in parameters that cannot leave its domain."
+        raise explain_failure(self.curve.function, phi[i], self.panel.features_of(i), where, fix)

@@ -26,17 +26,17 @@ _LEAST_LOG_WEIGHT = np.log(1e-16)
 
 def _rule(points: Floats, log_weights: Floats | float, df: float) -> Rule:
     log_upper = special.log_ndtr(-points[:, :1].sum(axis=1))
-    log_weights = log_weights + 0.5 * (points**2).sum(axis=1)
-    return Rule(np.ascontiguousarray(points), log_weights, log_upper, df)
+    relative = log_weights + 0.5 * (points**2).sum(axis=1)
+    return Rule(np.ascontiguousarray(points), relative, log_upper, df)
 
 
 @lru_cache(maxsize=32)
-def sobol(dim: int, size: int) -> Rule:
+def sobol(dim: int, size: int, df: float) -> Rule:
     """Return `size` equally weighted points, a power of two, the same on every call."""
     if dim == 0:
         return _hermite(0, 1)
     cells = np.floor(qmc.Sobol(dim, seed=0).random(size) * size)
-    return _rule(special.ndtri((cells + 0.5) / size), 0.0, _SOBOL_DF)
+    return _rule(special.ndtri((cells + 0.5) / size), 0.0, df)
 
 
 @lru_cache(maxsize=64)
@@ -58,4 +58,8 @@ def count_rungs(dim: int) -> int:
 
 def rung(dim: int, level: int) -> Rule:
     """Return the rule at this level of the ladder."""
-    return _hermite(dim, _ORDERS[dim][level]) if dim in _ORDERS else sobol(dim, _SOBOL_SIZES[level])
+    return (
+        _hermite(dim, _ORDERS[dim][level])
+        if dim in _ORDERS
+        else sobol(dim, _SOBOL_SIZES[level], _SOBOL_DF)
+    )

@@ -4,7 +4,8 @@ from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._laws import LAWS, Distribution
 from sksmsn._solvers import starts
-from sksmsn._solvers.fixed_point import CautiousRun, Follower, Run, fit_at
+from sksmsn._solvers.fixed_point import CautiousRun, Run, fit_at
+from sksmsn._solvers.follow import Follower
 from sksmsn._solvers.modes import Prober
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
@@ -176,6 +177,16 @@ class Search:
         thetas = starts.skew_starts(self.problem, random, theta, symmetric.expansion, directions)
         return self._extend(distribution, symmetric, thetas, [symmetric, *rivals])
 
+    def _polish(self, run: Run) -> Fit:
+        """Tighten the tolerance, cautiously if the iteration turns out to leave this point."""
+        tol, rough, merit = self.settings.tol, run.result(), _merit(run)
+        if _merit(run.advance(tol, self.settings)) > merit - 1 or not rough.converged:
+            return run.result()
+        for retry in self._run_from(rough.theta, rough.points, CautiousRun):
+            if _merit(retry.advance(tol, self.settings)) > merit - 1:
+                return retry.result()
+        return rough._replace(converged=False)
+
     def fit(self, pooled: Pooled) -> Fit:
         distribution, random = self.structure.distribution, self.structure.random
         best = normal = self.normal(pooled)
@@ -189,7 +200,7 @@ class Search:
             best = self._skewed(distribution, best, rivals)
         if self._multimodal and best is not normal:
             best = self._hop(best)
-        fit = best.advance(self.settings.tol, self.settings).result()
+        fit = self._polish(best)
         theta = starts.embed(fit.theta, distribution, random)
         if theta is fit.theta:
             return fit

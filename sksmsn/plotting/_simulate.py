@@ -2,22 +2,10 @@
 
 import numpy as np
 
-from sksmsn._forecast import draw_effects
-from sksmsn._kernels.noise import correlate, error_scales
+from sksmsn._simulation import draw_effects, draw_errors
 from sksmsn._threads import Threads
 from sksmsn._typing import Floats
 from sksmsn.diagnostics import Examination
-
-
-def _errors(
-    examined: Examination, fitted: Floats, spread: Floats, rng: np.random.Generator
-) -> Floats:
-    theta, panel = examined.model.theta, examined.rows.panel
-    errors = rng.standard_normal((len(fitted), 1))
-    if len(theta.noise.serial):
-        correlate(theta.noise, panel.time, panel.offsets, errors)
-    scale = np.sqrt(theta.sigma2) * error_scales(theta.noise, fitted) * spread[panel.subject]
-    return scale * errors[:, 0]
 
 
 def replicate_responses(examined: Examination, rng: np.random.Generator) -> Floats:
@@ -27,7 +15,7 @@ def replicate_responses(examined: Examination, rng: np.random.Generator) -> Floa
     with np.errstate(all="ignore"):
         phi = panel.population(model.theta.beta) + effects
         fitted = model.problem(panel, Threads()).evaluate(phi)
-        y = fitted + _errors(examined, fitted, spread, rng)
+        y = fitted + draw_errors(model, panel, fitted, spread, rng)
     return np.where(np.isfinite(y), y, np.nan)
 
 
@@ -45,7 +33,7 @@ def replicate_estimates(examined: Examination, count: int, rng: np.random.Genera
     for replicate in out:
         effects, spread = draw_effects(model, panel.n_subjects, rng)
         change = np.einsum("rk,rk->r", jacobian, (population + effects - points)[subject])
-        y = fitted + change + _errors(examined, fitted, spread, rng)
+        y = fitted + change + draw_errors(model, panel, fitted, spread, rng)
         problem = model.problem(panel._replace(y=y), Threads())
         phi = problem.posterior(model.theta, problem.linearise(points)).phi
         replicate[:] = (phi - population)[:, model.random]
