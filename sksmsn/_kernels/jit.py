@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
-from numba.core import event
+from numba.core import compiler, config, event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,8 +18,25 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(p.read_bytes() for p in paths if p.exists())).hexdigest()[:8]
 
 
+class _ShortLoops(compiler.Compiler):
+    """Compiles without vectorising: our loops are too short to gain, and it is slow to compile."""
+
+    def compile_extra(self, function: Any) -> Any:
+        # Numba has no option for one function. Its compiler lock is held throughout.
+        before, config.LOOP_VECTORIZE = config.LOOP_VECTORIZE, False
+        try:
+            return super().compile_extra(function)
+        finally:
+            config.LOOP_VECTORIZE = before
+
+
 _DIGEST = _source_digest()
-_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _ShortLoops,
+}
 
 
 def kernel(function: F) -> F:
