@@ -128,7 +128,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         Whether ‖δ‖ = 1 or D is singular. This is a valid fit, which :meth:`summary` explains.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (columns,)
         The columns of X, if they all had names.
 
     References
@@ -482,7 +482,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
 
         Returns
         -------
-        Series of shape (n_params_,)
+        Series of shape (parameters,)
             Indexed by `coef_names_`, then those that the model has of ``sigma2``, ``D[a,b]``,
             ``lambda[a]``, ``nu`` (or ``nu1``, ``nu2``), ``theta``, and ``ar1``, ... or ``car1``.
             Such a name gains an underscore if a coefficient has it too. An error that does not
@@ -509,7 +509,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
 
         Returns
         -------
-        DataFrame of shape (n_params_, 2)
+        DataFrame of shape (parameters, 2)
             ``lower`` and ``upper``, with the index and ``attrs`` of :meth:`standard_errors`.
         """
         check_is_fitted(self)

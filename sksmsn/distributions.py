@@ -129,7 +129,7 @@ class _Mixture:
 
         Returns
         -------
-        float or ndarray of shape (*size, p)
+        float or ndarray of shape ``(*size, p)``
             As in SciPy, axes of length 1 are dropped.
         """
         rng = as_generator(random_state)

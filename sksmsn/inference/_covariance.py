@@ -19,7 +19,7 @@ def parameter_covariance(model: SMSNNLMERegressor, kind: str = "auto") -> pd.Dat
 
     Returns
     -------
-    DataFrame of shape (n_params_, n_params_)
+    DataFrame of shape (parameters, parameters)
         Labelled as the standard errors are, and NaN where they are.
     """
     return errors_of(fitted_model(model), kind, model.n_jobs).covariance()
