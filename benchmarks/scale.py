@@ -1,0 +1,129 @@
+"""Time large fits: against nlme, on two threads, as the data grow, and from a cold start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import cases
+import numpy as np
+import peers
+from peers import timed
+
+from sksmsn._solvers.problem import Problem
+from sksmsn._threads import Threads
+
+_DEPENDENCIES = "import numba, pandas, scipy.stats, sklearn.base, sklearn.model_selection"
+_FIRST_FIT = "import cases; cases.theophylline().fit('skew-t')"
+_PEAK_MEMORY = (
+    "import cases; cases.simulated(100_000).fit('skew-t');"
+    "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
+)
+
+
+def in_new_process(code, **environment):
+    """Return the seconds that a new interpreter takes to run `code`, and what it prints."""
+    start = time.perf_counter()
+    run = subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parent, env=os.environ | environment,
+        capture_output=True, text=True, check=True,
+    )  # fmt: skip
+    return time.perf_counter() - start, run.stdout
+
+
+def start_up():
+    with tempfile.TemporaryDirectory() as cache:
+        cold = in_new_process(_FIRST_FIT, NUMBA_CACHE_DIR=cache)[0]
+        warm = min(in_new_process(_FIRST_FIT, NUMBA_CACHE_DIR=cache)[0] for _ in range(3))
+    base = min(in_new_process(_DEPENDENCIES)[0] for _ in range(3))
+    print(f"first process after installing: {cold:.1f} s (target 30)")
+    print(f"later ones: {warm - base:.2f} s beyond {base:.2f} s of dependencies (target 2)")
+
+
+def count_passes(case):
+    """Return how many times the skew-t fit evaluates the curve on all rows."""
+    passes, move = 0.0, Problem.move
+
+    def counting(problem, expansion, step, error_model, guarded):
+        nonlocal passes
+        moving = problem.panel.sizes[step.any(axis=1)].sum()
+        passes += (2 * step.shape[1] + 1) * moving / len(case.y)
+        move(problem, expansion, step, error_model, guarded)
+
+    Problem.move = counting
+    try:
+        case.fit("skew-t")
+    finally:
+        Problem.move = move
+    return passes
+
+
+def large_fit():
+    case = cases.simulated(100_000)
+    print(case.name)
+    one, model = timed(lambda: case.fit("skew-t"), budget=10)
+    two, twin = timed(lambda: case.fit("skew-t", n_jobs=2), budget=6)
+    normal, plain = timed(case.fit)
+    nlme, loglik = peers.nlme(case)
+    print(f"  nlme normal       {nlme:6.2f} s   log-likelihood {loglik:.2f}")
+    print(f"  sksmsn normal     {normal:6.2f} s   log-likelihood {plain.loglik_:.2f}")
+    print(f"  sksmsn skew-t     {one:6.2f} s   log-likelihood {model.loglik_:.2f}")
+    print(f"  ... on 2 threads  {two:6.2f} s   log-likelihood {twin.loglik_:.2f}")
+    print(f"  nlme normal / sksmsn skew-t: {nlme / one:.1f} (target 4)")
+    same = np.array_equal(model.coef_, twin.coef_)
+    print(f"  one thread / two: {one / two:.2f} (target 1.6); identical estimates: {same}")
+
+    fitted = model._model
+    problem = fitted.problem(fitted.training.panel, Threads())
+    floor = count_passes(case) * timed(lambda: problem.evaluate(fitted.training.points))[0]
+    print(f"  time in eta: {floor:.2f} s, so the fit takes {one / floor:.1f} times its floor")
+    if sys.platform == "linux":
+        peak = int(in_new_process(_PEAK_MEMORY)[1]) / 1024
+        print(f"  peak memory of the whole process: {peak:.0f} MB (target 700)")
+
+
+def growth():
+    def costs(n_subjects, n_rows, forecast_share):
+        case = cases.simulated(n_subjects, n_rows)
+        fit, model = timed(lambda: case.fit("skew-t"))
+        some = case.X[: int(len(case.X) * forecast_share)]
+        model.predict_interval(some[:1])
+        return np.array(
+            [
+                fit,
+                timed(lambda: model.predict(case.X))[0],
+                timed(lambda: model.predict_interval(some))[0],
+            ]
+        )
+
+    print("cost of ten times the data (target 12): fit, predict, predict_interval")
+    for label, small, large, share in (
+        ("10,000 to 100,000 subjects", (10_000, 10), (100_000, 10), 0.02),
+        ("10 to 100 rows each", (2000, 10), (2000, 100), 0.05),
+        ("100 to 1,000 rows each", (200, 100), (200, 1000), 0.1),
+    ):
+        before, after = costs(*small, share), costs(*large, share)
+        times = ", ".join(f"{seconds:.3f}" for seconds in after)
+        ratios = ", ".join(f"{ratio:.1f}" for ratio in after / before)
+        print(f"  {label}: {ratios}  (larger: {times} s, intervals for {share:.0%} of subjects)")
+
+
+def exact_fits():
+    print("exact skew-t fits")
+    for case, target in ((cases.theophylline(), 1), (cases.simulated(10_000), 30)):
+        cases.simulated(25).fit("skew-t", likelihood="exact")
+        linearised = timed(lambda case=case: case.fit("skew-t"))[0]
+        seconds, model = timed(lambda case=case: case.fit("skew-t", likelihood="exact"))
+        print(
+            f"  {case.name}: {seconds:.2f} s (target {target}), {seconds / linearised:.1f} times "
+            f"the linearised fit; log-likelihood {model.loglik_:.3f}"
+        )
+
+
+if __name__ == "__main__":
+    cases.simulated(2000).fit("skew-t")
+    parts = {part.__name__: part for part in (large_fit, growth, exact_fits, start_up)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
