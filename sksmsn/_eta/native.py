@@ -9,16 +9,20 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from numba import carray, cfunc, njit, types
+from numba import carray, cfunc, types
 
 from sksmsn._eta.source import fingerprint, jit_deeply
+from sksmsn._kernels.jit import ShortLoops
 from sksmsn._typing import Eta, Floats
 
 _POINTER = types.CPointer(types.float64)
 _SIGNATURE = types.void(_POINTER, types.intp, _POINTER, types.intp, types.intp, _POINTER)
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 6)
 # Read-only, so that a curve that writes to its arguments goes through Python, on copies.
-_ARGUMENTS = tuple(types.Array(types.float64, ndim, "C", readonly=True) for ndim in (1, 2))
+_VIEWS = {
+    "phi": types.Array(types.float64, 1, "C", readonly=True),
+    "X": types.Array(types.float64, 2, "C", readonly=True),
+}
 
 _CACHE_SIZE = 128
 _cache: OrderedDict[Hashable, Any] = OrderedDict()
@@ -32,24 +36,19 @@ def _compile(function: Eta) -> Any:
         if jitted is function:
             return f"it is a {type(function).__name__}, not a plain function"
 
-        @njit(types.boolean(*_ARGUMENTS, _POINTER), no_cpython_wrapper=True, no_cfunc_wrapper=True)
-        def fill(phi: Floats, X: Floats, out: Any) -> bool:
-            values = jitted(phi, X)
-            if len(values) != len(X):
-                return False
-            for row in range(len(X)):
-                out[row] = values[row]
-            return True
-
-        @cfunc(_SIGNATURE)
-        def call(phi: Any, k: int, X: Any, n: int, m: int, out: Any) -> None:
+        @cfunc(_SIGNATURE, locals=_VIEWS, pipeline_class=ShortLoops)
+        def call(phi_at: Any, k: int, X_at: Any, n: int, m: int, out: Any) -> None:
+            phi, X, filled = carray(phi_at, k), carray(X_at, (n, m)), 0
             try:
-                filled = fill(carray(phi, k), carray(X, (n, m)), out)
+                values = jitted(phi, X)
+                if len(values) == n:
+                    for row in range(n):
+                        out[row] = values[row]
+                    filled = n
             except Exception:
-                filled = False
-            if not filled:
-                for row in range(n):
-                    out[row] = np.nan
+                pass
+            for row in range(filled, n):
+                out[row] = np.nan
 
     except Exception as error:  # Numba raises many kinds
         lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()

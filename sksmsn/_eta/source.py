@@ -9,6 +9,8 @@ import numpy as np
 from numba import njit
 from numba.extending import is_jitted
 
+from sksmsn._kernels.jit import ShortLoops
+
 
 def _names(code: types.CodeType) -> Iterator[str]:
     yield from code.co_names
@@ -71,7 +73,7 @@ def jit_deeply(value: Any, done: dict[int, Any]) -> Any:
         copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         done[id(function)] = njit(
             copy, boundscheck=True, error_model="numpy", no_cpython_wrapper=True,
-            no_cfunc_wrapper=True,
+            no_cfunc_wrapper=True, pipeline_class=ShortLoops,
         )  # fmt: skip
         for name in set(_names(function.__code__)) & scope.keys():
             scope[name] = jit_deeply(scope[name], done)

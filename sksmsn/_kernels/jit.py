@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import gc
 import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -18,16 +19,20 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(p.read_bytes() for p in paths if p.exists())).hexdigest()[:8]
 
 
-class _ShortLoops(compiler.Compiler):
+class ShortLoops(compiler.Compiler):
     """Compiles without vectorising: our loops are too short to gain, and it is slow to compile."""
 
     def compile_extra(self, function: Any) -> Any:
         # Numba has no option for one function. Its compiler lock is held throughout.
-        before, config.LOOP_VECTORIZE = config.LOOP_VECTORIZE, False
+        vectorise, collect = config.LOOP_VECTORIZE, gc.isenabled()
+        config.LOOP_VECTORIZE = False
+        gc.disable()  # the compiler's many small objects set off costly full collections
         try:
             return super().compile_extra(function)
         finally:
-            config.LOOP_VECTORIZE = before
+            config.LOOP_VECTORIZE = vectorise
+            if collect:
+                gc.enable()
 
 
 _DIGEST = _source_digest()
@@ -35,7 +40,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "nogil": True,
     "no_cfunc_wrapper": True,
-    "pipeline_class": _ShortLoops,
+    "pipeline_class": ShortLoops,
 }
 
 
