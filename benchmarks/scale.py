@@ -24,13 +24,15 @@ _PEAK_MEMORY = (
 
 
 def in_new_process(code, **environment):
-    """Return the seconds that a new interpreter takes to run `code`, and what it prints."""
-    start = time.perf_counter()
+    """Return the seconds from a new interpreter's start to the end of `code`, and its output."""
+    start = time.time()
     run = subprocess.run(
-        [sys.executable, "-c", code], cwd=Path(__file__).parent, env=os.environ | environment,
-        capture_output=True, text=True, check=True,
+        [sys.executable, "-c", f"{code}; import time; print(time.time())"],
+        cwd=Path(__file__).parent, env=os.environ | environment, capture_output=True, text=True,
+        check=True,
     )  # fmt: skip
-    return time.perf_counter() - start, run.stdout
+    *output, end = run.stdout.split()
+    return float(end) - start, output
 
 
 def start_up():
@@ -80,7 +82,7 @@ def large_fit():
     floor = count_passes(case) * timed(lambda: problem.evaluate(fitted.training.points))[0]
     print(f"  time in eta: {floor:.2f} s, so the fit takes {one / floor:.1f} times its floor")
     if sys.platform == "linux":
-        peak = int(in_new_process(_PEAK_MEMORY)[1]) / 1024
+        peak = int(in_new_process(_PEAK_MEMORY)[1][0]) / 1024
         print(f"  peak memory of the whole process: {peak:.0f} MB (target 700)")
 
 

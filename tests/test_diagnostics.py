@@ -96,7 +96,8 @@ def test_whitening_matches_dense_formulas():
         R = model.correlation_params_[0] ** abs(day - day[:, None])
         root = linalg.cholesky(model.sigma2_ * np.outer(g, g) * R, lower=True)
         Z, r = linalg.solve(root, H), linalg.solve(root, rows["population_residual"])
-        white = linalg.solve(linalg.sqrtm(np.eye(len(r)) + Z @ model.D_ @ Z.T), r)
+        values, vectors = linalg.eigh(np.eye(len(r)) + Z @ model.D_ @ Z.T)
+        white = vectors @ (vectors.T @ r / np.sqrt(values))
         weight = (4 + len(r)) / (4 + white @ white)
         expected = [white @ white, len(r), stats.f.cdf(white @ white / len(r), len(r), 4), weight]
         assert_allclose(distances.loc[mare], expected, rtol=1e-3)

@@ -175,7 +175,7 @@ def test_schema_is_made_of_literals(arm):
         ({"X": X.to_numpy()}, "'id', but X is an array"),
         ({"y": Y * 0}, "'conc' is constant"),
         ({"y": ["BLQ", *Y[1:]]}, "y must be numeric.*'BLQ' at row 0"),
-        ({"y": np.ma.masked_equal(Y, 1)}, "y has a missing value.*row 2"),
+        ({"y": np.ma.masked_equal(Y.to_numpy(), 1)}, "y has a missing value.*row 2"),
         ({"y": Y[1:]}, "8 rows and y has 7"),
         ({"y": as_polars(X)[["t", "wt"]]}, "1d array"),
         ({"group_col": "ID"}, "Did you mean 'id'.*'wt'"),

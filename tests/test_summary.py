@@ -52,7 +52,8 @@ def test_tables_agree_with_the_methods_and_tests_with_the_intervals():
     assert_allclose(summary.parameters["std_error"], model.standard_errors("sandwich"))
     assert_allclose(summary.parameters[["lower", "upper"]], model.conf_int(0.9, "sandwich"))
     p_value = summary.parameters.loc["log_ka", "p_value"]
-    assert model.conf_int(1 - p_value, "sandwich").loc["log_ka", "lower"] == pytest.approx(0)
+    lower = model.conf_int(1 - p_value, "sandwich").loc["log_ka", "lower"]
+    assert lower == pytest.approx(0, abs=1e-10)  # the precision of older SciPy's t quantiles
 
 
 def test_moments_are_those_of_scipys_skew_normal():

@@ -1,0 +1,29 @@
+"""Run the tests on the lowest release of each dependency that pyproject.toml allows."""
+
+import subprocess
+import tempfile
+import tomllib
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def main():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    declared = project["dependencies"] + project["optional-dependencies"]["plot"]
+    pins = [requirement.replace(">=", "==") for requirement in declared]
+    pins.append("polars<2")  # scikit-learn 1.8's ColumnTransformer cannot read later frames
+    print("Testing with", *pins, flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        venv.create(folder, with_pip=True)
+        python = Path(folder) / "bin" / "python"
+        install = [python, "-m", "pip", "install", "--quiet", "--editable", ".[test]", *pins]
+        subprocess.run(install, check=True, cwd=ROOT)
+        subprocess.run(
+            [python, "-m", "pytest", "-q", "-n", "2", "--disable-warnings"], check=True, cwd=ROOT
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""Models pickled by each release still open, and give the answers that they gave then.
+
+`python tests/test_saved_models.py` adds the files for a new format. Run it on the lowest supported
+NumPy, whose pickles every later one reads, and never regenerate the files of a released format.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sksmsn import SMSNNLMERegressor, curves, datasets
+from sksmsn._storage import FORMAT
+
+FOLDER = Path(__file__).parent / "saved"
+MODELS = {
+    "theoph_skew_t": (
+        datasets.load_theoph,
+        SMSNNLMERegressor(
+            curves.one_compartment_oral, random=["log_cl", "log_ka"], group_col="Subject"
+        ),
+    ),
+    "soybean_covariates_power_car1": (
+        datasets.load_soybean,
+        SMSNNLMERegressor(
+            curves.logistic, random=["asym"], covariates={"asym": ["Variety", "Year"]},
+            distribution="contaminated-normal", error_model="power", correlation="car1",
+            group_col="Plot", time_col="Time",
+        ),
+    ),
+    "ovary_linear_ar2": (
+        datasets.load_ovary,
+        SMSNNLMERegressor(
+            distribution="slash", nu=3, correlation="ar2", group_col="Mare", time_col="Day",
+            feature_cols=["Time"],
+        ),
+    ),
+    "orange_exact_conditioned": (
+        datasets.load_orange,
+        SMSNNLMERegressor(
+            curves.logistic, random=["asym", "xmid"], distribution="skew-normal",
+            covariance="diag", error_model="combined", likelihood="exact", group_col="Tree",
+        ),
+    ),
+}  # fmt: skip
+# Integrals may be computed differently in a later release, within their stated accuracy.
+TOLERANCES = {"interval": 0.03, "standard_errors": 0.02}
+
+
+def answers(model, name):
+    X, y = MODELS[name][0](return_X_y=True)
+    time = "Day" if "Day" in X else X.columns[-1]
+    later = X[3:15].assign(**{time: X[time] + 30 * (time == "Day") + 1})
+    return {
+        "coef": model.coef_,
+        "predict": model.predict(later),
+        "population": model.predict_population(later),
+        "interval": np.diff(model.predict_interval(later)),
+        "loglik": model.log_likelihood(X, y),
+        "standard_errors": model.standard_errors().iloc[: len(model.coef_)],
+    }
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("name", MODELS)
+def test_a_saved_model_gives_the_same_answers(name, version):
+    path = FOLDER / f"{name}_format{version}.pkl"
+    model, expected = pickle.loads(path.read_bytes()), path.with_suffix(".json").read_text()
+    now = answers(model, name)
+    for key, values in json.loads(expected).items():
+        assert_allclose(now[key], values, rtol=TOLERANCES.get(key, 1e-4), err_msg=key)
+    assert model.get_params().keys() == SMSNNLMERegressor().get_params().keys()
+    assert model.coef_names_[0] in str(model.summary())
+
+
+if __name__ == "__main__":
+    for name, (load, model) in MODELS.items():
+        X, y = load(return_X_y=True)
+        model.fit(X, y)
+        if "conditioned" in name:
+            model = model.condition(X[:4], y[:4] + 5)
+        path = FOLDER / f"{name}_format{FORMAT}.pkl"
+        with path.open("xb") as file:
+            pickle.dump(model, file, protocol=4)
+        record = {key: np.asarray(value).tolist() for key, value in answers(model, name).items()}
+        path.with_suffix(".json").write_text(json.dumps(record) + "\n")
