@@ -542,6 +542,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        # Arguments that were added after the model was saved take their defaults.
+        self.__dict__.update(SMSNNLMERegressor().get_params() | state)
         if "_model" in state:
             self._model = _storage.load(state["_model"])

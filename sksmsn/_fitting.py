@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._arguments import check_choice, check_count, check_positive
-from sksmsn._eta import native_curve
+from sksmsn._eta import linear_start, native_curve
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
 from sksmsn._kernels.jit import on_first_compile
@@ -100,9 +100,7 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[Schema, Rows, Floa
     if eta is None:
         init = resolve_parameters(options.init, schema.param_names)[1]
         if init is None:
-            centre, spread = panel.X.mean(axis=0), np.ptp(panel.X, axis=0) + 1e-300
-            slopes = np.linalg.lstsq((panel.X - centre) / spread, panel.y, rcond=1e-8)[0] / spread
-            init = np.array([panel.y.mean() - centre @ slopes, *slopes])
+            init = linear_start(panel.X, panel.y)
     return schema, rows, eta.start(panel.X, panel.y) if init is None else init
 
 

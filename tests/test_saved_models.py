@@ -52,8 +52,8 @@ TOLERANCES = {"interval": 0.03, "standard_errors": 0.02}
 
 def answers(model, name):
     X, y = MODELS[name][0](return_X_y=True)
-    time = "Day" if "Day" in X else X.columns[-1]
-    later = X[3:15].assign(**{time: X[time] + 30 * (time == "Day") + 1})
+    time = next(column for column in ("Day", "Time", "age") if column in X)
+    later = X[3:15].assign(**{time: X[time] + 31})
     return {
         "coef": model.coef_,
         "predict": model.predict(later),
