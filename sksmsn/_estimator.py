@@ -245,7 +245,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         if not fit.converged:
             warn(
                 f"The fit had not converged after {fit.n_iter} iterations. It is usable but may "
-                "not be the best. Raise max_iter, improve init, or use fewer random effects.",
+                "not be the best. Raise max_iter; if that does not help, the data may not "
+                "determine the model, so improve init or use fewer parameters or random effects.",
                 ConvergenceWarning,
             )
         return self

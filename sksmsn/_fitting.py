@@ -140,7 +140,8 @@ def _solve(
         ecme.require_supported(structure)
     curve, exact = native_curve(function_of(options.eta)), options.likelihood == "exact"
     names = None if options.eta is None else schema.param_names
-    with Threads(options.n_jobs) as threads:
+    # A start may overflow on its way; the solver judges it by its likelihood.
+    with Threads(options.n_jobs) as threads, np.errstate(all="ignore"):
         problem, pooled = pooled_start(curve, rows.panel, threads, structure.noise, init, names)
         # Only now, since a wrong eta fails to compile too, and has had a better message.
         if curve.slow_reason:

@@ -39,7 +39,7 @@ def fit_exact(
         objective = partial(_value_and_gradient, integral, space)
         before = integral.posterior(theta).loglik.sum()
         settled = ascent.climb(objective, 1e-6 if size < 100 else min(1e-6 * size, 0.01))
-        converged = settled and ascent.value - before < 0.02 + integration_tol * size**0.5
+        converged = settled and float(ascent.value - before) < 0.02 + integration_tol * size**0.5
         theta, n_iter = unpack(space, ascent.x), n_iter + 1
         expansion, linearised, _ = settle(problem, theta, linearised.phi)
         settings.report(1, f"exact, round {n_iter}: log-likelihood {ascent.value:.4f}")

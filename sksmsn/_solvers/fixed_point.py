@@ -1,6 +1,6 @@
 """The paper's estimator: parameters that maximise the likelihood linearised at their own b̂."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,21 @@ from sksmsn._solvers.space import coordinates_at, parameter_scale
 from sksmsn._threads import CHUNK
 from sksmsn._typing import Floats
 
+#: Iterations in each turn of a kind of step, and the gap below which extrapolation may begin.
 _TURN, _NEAR = 14, 0.03
+#: A run that has lost this much log-likelihood per row has diverged.
+_HOPELESS = 10.0
 _CAUTION = 0.4
+
+
+class Iterate(NamedTuple):
+    """A point on a run's path."""
+
+    gap: float
+    loglik: float
+    theta: Parameters
+    points: Floats
+    x: Floats
 
 
 class Run:
@@ -29,7 +42,8 @@ class Run:
         self.ascent = Ascent(x)
         self.follower = Follower(problem, theta, expansion)
         self.n_iter, self.gap, self.converged = 0, np.inf, False
-        self._settled = self._verified = False
+        self.closest = Iterate(np.inf, -np.inf, theta, expansion.phi.copy(), x)
+        self._settled = self._verified = self._lost = False
         self._extrapolator: Extrapolator | None = None
 
     @property
@@ -52,6 +66,11 @@ class Run:
         self.posterior = self.problem.posterior(self.theta, self.expansion)
         gaps = self.follower.aim(self.theta, self.posterior)
         self.gap = float(np.fmin(gaps.sum() / len(gaps), np.inf))
+        if self.gap < self.closest.gap and self.loglik > -np.inf:
+            points = self.expansion.phi.copy()
+            self.closest = Iterate(self.gap, self.loglik, self.theta, points, self.ascent.x)
+        fall = self.closest.loglik - self.loglik
+        self._lost = not (self.gap < np.inf and fall < _HOPELESS * len(self.problem.panel.y))
 
     def _relinearise(self) -> None:
         # Neither kind of step suits every problem, so a run that drags on takes turns with them.
@@ -76,20 +95,32 @@ class Run:
         """Iterate until the mean squared gap is below `tol` at a true maximum."""
         inner_tol = 0.01 * tol * self.problem.panel.n_subjects
         while True:
-            self.converged = self.gap <= tol and self._settled
+            self.converged = self.gap <= tol and self._settled and not self._lost
             if self.converged and not self._verified:
                 self._verified = self.converged = not self.ascent.improve(
                     self._objective(), inner_tol
                 )
                 if not self.converged:
                     self._look()
-            if self.converged or self.n_iter >= settings.max_iter:
+            if self.converged or self._lost or self.n_iter >= settings.max_iter:
                 return self
             self.step(tol)
             progress = f"log-likelihood {self.loglik:.4f}, gap {self.gap:.1e}"
             settings.report(2, f"  iteration {self.n_iter}: {progress}")
 
+    def rewind(self) -> "Run":
+        """If the run has not converged, go back to where it came closest."""
+        if not self.converged and self.gap != self.closest.gap:
+            self.ascent = Ascent(self.closest.x)
+            self.ascent.value = self.closest.loglik
+            self.expansion = self.problem.linearise(self.closest.points)
+            self.follower = Follower(self.problem, self.closest.theta, self.expansion)
+            self._look()
+        return self
+
     def result(self) -> Fit:
+        if not self.converged:  # its subjects are not yet where its parameters put them
+            return fit_at(self.problem, self.closest.theta, self.closest.points, False, self.n_iter)
         scale = parameter_scale(self.problem, self.theta, self.expansion)
         points = self.posterior.phi
         return Fit(self.theta, self.posterior, points, scale, self.converged, self.n_iter)

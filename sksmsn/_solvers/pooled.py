@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._eta import NativeCurve, check_curve
+from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.records import Expansion, Noise
 from sksmsn._panel import Panel
 from sksmsn._solvers.problem import Problem
@@ -15,6 +16,7 @@ _STEP = 6e-6  # the cube root of the machine's precision, which suits central di
 #: A rough start needs no more subjects than this.
 _SAMPLE = 200
 _EASY_STEPS = 10
+_SCATTERED = 100
 
 
 class Pooled(NamedTuple):
@@ -51,11 +53,11 @@ def _normal_equations(problem: Problem, expansion: Expansion) -> tuple[Floats, F
 
 
 def least_squares(
-    problem: Problem, beta: Floats, expansion: Expansion
+    problem: Problem, beta: Floats, expansion: Expansion, weights: Floats | None = None
 ) -> tuple[Floats, Expansion, int]:
     """Improve β, whose expansion is given, until the gain is small beside the noise."""
-    panel = problem.panel
-    error, damping = expansion.gram[:, -1, -1].sum(), 1e-2
+    panel, expansion = problem.panel, _weigh(problem, expansion, weights)
+    error, damping = _error(expansion), 1e-2
     size = np.zeros(len(beta))
     for n_steps in range(50):  # noqa: B007
         matrix, vector = _normal_equations(problem, expansion)
@@ -70,8 +72,8 @@ def least_squares(
         while damping < 1e8:
             step = pull / (values + damping)
             trial_beta = beta + problem.basis @ (unit * (vectors @ step))
-            trial = problem.linearise(panel.population(trial_beta))
-            trial_error = trial.gram[:, -1, -1].sum()
+            trial = _weigh(problem, problem.linearise(panel.population(trial_beta)), weights)
+            trial_error = _error(trial)
             ratio = (error - trial_error) / (step @ (2 * pull - values * step))
             # A step that costs a parameter most of its effect may have landed on a plateau.
             alive = (trial.sensitivity >= 0.01 * expansion.sensitivity).all()
@@ -83,6 +85,32 @@ def least_squares(
         else:
             break
     return beta, expansion, n_steps
+
+
+def _error(expansion: Expansion) -> float:
+    return float(expansion.gram[:, -1, -1].sum())
+
+
+def _relative_weights(y: Floats) -> Floats:
+    """Weigh rows so that small responses count, as they will where errors grow with the curve."""
+    return 1 / np.hypot(y, np.quantile(abs(y[y != 0]), 0.1))
+
+
+def _weigh(problem: Problem, expansion: Expansion, weights: Floats | None) -> Expansion:
+    if weights is None:
+        return expansion
+    rows = expansion.rows[:, :-1] * weights[:, None]
+    gram = np.add.reduceat(rows[:, :, None] * rows[:, None, :], problem.panel.offsets[:-1])
+    return expansion._replace(gram=gram)
+
+
+def _scatter(problem: Problem, beta: Floats) -> list[tuple[Floats, Expansion, int]]:
+    """Fit from the most promising of many rescalings of β, to escape a plateau."""
+    panel = problem.panel
+    trials = beta * 10 ** np.random.default_rng(0).uniform(-1, 1, (_SCATTERED, len(beta)))
+    errors = [np.sum((panel.y - problem.evaluate(panel.population(b))) ** 2) for b in trials]
+    starts = [(b, problem.linearise(panel.population(b))) for b in trials[np.argsort(errors)[:4]]]
+    return [least_squares(problem, b, at) for b, at in starts if np.isfinite(at.gram.sum())]
 
 
 def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> None:
@@ -104,18 +132,27 @@ def pooled_start(
 ) -> tuple[Problem, Pooled]:  # fmt: skip
     """Check the curve at `init`, and return the problem with its starts.
 
-    Where `names` is given, parameters with no effect are refused by name.
+    `names` is None for the linear model, which needs no search and may have idle columns.
     """
     check_curve(curve, init, panel)
     problem = Problem(curve, panel, first_steps(init), threads)
     beta = np.zeros(len(panel.owner))
     beta[panel.intercepts] = init
     part = problem.take(problem.sample(_SAMPLE)) if panel.n_subjects > _SAMPLE else problem
-    expansion = part.require_defined_at_init(beta, noise.model)
+    expansion = at_init = part.require_defined_at_init(beta, noise.model)
     if names and not expansion.sensitivity.all():
         _require_effects(problem, init, names)
     calibrate_steps(part, expansion, init)
     pooled, expansion, n_steps = least_squares(part, beta, expansion)
+    easy, error = n_steps <= _EASY_STEPS, _error(expansion)
+    if names and (n_steps > 2 * _EASY_STEPS or error > 0.8 * len(part.panel.y) * part.spread**2):
+        for rival, at, _ in _scatter(part, beta):
+            if _error(at) < min(0.95 * error, _error(expansion)):
+                pooled, expansion, easy = rival, at, False
     calibrate_steps(part, expansion, init)
     problem.steps = part.steps
-    return problem, Pooled(pooled, beta, n_steps <= _EASY_STEPS)
+    if noise.model != CONSTANT:
+        weights = _relative_weights(part.panel.y)
+        fits = [least_squares(part, *at, weights) for at in ((pooled, expansion), (beta, at_init))]
+        pooled = min(fits, key=lambda fit: _error(fit[1]))[0]
+    return problem, Pooled(pooled, beta, easy)

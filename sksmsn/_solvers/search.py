@@ -1,7 +1,7 @@
 """The default solver: grow the model in stages, trying several starts at each."""
 
 from sksmsn._kernels.mixing import NORMAL
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._laws import LAWS, Distribution
 from sksmsn._solvers import starts
 from sksmsn._solvers.fixed_point import CautiousRun, Run, fit_at
@@ -26,7 +26,9 @@ _PROBED, _MOST_HOPS = 64, 24
 
 def _merit(run: Run) -> float:
     """The log-likelihood, discounted as far as the run is from having earned it."""
-    return run.loglik - (0.0 if run.converged else 10 + run.gap * run.problem.panel.n_subjects)
+    if run.converged:
+        return run.loglik
+    return run.closest.loglik - 10 - run.closest.gap * run.problem.panel.n_subjects
 
 
 def _best(runs: list[Run]) -> Run:
@@ -56,16 +58,16 @@ class Search:
         best = _best(runs)
         if not best.converged and best.gap < 1e-2:
             best.advance(max(_LOOSE, self.settings.tol), self.settings)
-        for start in (best.theta, theta):
+        for start in (best.closest.theta, theta):
             if not _best(runs).converged:
                 runs += self._run_from(
                     start, self.problem.panel.population(start.beta), CautiousRun
                 )
-        return _best(runs)
+        return _best(runs).rewind()
 
     def _hop(self, run: Run) -> Run:
         """Move to better fixed points for as long as the subjects' other modes lead to one."""
-        hops, improved = 0, True
+        hops, improved = 0, run.converged
         while improved:
             improved = False
             for points in Prober(self.problem, run.theta, run.expansion, run.posterior).proposals():
@@ -79,16 +81,16 @@ class Search:
         return run
 
     def _has_other_modes(self, run: Run) -> bool:
-        if len(self.structure.random) == 0:
+        if len(self.structure.random) == 0 or not run.converged:
             return False
         problem, expansion = self.problem.thinned(run.expansion, _PROBED)
         return Prober(
             problem, run.theta, expansion, problem.posterior(run.theta, expansion)
         ).finds_any()
 
-    def _normal_from(self, beta: Floats, width: float | None = None) -> list[Run]:
+    def _normal_from(self, beta: Floats, noise: Noise, width: float | None = None) -> list[Run]:
         """Run from β; if `width` is given, first fit each subject under a D widened by it."""
-        problem, noise = self.problem, self.structure.noise
+        problem = self.problem
         expansion = problem.linearise(problem.panel.population(beta))
         if not problem.is_defined(expansion, noise.model):
             return []
@@ -101,16 +103,21 @@ class Search:
 
     def normal(self, pooled: Pooled) -> Run:
         """Fit the normal model from the pooled fit and, if that was hard going, from elsewhere."""
-        runs = self._normal_from(pooled.beta) or self._normal_from(pooled.init)
+        noise = self.structure.noise
+        runs = self._normal_from(pooled.beta, noise) or self._normal_from(pooled.init, noise)
         if not runs:
-            self.problem.require_defined_at_init(pooled.init, self.structure.noise.model)
+            self.problem.require_defined_at_init(pooled.init, noise.model)
+        for stone in starts.stepping_stones(noise):
+            for run in self._normal_from(pooled.beta, stone):
+                theta, points = run.closest.theta, run.closest.points
+                runs += self._run_from(starts.noise_start(self.problem, theta, noise), points)
         # Among many subjects, the choice of mode for a few of them hardly moves the estimates.
         first, small = runs[0], self.problem.panel.n_subjects <= CHUNK
         self._multimodal = small and self._has_other_modes(first)
         hard = small and (self._multimodal or first.n_iter > _EASY or not pooled.easy)
         if hard or not first.converged:
             for beta, width in ((pooled.beta, 4.0), (pooled.init, 4.0), (pooled.init, 1.0)):
-                runs += self._normal_from(beta, width)
+                runs += self._normal_from(beta, noise, width)
             self._multimodal |= small and any(abs(r.loglik - first.loglik) > 0.05 for r in runs)
         best = self._rescue(runs, runs[0].space.origin)
         best = self._hop(best) if self._multimodal else best

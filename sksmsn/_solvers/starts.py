@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from sksmsn._kernels.mixing import NORMAL
-from sksmsn._kernels.noise import COMBINED, POWER
+from sksmsn._kernels.noise import COMBINED, POWER, PROPORTIONAL
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._laws import LAWS, Distribution, Law, Nu, pad
 from sksmsn._parameters import INDEPENDENT, dispersion, scaled_root, with_effects
@@ -27,17 +27,33 @@ def normal_start(problem: Problem, random: Ints, beta: Floats, expansion: Expans
     return theta
 
 
-def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters:
-    """Add an error model and a mild correlation, keeping the typical error variance."""
+def _serial_start(problem: Problem, noise: Noise, known: Floats) -> Floats:
+    """Keep what a simpler fit found, or start with a mild correlation at the typical gap."""
     serial = np.zeros(len(noise.serial))
-    if noise.continuous:
+    serial[: len(known)] = known
+    if len(serial) and not len(known):
         gaps = np.diff(problem.panel.time)[np.diff(problem.panel.subject) == 0]
-        serial[0] = 1 / np.median(gaps) if len(gaps) else 1.0
-    else:
-        serial[:1] = 0.2  # zero is stationary where no two times are adjacent
-    value = {COMBINED: 1 / problem.level, POWER: 0.5}.get(noise.model, 0.0)
-    start = theta._replace(noise=noise._replace(theta=value, serial=serial))
-    return start._replace(sigma2=theta.sigma2**2 / typical_variance(start, problem.level))
+        rate = 1.2 / np.median(gaps) if len(gaps) else 1.0
+        serial[0] = rate if noise.continuous else np.exp(-rate)
+    return serial
+
+
+def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters:
+    """Change to another error model and correlation, keeping the typical error variance."""
+    steep = theta.noise.model == PROPORTIONAL
+    values = {COMBINED: (30 if steep else 1) / problem.level, POWER: 1.0 if steep else 0.5}
+    serial = _serial_start(problem, noise, theta.noise.serial)
+    noise = noise._replace(theta=values.get(noise.model, 0.0), serial=serial)
+    unit = theta._replace(sigma2=1.0, noise=noise)
+    ratio = typical_variance(theta, problem.level) / typical_variance(unit, problem.level)
+    return unit._replace(sigma2=ratio)
+
+
+def stepping_stones(noise: Noise) -> list[Noise]:
+    """Return related noise structures, whose fits are further starts for this one."""
+    related = {PROPORTIONAL: [COMBINED], COMBINED: [PROPORTIONAL], POWER: [COMBINED, PROPORTIONAL]}
+    stones = [noise._replace(model=model) for model in related.get(noise.model, [])]
+    return stones + [noise._replace(serial=noise.serial[:1])] * (len(noise.serial) > 1)
 
 
 def tail_start(theta: Parameters, law: Law, nu: Nu | Floats) -> Parameters:

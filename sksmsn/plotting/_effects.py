@@ -75,6 +75,9 @@ def plot_random_effects(
         one.fill_between(expected, *band[:, :, j], **BAND)
         label(one, f"Quantile of the fitted {distribution_of(fitted.theta).name}", "Random effect")
         absent = np.linalg.norm(fitted.theta.loadings[k]) < SINGULAR * fitted.scale[k]
+        if absent:  # otherwise the axes would magnify rounding error
+            limits = -fitted.scale[k], fitted.scale[k]
+            one.set(xscale="linear", yscale="linear", xlim=limits, ylim=limits)
         one.set_title(
             fitted.schema.param_names[k] + (" (no variance)" if absent else ""), **VERBATIM
         )
