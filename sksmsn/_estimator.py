@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmsn import _forecast, _parameters, _report, _simulation, _storage
 from sksmsn._arguments import as_generator, check_choice, check_confidence, check_positive
+from sksmsn._error_models import correlation_values, error_values
 from sksmsn._fitting import LIKELIHOODS, fit_model
 from sksmsn._input import Rows, read_rows
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
@@ -235,8 +236,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             self.D_ = np.diag(self.D_.diagonal())
         self.delta_, self.lambda_ = _parameters.skewness(theta, model.random)
         self.nu_ = tuple(nu) if len(nu) > 1 else nu[0] if nu else None
-        self.error_params_ = _parameters.error_values(theta.noise)
-        self.correlation_params_ = _parameters.correlation_values(theta.noise)
+        self.error_params_ = error_values(theta.noise)
+        self.correlation_params_ = correlation_values(theta.noise)
         self.loglik_, self.n_params_ = float(fit.posterior.loglik.sum()), model.n_params
         self.aic_ = 2 * self.n_params_ - 2 * self.loglik_
         self.bic_ = float(np.log(len(model.order))) * self.n_params_ - 2 * self.loglik_

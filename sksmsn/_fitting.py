@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._arguments import check_choice, check_count, check_positive
+from sksmsn._error_models import resolve_noise
 from sksmsn._eta import linear_start, native_curve
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
@@ -17,7 +18,7 @@ from sksmsn._laws import resolve_distribution
 from sksmsn._messages import warn
 from sksmsn._model import Model, Subjects, function_of
 from sksmsn._panel import Panel
-from sksmsn._parameters import distribution_of, nu_of, resolve_noise
+from sksmsn._parameters import distribution_of, nu_of
 from sksmsn._solvers import ecme
 from sksmsn._solvers.exact import fit_exact
 from sksmsn._solvers.fixed_point import resume

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from sksmsn._error_models import error_values
 from sksmsn._eta import linear, native_curve
 from sksmsn._input import Rows, Schema, match_subjects
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.records import Parameters
 from sksmsn._messages import warn
 from sksmsn._panel import Panel
-from sksmsn._parameters import error_values, nu_of
+from sksmsn._parameters import nu_of
 from sksmsn._solvers.follow import settle
 from sksmsn._solvers.integral import accurate_posterior
 from sksmsn._solvers.problem import Problem

@@ -1,48 +1,12 @@
 """The population parameters in the paper's terms: D, δ, λ and ν, to and from the kernels' form."""
 
-import re
-from typing import Any
-
 import numpy as np
 
-from sksmsn._kernels import noise as codes
-from sksmsn._kernels.records import Noise, Parameters
+from sksmsn._kernels.records import Parameters
 from sksmsn._laws import LAWS, Distribution
-from sksmsn._messages import unknown_choice
 from sksmsn._typing import Floats, Ints
 
-ERROR_MODELS = {
-    "constant": codes.CONSTANT,
-    "proportional": codes.PROPORTIONAL,
-    "combined": codes.COMBINED,
-    "power": codes.POWER,
-}
-INDEPENDENT = Noise(codes.CONSTANT, 0.0, np.zeros(0), False)
 MAX_LAMBDA = 1000.0
-
-
-def resolve_noise(error_model: Any, correlation: Any) -> Noise:
-    """Return the noise structure that the estimator's arguments name, with zeros for values."""
-    if not isinstance(error_model, str) or error_model not in ERROR_MODELS:
-        raise unknown_choice("error_model", error_model, list(ERROR_MODELS))
-    order = 0
-    if correlation is not None:
-        if not (match := re.fullmatch(r"car(1)|ar([1-9]\d*)", str(correlation))):
-            raise unknown_choice("correlation", correlation, [None, "ar1", "ar2", "ar3", "car1"])
-        order = int(match[1] or match[2])
-    return Noise(ERROR_MODELS[error_model], 0.0, np.zeros(order), correlation == "car1")
-
-
-def error_values(noise: Noise) -> Floats:
-    """Return θ, or nothing where the error model has none."""
-    return np.array([noise.theta] if noise.model in (codes.COMBINED, codes.POWER) else [])
-
-
-def correlation_values(noise: Noise) -> Floats:
-    """Return the AR coefficients, or the continuous process's correlation at unit lag."""
-    if noise.continuous or len(noise.serial) == 0:
-        return np.exp(-noise.serial)
-    return codes.autoregression(noise.serial)[0]
 
 
 def distribution_of(theta: Parameters) -> Distribution:

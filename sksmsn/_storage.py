@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from sksmsn._error_models import ERROR_MODELS, resolve_noise
 from sksmsn._input import Schema
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.records import Parameters
 from sksmsn._laws import resolve_distribution
 from sksmsn._model import Model, Subjects
 from sksmsn._panel import Panel
-from sksmsn._parameters import ERROR_MODELS, distribution_of, resolve_noise
+from sksmsn._parameters import distribution_of
 
 FORMAT = 1
 #: Turns the saved form of each older format into that of the next.
@@ -57,7 +58,7 @@ def dump(model: Model) -> dict[str, Any]:
         "sigma2": theta.sigma2,
         "loadings": theta.loadings,
         "nu": theta.nu,
-        "error_model": next(k for k, code in ERROR_MODELS.items() if code == theta.noise.model),
+        "error_model": ERROR_MODELS[theta.noise.model].name,
         "error_theta": theta.noise.theta,
         "serial": theta.noise.serial,
         "training": _dump_subjects(model.training),

@@ -13,7 +13,7 @@ import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.likelihood import Score
-from sksmsn._kernels.noise import COMBINED, POWER, error_scale
+from sksmsn._kernels.noise import WITH_THETA, error_scale, error_theta
 from sksmsn._kernels.records import Noise, Parameters
 from sksmsn._typing import Floats, Ints
 
@@ -36,7 +36,7 @@ class Coordinates(NamedTuple):
 
 @leaf
 def count_noise(noise: Noise) -> int:
-    return int(noise.model in (COMBINED, POWER)) + len(noise.serial)
+    return int(noise.model in WITH_THETA) + len(noise.serial)
 
 
 @leaf
@@ -123,17 +123,14 @@ def unpack(space: Coordinates, x: Floats) -> Parameters:
     at = _fill_loadings(space, x, p + 1, B)
 
     nu1, nu2 = origin.nu
-    if len(space.nu_ranges) > 0:
-        nu1 = _bounded(x[at], space.nu_ranges, at - at)[0]
-    if len(space.nu_ranges) > 1:
-        nu2 = _bounded(x[at + 1], space.nu_ranges, len(space.nu_ranges) - 1)[0]
+    for j in range(len(space.nu_ranges)):
+        nu = _bounded(x[at + j], space.nu_ranges, j)[0]
+        nu1, nu2 = (nu, nu2) if j == 0 else (nu1, nu)
     at += len(space.nu_ranges)
 
     model, theta, reference, continuous = origin.noise
-    if model == COMBINED:
-        theta = abs(math.tan(x[at])) / space.level
-    elif model == POWER:
-        theta = x[at]
+    if model in WITH_THETA:
+        theta = error_theta(model, x[at], space.level)
     serial = np.empty(len(reference))
     for j in range(len(serial)):
         free = x[len(x) - len(serial) + j]

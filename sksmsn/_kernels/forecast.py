@@ -53,7 +53,7 @@ def _responses(request: Request, i: int, phi: Floats, error: Floats, noisy: bool
 def fill_linearised_means(request: Request, phi: Floats, out: Floats, lo: int, hi: int) -> None:
     """Theorem 4 at a converged expansion point: the curve there, plus the carried-over residual."""
     for i in range(lo, hi):
-        values = _responses(request, i, phi[i : i + 1], np.zeros(1), hi > lo)
+        values = _responses(request, i, phi[i : i + 1], np.zeros(1), True)
         for row in range(len(values)):
             out[request.future.offsets[i] + row] = values[row, 0]
 
@@ -71,7 +71,7 @@ def fill_exact_means(
     """Average over the exact posterior of subjects[lo:hi]."""
     for i in subjects[lo:hi]:
         nodes = place_nodes(request.curve, request.theta, request.past, expansion, i, rule)
-        values = _responses(request, i, nodes.phi, nodes.error, hi > lo)
+        values = _responses(request, i, nodes.phi, nodes.error, True)
         for row in range(len(values)):
             total = mass = 0.0
             for s in range(len(nodes.phi)):

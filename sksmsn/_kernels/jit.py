@@ -7,10 +7,13 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 from numba.core import compiler, config, event
 
 F = TypeVar("F", bound=Callable[..., Any])
+#: For passing to other kernels, which a literal would have compiled a second time.
+ZERO, FALSE = cast(int, np.int64(0)), cast(bool, np.False_)
 
 
 def _source_digest() -> str:

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from sksmsn._kernels.jit import kernel, leaf
-from sksmsn._kernels.noise import POWER, PROPORTIONAL
+from sksmsn._kernels.noise import VANISHING
 from sksmsn._kernels.records import Expansion
 from sksmsn._panel import Panel
 from sksmsn._typing import Floats
@@ -123,7 +123,7 @@ def linearise(
     for i in range(lo, hi):
         longest = max(longest, offsets[i + 1] - offsets[i])
     phi, up, down = np.empty(k), np.empty(longest), np.empty(longest)
-    needs_nonzero = error_model in (PROPORTIONAL, POWER)
+    needs_nonzero = error_model in VANISHING
     for i in range(lo, hi):
         start, stop = offsets[i], offsets[i + 1]
         if guarded and _is_still(move, i):

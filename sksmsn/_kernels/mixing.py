@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sksmsn._kernels.jit import kernel, leaf
+from sksmsn._kernels.jit import FALSE, kernel, leaf
 from sksmsn._kernels.special import (
     LOG_2,
     LOG_2PI,
@@ -130,8 +130,7 @@ def mix(mixer: Mixer, d: float, A: float) -> Mixed:
 
 @leaf
 def symmetric_mixer(law: int, nu: Pair, n: float) -> Mixer:
-    # A literal False would make Numba compile `make_mixer` a second time.
-    return make_mixer(law, nu, n, law < 0)
+    return make_mixer(law, nu, n, FALSE)
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.jit import inner, kernel, leaf
+from sksmsn._kernels.jit import ZERO, inner, kernel, leaf
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.linearise import call_curve
 from sksmsn._kernels.mixing import centring, mix, symmetric_mixer
@@ -134,7 +134,7 @@ def place_nodes(
     c = centring(theta.law, theta.nu)[0] if theta.skewed else 0.0
     fit = make_solution(B)
     start_shift(theta.beta, B, c, panel.design, panel.owner, expansion.phi, i, fit.shift)
-    d, A, _ = solve(B, theta.sigma2, grams, i - i, fit)
+    d, A, _ = solve(B, theta.sigma2, grams, ZERO, fit)
     scale, df = _envelope(theta, float(stop - start), d, A if theta.skewed else 0.0, rule.df)
 
     spherical, linear, exact = np.empty((size, width)), np.empty(size), np.empty(size)

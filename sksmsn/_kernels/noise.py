@@ -9,6 +9,8 @@ from sksmsn._kernels.records import Noise
 from sksmsn._typing import Floats, Ints
 
 CONSTANT, PROPORTIONAL, COMBINED, POWER = range(4)
+#: The models that have a θ, and those whose scale is zero where the curve is.
+WITH_THETA, VANISHING = (COMBINED, POWER), (PROPORTIONAL, POWER)
 
 
 @leaf
@@ -21,6 +23,14 @@ def error_scale(model: int, theta: float, f: float) -> float:
     if model == POWER:
         return abs(f) ** theta
     return 1.0
+
+
+@kernel
+def error_theta(model: int, x: float, level: float) -> float:
+    """Return θ at the solver's coordinate x, for responses of about `level`."""
+    if model == COMBINED:  # an angle puts both constant and proportional errors at finite points
+        return abs(math.tan(x)) / level
+    return x
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.jit import inner, leaf
+from sksmsn._kernels.jit import ZERO, inner, leaf
 from sksmsn._kernels.linearise import fill_gram
 from sksmsn._kernels.noise import CONSTANT, decorrelate, error_scale
 from sksmsn._kernels.records import Expansion, Noise
@@ -55,7 +55,7 @@ def whitened_grams(
             for j in range(width):
                 rows[row - start, j] = expansion.rows[row, j] / g
         log_dets[i - lo] += decorrelate(noise, panel.time[start:stop], rows)
-        fill_gram(rows, start - start, stop - start, grams, i - lo)
+        fill_gram(rows, ZERO, len(rows), grams, i - lo)
     return grams, log_dets
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sksmsn import _parameters
+from sksmsn._error_models import correlation_values, error_values
 from sksmsn._kernels.mixing import CONTAMINATED, STUDENT
 from sksmsn._kernels.noise import COMBINED
 from sksmsn._kernels.records import Parameters
@@ -41,8 +42,8 @@ def values(model: Model, theta: Parameters) -> Floats:
         _parameters.dispersion(theta, random)[_entries(model)],
         _parameters.skewness(theta, random)[1] if model.theta.skewed and len(random) else [],
         _parameters.nu_of(theta) if model.nu_estimated else [],
-        _parameters.error_values(noise),
-        noise.serial if noise.continuous else _parameters.correlation_values(noise),
+        error_values(noise),
+        noise.serial if noise.continuous else correlation_values(noise),
     ])  # fmt: skip
 
 
@@ -115,7 +116,7 @@ def quantities(model: Model) -> list[Quantity]:
     combined, order = noise.model == COMBINED, len(noise.serial)
     for_sigma2, for_theta = _combined_reasons(model) if combined else ("", "")
     rest = [Quantity("sigma2", 0, reason=for_sigma2), *_effects(model), *_tails(model)]
-    if len(_parameters.error_values(noise)):
+    if len(error_values(noise)):
         rest.append(Quantity("theta", 0 if combined else -np.inf, reason=for_theta))
     if noise.continuous:
         rest.append(Quantity("car1", 0))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sksmsn import _parameters
+from sksmsn._error_models import ERROR_MODELS
 from sksmsn._laws import LAWS
 from sksmsn._model import Model
 from sksmsn._report.errors import errors_of
@@ -64,7 +65,7 @@ def _overview(estimator: Any, model: Model) -> Section:
     distribution = _parameters.distribution_of(theta).name
     if nu := ", ".join(_number(value, ".4g") for value in _parameters.nu_of(theta)):
         distribution += f", ν = {nu} ({'estimated' if model.nu_estimated else 'fixed'})"
-    error = next(k for k, code in _parameters.ERROR_MODELS.items() if code == theta.noise.model)
+    error = ERROR_MODELS[theta.noise.model].name
     data = f"{len(panel.y):,} rows of {schema.response_name}"
     if model.training.ids is not None:
         data += f", {panel.n_subjects:,} subjects by {schema.group_name}"

@@ -16,9 +16,10 @@ from sksmsn._parameters import dispersion, scaled_root, symmetric_root, with_eff
 from sksmsn._solvers.ascent import Ascent
 from sksmsn._solvers.fixed_point import fit_at
 from sksmsn._solvers.follow import Follower, settle
+from sksmsn._solvers.normal import fit_normal
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
-from sksmsn._solvers.search import Search
+from sksmsn._solvers.runner import Runner
 from sksmsn._solvers.space import coordinates_at, variance_floor
 from sksmsn._solvers.starts import embed
 from sksmsn._typing import Floats, Ints
@@ -143,7 +144,9 @@ def fit_ecme(problem: Problem, structure: Structure, settings: Settings, pooled:
     """Start from the normal fit, add skewness, then add the tails."""
     law, random = structure.distribution.law, structure.random
     start = settings._replace(tol=1e-8, max_iter=100)
-    fit = Search(problem, structure, start).normal(pooled).advance(start.tol, start).result()
+    fit = (
+        fit_normal(Runner(problem, structure, start), pooled)[0].advance(start.tol, start).result()
+    )
     if structure.distribution.skewed and len(random):
         theta = _skew_by_rule(problem, random, fit)
         if law.code == NORMAL:

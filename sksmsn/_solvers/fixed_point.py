@@ -18,6 +18,7 @@ from sksmsn._typing import Floats
 _TURN, _NEAR = 14, 0.03
 #: A run that has lost this much log-likelihood per row has diverged.
 _HOPELESS = 10.0
+#: How far a cautious run's parameters go toward each maximum, at first.
 _CAUTION = 0.4
 
 
@@ -97,10 +98,9 @@ class Run:
         while True:
             self.converged = self.gap <= tol and self._settled and not self._lost
             if self.converged and not self._verified:
-                self._verified = self.converged = not self.ascent.improve(
-                    self._objective(), inner_tol
-                )
-                if not self.converged:
+                self._verified = not self.ascent.improve(self._objective(), inner_tol)
+                if not self._verified:
+                    self.converged = False
                     self._look()
             if self.converged or self._lost or self.n_iter >= settings.max_iter:
                 return self
@@ -153,7 +153,10 @@ def resume(problem: Problem, structure: Structure, settings: Settings, theta: Pa
 def fit_at(
     problem: Problem, theta: Parameters, points: Floats, converged: bool, n_iter: int
 ) -> Fit:
-    """Return the fit at given parameters, settling the subjects from `points`."""
-    expansion, posterior, _ = settle(problem, theta, points)
+    """Return the fit at given parameters, settling the subjects from `points` if they will."""
+    expansion, posterior, unsettled = settle(problem, theta, points)
+    if unsettled:
+        expansion = problem.linearise(points)
+        posterior = problem.posterior(theta, expansion)._replace(phi=points)
     scale = parameter_scale(problem, theta, expansion)
     return Fit(theta, posterior, posterior.phi, scale, converged, n_iter)

@@ -10,7 +10,7 @@ import numpy as np
 from sksmsn._eta import NativeCurve, explain_failure
 from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
-from sksmsn._kernels.noise import CONSTANT, POWER, PROPORTIONAL
+from sksmsn._kernels.noise import CONSTANT, VANISHING
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._laws import Distribution, pad
 from sksmsn._panel import Panel
@@ -142,7 +142,7 @@ class Problem:
 
     def is_defined(self, expansion: Expansion, error_model: int) -> bool:
         """Whether the model can be evaluated at these expansion points."""
-        has_scale = error_model not in (PROPORTIONAL, POWER) or expansion.rows[:, -1].all()
+        has_scale = error_model not in VANISHING or expansion.rows[:, -1].all()
         return bool(has_scale and np.isfinite(expansion.gram.sum()))
 
     def require_defined_at_init(self, beta: Floats, error_model: int) -> Expansion:

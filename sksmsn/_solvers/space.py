@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from sksmsn._error_models import ERROR_MODELS
 from sksmsn._kernels.coordinates import MAX_PARTIAL, Coordinates
-from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, error_scales
+from sksmsn._kernels.noise import CONSTANT, error_scales
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._laws import LAWS
 from sksmsn._parameters import symmetric_root
@@ -74,8 +75,8 @@ def coordinates_at(
     )
     nu_ranges, nu_x = _nu_coordinates(theta) if structure.nu is None else ([], [])
     x += nu_x
-    if noise.model in (COMBINED, POWER):
-        x.append(noise.theta if noise.model == POWER else math.atan(noise.theta * problem.level))
+    if coordinate := ERROR_MODELS[noise.model].coordinate:
+        x.append(coordinate(noise.theta, problem.level))
     for value in noise.serial:
         x.append(
             0.0

@@ -3,11 +3,12 @@
 import numpy as np
 from sklearn.utils import check_random_state
 
+from sksmsn._error_models import ERROR_MODELS, INDEPENDENT
 from sksmsn._kernels.mixing import NORMAL
-from sksmsn._kernels.noise import COMBINED, POWER, PROPORTIONAL
+from sksmsn._kernels.noise import PROPORTIONAL, error_theta
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._laws import LAWS, Distribution, Law, Nu, pad
-from sksmsn._parameters import INDEPENDENT, dispersion, scaled_root, with_effects
+from sksmsn._parameters import dispersion, scaled_root, with_effects
 from sksmsn._solvers.problem import Problem, Settings
 from sksmsn._solvers.space import resolution, typical_variance, variance_floor
 from sksmsn._typing import Floats, Ints
@@ -40,10 +41,9 @@ def _serial_start(problem: Problem, noise: Noise, known: Floats) -> Floats:
 
 def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters:
     """Change to another error model and correlation, keeping the typical error variance."""
-    steep = theta.noise.model == PROPORTIONAL
-    values = {COMBINED: (30 if steep else 1) / problem.level, POWER: 1.0 if steep else 0.5}
+    x = ERROR_MODELS[noise.model].starts[theta.noise.model == PROPORTIONAL]
     serial = _serial_start(problem, noise, theta.noise.serial)
-    noise = noise._replace(theta=values.get(noise.model, 0.0), serial=serial)
+    noise = noise._replace(theta=error_theta(noise.model, x, problem.level), serial=serial)
     unit = theta._replace(sigma2=1.0, noise=noise)
     ratio = typical_variance(theta, problem.level) / typical_variance(unit, problem.level)
     return unit._replace(sigma2=ratio)
@@ -51,8 +51,7 @@ def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters
 
 def stepping_stones(noise: Noise) -> list[Noise]:
     """Return related noise structures, whose fits are further starts for this one."""
-    related = {PROPORTIONAL: [COMBINED], COMBINED: [PROPORTIONAL], POWER: [COMBINED, PROPORTIONAL]}
-    stones = [noise._replace(model=model) for model in related.get(noise.model, [])]
+    stones = [noise._replace(model=model) for model in ERROR_MODELS[noise.model].related]
     return stones + [noise._replace(serial=noise.serial[:1])] * (len(noise.serial) > 1)
 
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksmsn._examination import Examination
 from sksmsn._messages import unknown_choice
 from sksmsn._panel import Panel
 from sksmsn._typing import Floats, Ints
-from sksmsn.diagnostics import Examination
 
 
 class Abscissa(NamedTuple):
@@ -25,7 +25,7 @@ def changes(panel: Panel) -> Ints:
 
 
 def choose_abscissa(examined: Examination, X: Any, x: Any) -> Abscissa:
-    """Return the column `x`, else the input of the curve that varies most within subjects."""
+    """Return the column `x`, else `time_col`, else the feature that varies most within subjects."""
     schema, panel = examined.model.schema, examined.rows.panel
     choices = {
         key: Abscissa(schema.feature_names[j], panel.X[:, j], j)
@@ -40,12 +40,11 @@ def choose_abscissa(examined: Examination, X: Any, x: Any) -> Abscissa:
         if x not in list(choices):
             raise unknown_choice("x column", x, choices)
         return choices[x]
-    counts = changes(panel)
-    if counts.any() and time not in schema.feature_cols:
-        return choices[schema.feature_cols[counts.argmax()]]
     if time in choices:
         return choices[time]
-    return next(iter(choices.values()), Abscissa("Row within subject", panel.time, None))
+    if not choices:
+        return Abscissa("Row within subject", panel.time, None)
+    return choices[schema.feature_cols[changes(panel).argmax()]]
 
 
 def bin_rows(values: Floats, count: int) -> list[Ints]:

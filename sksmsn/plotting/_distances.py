@@ -9,8 +9,8 @@ from scipy import special
 
 from sksmsn._arguments import check_confidence
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._examination import Examination
 from sksmsn._parameters import distribution_of
-from sksmsn.diagnostics import Examination
 from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, dots, label, panels
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from sksmsn._arguments import as_generator, check_confidence, check_count
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._examination import Examination
 from sksmsn._model import SINGULAR
 from sksmsn._parameters import distribution_of
 from sksmsn._simulation import draw_effects
-from sksmsn.diagnostics import Examination
 from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, compress_tails, dots, label, panels
 from sksmsn.plotting._simulate import replicate_estimates
 

@@ -8,13 +8,13 @@ import numpy as np
 from sksmsn import _forecast
 from sksmsn._arguments import check_choice, check_confidence
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._examination import Examination
 from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain
 from sksmsn._messages import listing
 from sksmsn._panel import Panel
 from sksmsn._threads import Threads
 from sksmsn._typing import Floats, Ints
-from sksmsn.diagnostics import Examination
 from sksmsn.plotting._abscissa import Abscissa, changes, choose_abscissa
 from sksmsn.plotting._canvas import GUIDE, VERBATIM, dots, given_axes, label, panels
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from sksmsn._arguments import check_choice, check_confidence, check_count
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._examination import Examination
 from sksmsn._typing import Floats
-from sksmsn.diagnostics import Examination
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
 from sksmsn.plotting._canvas import BAND, GUIDE, compress_tails, dots, label, panels
 
@@ -111,7 +111,7 @@ def plot_acf(
         Where to draw. Default: a new figure.
     x : str or int, default=None
         The column that orders a subject's rows. Default: the order that `correlation` used, else
-        `time_col`, else the feature that changes most often within subjects.
+        the column that :func:`plot_fit` draws against.
     max_lag : int, default=None
         The last lag. Default: half of the longest subject's rows, and at most 15.
     level : {"population", "subject"}, default="population"

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 
 from sksmsn._arguments import as_generator, check_confidence, check_count
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._examination import Examination
 from sksmsn._messages import warn
 from sksmsn._typing import Floats, Ints
-from sksmsn.diagnostics import Examination
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
 from sksmsn.plotting._canvas import dots, label, panels
 from sksmsn.plotting._simulate import replicate_responses
