@@ -76,6 +76,15 @@ def theophylline():
     )  # fmt: skip
 
 
+def simulated_oral(n_subjects):
+    """New subjects from the skew-t fit of theophylline, sampled at the first one's ten times."""
+    case = theophylline()
+    rows = case.X[1:11]
+    X = pd.concat([rows] * n_subjects).assign(Subject=np.arange(n_subjects).repeat(len(rows)))
+    y = pd.Series(case.fit("skew-t").sample(X, random_state=0), X.index)
+    return case._replace(name=f"oral dose, {n_subjects:,} subjects", X=X, y=y)
+
+
 def bundled():
     """Every bundled data set, under a model from Pinheiro and Bates (2000)."""
     orange, soybean, indometh, co2, ovary = (

@@ -114,7 +114,8 @@ def growth():
 
 def exact_fits():
     print("exact skew-t fits")
-    for case, target in ((cases.theophylline(), 1), (cases.simulated(10_000), 30)):
+    large = [(make(10_000), 30) for make in (cases.simulated, cases.simulated_oral)]
+    for case, target in [(cases.theophylline(), 1), *large]:
         cases.simulated(25).fit("skew-t", likelihood="exact")
         linearised = timed(lambda case=case: case.fit("skew-t"))[0]
         seconds, model = timed(lambda case=case: case.fit("skew-t", likelihood="exact"))
