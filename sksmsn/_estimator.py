@@ -71,7 +71,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     likelihood : {"linearized", "exact"}, default="linearized"
         Maximise the paper's approximation, or go on from there to the integrated likelihood.
     integration_tol : float, default=1e-3
-        The error allowed in each subject's exact log-likelihood.
+        The error allowed in a subject's exact log-likelihood, as a root mean square.
     n_init : int, default=None
         The number of starting directions for the skewness. Default: both ways along each random
         effect's axis. Any beyond those are random.
@@ -433,7 +433,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         method : {"linearized", "exact"}, default=None
             The paper's Theorem 1, or the integral itself. Default: the one that the fit used.
         integration_tol : float, default=None
-            The error allowed in each subject's exact value. Default: the fit's. If it cannot be
+            The error allowed in a subject's exact value. Default: the fit's. If it cannot be
             met, :class:`~sksmsn.exceptions.IntegrationWarning` says so.
 
         Returns
