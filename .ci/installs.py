@@ -44,7 +44,8 @@ def main():
             "git": (f"sksmsn[plot] @ git+{ROOT.as_uri()}", WITH_MATPLOTLIB),
         }
         for label, (source, plotting) in sources.items():
-            venv.create(folder / label, with_pip=True)
+            # Old releases of pip reject a git+file URL with no host.
+            venv.create(folder / label, with_pip=True, upgrade_deps=label == "git")
             python = [folder / label / "bin" / "python", "-I"]
             subprocess.run([*python, "-m", "pip", "install", "--quiet", source], check=True)
             code = example + CHECK_FILES + plotting
