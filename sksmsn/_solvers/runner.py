@@ -30,6 +30,8 @@ class Runner:
     def __init__(self, problem: Problem, structure: Structure, settings: Settings) -> None:
         self.problem, self.structure, self.settings = problem, structure, settings
         self._brief = settings._replace(max_iter=min(settings.max_iter, _PATIENCE))
+        # Restarts would get round a small max_iter, and take it for a sign of cycling.
+        self._cut_short = settings.max_iter < _PATIENCE
 
     def run(self, theta: Parameters, expansion: Expansion, kind: type[Run] = Run) -> Run:
         run = kind(self.problem, self.structure, theta, expansion)
@@ -44,6 +46,8 @@ class Runner:
     def rescue(self, runs: list[Run], theta: Parameters) -> Run:
         """If the best run has not converged, go on with it, then restart with short steps."""
         best = best_of(runs)
+        if self._cut_short:
+            return best.rewind()
         if not best.converged and best.gap < 1e-2:
             best.advance(max(LOOSE, self.settings.tol), self.settings)
         for start in (best.closest.theta, theta):
@@ -94,6 +98,8 @@ class Runner:
         tol, rough, before = self.settings.tol, run.result(), merit(run)
         if merit(run.advance(tol, self.settings)) > before - 1 or not rough.converged:
             return run.result()
+        if self._cut_short:
+            return rough._replace(converged=False)
         for retry in self.run_from(rough.theta, rough.points, CautiousRun):
             if merit(retry.advance(tol, self.settings)) > before - 1:
                 return retry.result()
