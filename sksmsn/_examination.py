@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
-from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._fitted import fitted_model
 from sksmsn._forecast import population_curve
 from sksmsn._input import Rows
 from sksmsn._kernels.noise import error_scales, whiten
@@ -27,13 +26,7 @@ class Examination:
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any, groups: Any) -> "Examination":
-        if not isinstance(estimator, SMSNNLMERegressor):
-            raise TypeError(
-                f"model must be a fitted SMSNNLMERegressor, not {type(estimator).__name__}. Take "
-                "it from a search with search.best_estimator_, or a pipeline with pipeline[-1]."
-            )
-        check_is_fitted(estimator)
-        model = estimator._model
+        model = fitted_model(estimator)
         if X is None:
             if y is not None or groups is not None:
                 raise ValueError("y or groups came without X. Pass X too, or none of the three.")

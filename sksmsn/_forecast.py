@@ -88,7 +88,7 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     if len(known) == 0 or not (model.exact or model.schema.correlation):
         return out
     request, points = _request(model, problem.take(known), source[known], phi[known])
-    past, values = model.problem(request.past, threads), np.empty(len(request.future.X))
+    past, values = problem.on(request.past), np.empty(len(request.future.X))
     if model.exact:
         expansion = past.linearise(points)
         levels = refine(past, expansion, model.theta, model.integration_tol, _MOST_NODES).levels
@@ -97,9 +97,9 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
             chosen = np.flatnonzero(levels == level)
             arguments = request, expansion, rule, chosen, values
             threads.over(len(chosen), kernels.fill_exact_means, *arguments, chunk=64)
+        problem.curve.raise_if_interrupted()
     else:
         past.over_subjects(kernels.fill_linearised_means, request, points, values)
-    problem.curve.raise_if_interrupted()
     out[rows.panel.rows_of(known)] = values
     return problem.require_finite(phi, out, "the subject's likely parameters")
 
@@ -110,12 +110,11 @@ def quantiles(model: Model, rows: Rows, threads: Threads, levels: Floats, noisy:
     phi = _points(model, rows.panel, source)
     problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
     request, points = _request(model, problem, source, phi)
-    past, out = model.problem(request.past, threads), np.empty((len(rows.panel.X), len(levels)))
+    past, out = problem.on(request.past), np.empty((len(rows.panel.X), len(levels)))
     # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
     tail = min(levels.min(), 1 - levels.max())
     size = 2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17))
     rule = sobol(model.theta.loadings.shape[1] + noisy, size, df=6.0)
     arguments = request, past.linearise(points), rule, levels, out
     past.over_subjects(kernels.fill_quantiles, *arguments, chunk=8)
-    problem.curve.raise_if_interrupted()
     return problem.require_finite(phi, out, "the subject's likely parameters")

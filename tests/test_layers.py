@@ -13,7 +13,7 @@ LAYERS = [
     "_input",
     "_fitting _model _forecast _simulation _report _storage",
     "_estimator",
-    "_examination diagnostics inference model_selection plotting",
+    "_fitted _examination diagnostics inference model_selection plotting",
     "__init__",
 ]
 

@@ -37,9 +37,9 @@ class Settings(NamedTuple):
 
     tol: float
     max_iter: int
-    n_init: int | None = None
-    random_state: Any = None
-    report: Callable[[int, str], None] = lambda level, text: None
+    n_init: int | None
+    random_state: Any
+    report: Callable[[int, str], None]
 
 
 class Fit(NamedTuple):
@@ -110,8 +110,12 @@ class Problem:
         rows = expansion.rows[self.panel.rows_of(chosen)]
         return self.take(chosen), Expansion(expansion.phi[chosen], rows, expansion.gram[chosen])
 
+    def on(self, panel: Panel) -> "Problem":
+        """Return the same curve bound to other data."""
+        return Problem(self.curve, panel, self.steps, self.threads)
+
     def take(self, subjects: Ints) -> "Problem":
-        return Problem(self.curve, self.panel.take(subjects), self.steps, self.threads)
+        return self.on(self.panel.take(subjects))
 
     def evaluate(self, phi: Floats) -> Floats:
         """Return every row's value on its subject's curve."""
@@ -132,13 +136,10 @@ class Problem:
         self.over_subjects(linearise, *arguments, guarded)
 
     def posterior(self, theta: Parameters, expansion: Expansion) -> Posterior:
-        out = self.empty_posterior()
+        size, k = expansion.phi.shape
+        out = Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
         self.over_subjects(fill_posterior, theta, self.panel, expansion, out)
         return out
-
-    def empty_posterior(self) -> Posterior:
-        size, k = self.panel.n_subjects, len(self.steps)
-        return Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
 
     def is_defined(self, expansion: Expansion, error_model: int) -> bool:
         """Whether the model can be evaluated at these expansion points."""

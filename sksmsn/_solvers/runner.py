@@ -95,8 +95,11 @@ class Runner:
 
     def polish(self, run: Run) -> Fit:
         """Tighten the tolerance, cautiously if the iteration turns out to leave this point."""
-        tol, rough, before = self.settings.tol, run.result(), merit(run)
-        if merit(run.advance(tol, self.settings)) > before - 1 or not rough.converged:
+        tol = self.settings.tol
+        if not run.converged:
+            return run.advance(tol, self.settings).result()
+        rough, before = run.result(), merit(run)
+        if merit(run.advance(tol, self.settings)) > before - 1:
             return run.result()
         if self._cut_short:
             return rough._replace(converged=False)

@@ -9,6 +9,7 @@ from sksmsn._kernels.noise import PROPORTIONAL, error_theta
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._laws import LAWS, Distribution, Law, Nu, pad
 from sksmsn._parameters import dispersion, scaled_root, with_effects
+from sksmsn._solvers.least_squares import squared_error
 from sksmsn._solvers.problem import Problem, Settings
 from sksmsn._solvers.space import resolution, typical_variance, variance_floor
 from sksmsn._typing import Floats, Ints
@@ -19,7 +20,7 @@ _DELTA = 0.9
 def normal_start(problem: Problem, random: Ints, beta: Floats, expansion: Expansion) -> Parameters:
     """Share a pooled fit's residual variance between the errors and the random effects."""
     panel = problem.panel
-    variance = expansion.gram[:, -1, -1].sum() / len(panel.y) + variance_floor(problem, len(random))
+    variance = squared_error(expansion) / len(panel.y) + variance_floor(problem, len(random))
     loadings = np.zeros((panel.n_parameters, len(random)))
     theta = Parameters(beta, float(variance / 3), loadings, False, NORMAL, (0.0, 0.0), INDEPENDENT)
     rows_each = len(panel.y) / panel.n_subjects / max(len(random), 1)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from sksmsn._arguments import as_generator, check_choice, check_confidence, check_count
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._fitted import fitted_model
 from sksmsn._fitting import refit_model
 from sksmsn._messages import warn
 from sksmsn._progress import run_tasks
@@ -16,7 +17,6 @@ from sksmsn._report.quantities import estimates, index_of, quantities
 from sksmsn._simulation import simulate
 from sksmsn._threads import Threads
 from sksmsn._typing import Floats
-from sksmsn.inference._fitted import fitted_model
 
 #: A larger share of failures may bias the replicates that remain.
 _TOLERATED = 0.05

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._fitted import fitted_model
 from sksmsn._report import errors_of
-from sksmsn.inference._fitted import fitted_model
 
 
 def parameter_covariance(model: SMSNNLMERegressor, kind: str = "auto") -> pd.DataFrame:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import stats
 
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._fitted import fitted_model
 from sksmsn._messages import warn
 from sksmsn._report.quantities import nu_at_limit
-from sksmsn.inference._fitted import fitted_model
 from sksmsn.inference._nesting import data_difference, irregularities, unnested_parts
 
 #: The solvers leave a larger model's log-likelihood at most this far below a contained one's.

@@ -11,8 +11,8 @@ from sksmsn._model import Model
 def fitted_model(estimator: Any) -> Model:
     if not isinstance(estimator, SMSNNLMERegressor):
         raise TypeError(
-            f"Expected a fitted SMSNNLMERegressor, not a {type(estimator).__name__}. "
-            "From a Pipeline pass pipeline[-1], and from a search its best_estimator_."
+            f"model must be a fitted SMSNNLMERegressor, not {type(estimator).__name__}. Take "
+            "it from a search with search.best_estimator_, or a pipeline with pipeline[-1]."
         )
     check_is_fitted(estimator)
     return estimator._model
