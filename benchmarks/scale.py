@@ -13,7 +13,7 @@ import peers
 from peers import timed
 
 from sksmsn._solvers.problem import Problem
-from sksmsn._threads import Threads
+from sksmsn._utils.threads import Threads
 
 _DEPENDENCIES = "import numba, pandas, scipy.stats, sklearn.base, sklearn.model_selection"
 _FIRST_FIT = "import cases; cases.theophylline().fit('skew-t')"

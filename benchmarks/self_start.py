@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
 from sksmsn import SMSNNLMERegressor, curves
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 TOLERANCE, TARGET = 0.02, 0.98
 

@@ -10,16 +10,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from sksmsn import _forecast, _parameters, _report, _simulation, _storage
-from sksmsn._arguments import as_generator, check_choice, check_confidence, check_positive
-from sksmsn._error_models import correlation_values, error_values
-from sksmsn._fitting import LIKELIHOODS, fit_model
+from sksmsn._components import dispersion
+from sksmsn._components.error_models import correlation_values, error_values
 from sksmsn._input import Rows, read_rows
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
-from sksmsn._messages import warn
-from sksmsn._model import Model
-from sksmsn._threads import Threads
-from sksmsn._typing import Floats
+from sksmsn._model import forecast, report, simulation, storage
+from sksmsn._model.fitting import LIKELIHOODS, fit_model
+from sksmsn._model.model import Model
+from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_positive
+from sksmsn._utils.messages import warn
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
 from sksmsn.exceptions import MissingGroupsWarning
 
 
@@ -224,17 +225,17 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """
         previous = getattr(self, "_model", None) if self.warm_start else None
         model, fit = fit_model(self, X, y, groups, previous)
-        theta, schema, nu = model.theta, model.schema, _parameters.nu_of(model.theta).tolist()
+        theta, schema, nu = model.theta, model.schema, dispersion.nu_of(model.theta).tolist()
         self.n_features_in_ = schema.n_columns
         self.__dict__.pop("feature_names_in_", None)
         if schema.columns and all(isinstance(label, str) for label in schema.columns):
             self.feature_names_in_ = np.array(schema.columns, dtype=object)
         self.coef_, self.coef_names_ = theta.beta.copy(), list(schema.coef_names)
         self.random_names_ = [schema.param_names[j] for j in model.random]
-        self.D_, self.sigma2_ = _parameters.dispersion(theta, model.random), theta.sigma2
+        self.D_, self.sigma2_ = dispersion.dispersion(theta, model.random), theta.sigma2
         if model.diagonal:
             self.D_ = np.diag(self.D_.diagonal())
-        self.delta_, self.lambda_ = _parameters.skewness(theta, model.random)
+        self.delta_, self.lambda_ = dispersion.skewness(theta, model.random)
         self.nu_ = tuple(nu) if len(nu) > 1 else nu[0] if nu else None
         self.error_params_ = error_values(theta.noise)
         self.correlation_params_ = correlation_values(theta.noise)
@@ -306,7 +307,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             X, groups, "it predicts the population curve (see predict_population)"
         )
         with Threads(self.n_jobs) as threads:
-            return rows.restore(_forecast.means(self._model, rows, threads))
+            return rows.restore(forecast.means(self._model, rows, threads))
 
     def predict_population(self, X: Any, groups: Any = None) -> Floats:
         """Return the population curve: `eta` with the random effects at zero.
@@ -325,7 +326,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         rows = read_rows(self._model.schema, X, ignore_ids=True)
         with Threads(self.n_jobs) as threads:
-            return rows.restore(_forecast.population_curve(self._model, rows.panel, threads))
+            return rows.restore(forecast.population_curve(self._model, rows.panel, threads))
 
     def predict_interval(
         self, X: Any, groups: Any = None, confidence: float = 0.95, kind: str = "observation"
@@ -359,7 +360,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         rows = self._read_new(X, groups, "the intervals are those of unseen subjects")
         levels = np.array([1 - confidence, 1 + confidence], dtype=float) / 2
         with Threads(self.n_jobs) as threads:
-            limits = _forecast.quantiles(self._model, rows, threads, levels, kind == "observation")
+            limits = forecast.quantiles(self._model, rows, threads, levels, kind == "observation")
         return rows.restore(limits)
 
     def condition(self, X: Any, y: Any, groups: Any = None) -> Self:
@@ -468,7 +469,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         rows = self._read_new(X, groups, "each row is drawn as a subject of its own")
         with Threads(self.n_jobs) as threads:
             rng = as_generator(random_state)
-            return rows.restore(_simulation.simulate(self._model, rows.panel, threads, rng))
+            return rows.restore(simulation.simulate(self._model, rows.panel, threads, rng))
 
     def standard_errors(self, kind: str = "auto") -> pd.Series:
         """Return the standard error of each estimated parameter, from the training data.
@@ -491,7 +492,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             exist is NaN; ``attrs["reasons"]`` says why, and ``attrs["kind"]`` names the kind.
         """
         check_is_fitted(self)
-        return _report.errors_of(self._model, kind, self.n_jobs).standard_errors()
+        return report.errors_of(self._model, kind, self.n_jobs).standard_errors()
 
     def conf_int(self, confidence: float = 0.95, kind: str = "auto") -> pd.DataFrame:
         """Return a confidence interval for each estimated parameter.
@@ -515,10 +516,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             ``lower`` and ``upper``, with the index and ``attrs`` of :meth:`standard_errors`.
         """
         check_is_fitted(self)
-        errors = _report.errors_of(self._model, kind, self.n_jobs)
-        return _report.wald_table(errors, confidence)[["lower", "upper"]]
+        errors = report.errors_of(self._model, kind, self.n_jobs)
+        return report.wald_table(errors, confidence)[["lower", "upper"]]
 
-    def summary(self, kind: str = "auto", confidence: float = 0.95) -> _report.Summary:
+    def summary(self, kind: str = "auto", confidence: float = 0.95) -> report.Summary:
         """Report the estimates with their errors and tests, and explain anything unusual.
 
         Parameters
@@ -535,16 +536,27 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             in the DataFrames ``parameters``, ``random_effects`` and ``correlations``.
         """
         check_is_fitted(self)
-        return _report.summarise(self, kind, confidence)
+        return report.summarise(self, kind, confidence)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
         if "_model" in state:
-            state["_model"] = _storage.dump(self._model)
+            state["_model"] = storage.dump(self._model)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Arguments that were added after the model was saved take their defaults.
         self.__dict__.update(SMSNNLMERegressor().get_params() | state)
         if "_model" in state:
-            self._model = _storage.load(state["_model"])
+            self._model = storage.load(state["_model"])
+
+
+def fitted_model(estimator: Any) -> Model:
+    """Return the model inside an argument that must be a fitted estimator."""
+    if not isinstance(estimator, SMSNNLMERegressor):
+        raise TypeError(
+            f"model must be a fitted SMSNNLMERegressor, not {type(estimator).__name__}. Take "
+            "it from a search with search.best_estimator_, or a pipeline with pipeline[-1]."
+        )
+    check_is_fitted(estimator)
+    return estimator._model

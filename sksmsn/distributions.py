@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from sksmsn._arguments import as_generator
+from sksmsn._components.mixing import LAWS, Law, pad
 from sksmsn._kernels import mixing
-from sksmsn._laws import LAWS, Law, pad
-from sksmsn._typing import Floats
+from sksmsn._utils.arguments import as_generator
+from sksmsn._utils.typing import Floats
 
 __all__ = ["SkewContaminatedNormal", "SkewNormal", "SkewSlash", "SkewT"]
 

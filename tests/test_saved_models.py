@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sksmsn import SMSNNLMERegressor, curves, datasets
-from sksmsn._storage import FORMAT
+from sksmsn._model.storage import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
 MODELS = {

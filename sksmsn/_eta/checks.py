@@ -5,8 +5,8 @@ import inspect
 import numpy as np
 
 from sksmsn._eta.native import NativeCurve
-from sksmsn._panel import Panel
-from sksmsn._typing import Eta, Floats
+from sksmsn._kernels.panel import Panel
+from sksmsn._utils.typing import Eta, Floats
 
 
 def _call(function: Eta, phi: Floats, X: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 
 def linear(phi: Floats, X: Floats) -> Floats:

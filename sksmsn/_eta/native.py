@@ -13,7 +13,7 @@ from numba import carray, cfunc, types
 
 from sksmsn._eta.source import fingerprint, jit_deeply
 from sksmsn._kernels.jit import ShortLoops
-from sksmsn._typing import Eta, Floats
+from sksmsn._utils.typing import Eta, Floats
 
 _POINTER = types.CPointer(types.float64)
 _SIGNATURE = types.void(_POINTER, types.intp, _POINTER, types.intp, types.intp, _POINTER)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+\s*")
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)

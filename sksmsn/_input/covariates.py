@@ -9,8 +9,8 @@ import pandas as pd
 from sksmsn._input.column import DECIMAL_COMMA, Column, is_missing, plain
 from sksmsn._input.layout import Layout
 from sksmsn._input.schema import Schema
-from sksmsn._messages import listing
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.messages import listing
+from sksmsn._utils.typing import Floats, Ints
 
 
 def find_levels(column: Column) -> tuple[Any, ...] | None:

@@ -8,8 +8,8 @@ import numpy as np
 from sksmsn._input.column import plain
 from sksmsn._input.rows import Rows
 from sksmsn._input.schema import Schema
-from sksmsn._messages import listing, warn
-from sksmsn._typing import Floats
+from sksmsn._utils.messages import listing, warn
+from sksmsn._utils.typing import Floats
 
 
 def check_estimable(schema: Schema, rows: Rows, *, linear: bool) -> None:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from sksmsn._input.column import Column, is_missing, plain
 from sksmsn._input.table import Table, read_vector
-from sksmsn._messages import warn
-from sksmsn._typing import Ints
+from sksmsn._utils.messages import warn
+from sksmsn._utils.typing import Ints
 from sksmsn.exceptions import MissingGroupsWarning
 
 HOW_TO_GIVE_IDS = "Set group_col to the column of X that holds them, or pass groups=."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sksmsn._input.column import Column, plain
 from sksmsn._input.ids import require_ids
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 
 class Layout(NamedTuple):

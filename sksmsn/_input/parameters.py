@@ -10,8 +10,8 @@ import pandas as pd
 
 from sksmsn._input.column import plain
 from sksmsn._input.table import as_list, is_position
-from sksmsn._messages import listing, unknown_choice
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.messages import listing, unknown_choice
+from sksmsn._utils.typing import Floats, Ints
 
 
 def resolve_parameters(

@@ -17,8 +17,8 @@ from sksmsn._input.layout import (
 )
 from sksmsn._input.schema import Schema, locate_columns
 from sksmsn._input.table import Table, read_vector
-from sksmsn._panel import Panel
-from sksmsn._typing import Ints
+from sksmsn._kernels.panel import Panel
+from sksmsn._utils.typing import Ints
 
 
 class Rows(NamedTuple):

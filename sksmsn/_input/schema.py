@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sksmsn._input.table import Table, has_names
-from sksmsn._messages import listing, warn
+from sksmsn._utils.messages import listing, warn
 
 _ESTIMATOR = "SMSNNLMERegressor"
 

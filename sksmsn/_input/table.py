@@ -9,8 +9,8 @@ from scipy.sparse import issparse
 from sklearn.exceptions import DataConversionWarning
 
 from sksmsn._input.column import Column, as_array, plain
-from sksmsn._messages import unknown_choice, warn
-from sksmsn._typing import Floats
+from sksmsn._utils.messages import unknown_choice, warn
+from sksmsn._utils.typing import Floats
 
 
 def is_position(key: Any) -> bool:

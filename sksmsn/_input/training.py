@@ -10,7 +10,7 @@ from sksmsn._input.parameters import parameter_position
 from sksmsn._input.rows import Rows, assemble
 from sksmsn._input.schema import Schema
 from sksmsn._input.table import Table, as_list, read_vector
-from sksmsn._messages import listing, warn
+from sksmsn._utils.messages import listing, warn
 from sksmsn.exceptions import MissingGroupsWarning
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.objective import Objective, value_and_gradient
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 #: The slots of `Climb.numbers`.
 VALUE, EXPECTED, _FIRST, _LENGTH, _RADIUS, _CALLS = range(6)

@@ -15,7 +15,7 @@ from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.likelihood import Score
 from sksmsn._kernels.noise import WITH_THETA, error_scale, error_theta
 from sksmsn._kernels.records import Noise, Parameters
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 MAX_PARTIAL = 1 - 1e-6
 

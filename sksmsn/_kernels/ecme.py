@@ -6,10 +6,10 @@ import numpy as np
 
 from sksmsn._kernels.jit import kernel
 from sksmsn._kernels.mixing import centring, make_mixer, mix
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._kernels.subject import make_solution, solve, start_shift, weighted_covariance
-from sksmsn._panel import Panel
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 
 class Moments(NamedTuple):

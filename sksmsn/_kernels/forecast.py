@@ -9,9 +9,9 @@ from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.linearise import call_curve
 from sksmsn._kernels.nodes import Rule, place_nodes, standardised_residuals
 from sksmsn._kernels.noise import carry_over, error_scale
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._panel import Panel
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 
 class Request(NamedTuple):

@@ -17,9 +17,8 @@ ZERO, FALSE = cast(int, np.int64(0)), cast(bool, np.False_)
 
 
 def _source_digest() -> str:
-    folder = Path(__file__).parent
-    paths = [*sorted(folder.glob("*.py")), folder.parent / "_panel.py"]
-    return hashlib.sha256(b"".join(p.read_bytes() for p in paths if p.exists())).hexdigest()[:8]
+    paths = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
 
 
 class ShortLoops(compiler.Compiler):

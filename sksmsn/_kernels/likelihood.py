@@ -7,6 +7,7 @@ import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.mixing import centring, make_mixer, mix
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._kernels.special import LOG_2PI
 from sksmsn._kernels.subject import (
@@ -17,8 +18,7 @@ from sksmsn._kernels.subject import (
     weighted_covariance,
     whitened_grams,
 )
-from sksmsn._panel import Panel
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 
 class Score(NamedTuple):

@@ -14,9 +14,9 @@ from numba.extending import intrinsic
 
 from sksmsn._kernels.jit import kernel, leaf
 from sksmsn._kernels.noise import VANISHING
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion
-from sksmsn._panel import Panel
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 _HALVINGS = 12
 

@@ -19,7 +19,7 @@ from sksmsn._kernels.special import (
     student_constant,
     tilted_gamma_integral,
 )
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 NORMAL, STUDENT, SLASH, CONTAMINATED = range(4)
 

@@ -16,11 +16,11 @@ from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.linearise import call_curve
 from sksmsn._kernels.mixing import centring, mix, symmetric_mixer
 from sksmsn._kernels.noise import CONSTANT, decorrelate, error_scale
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._kernels.special import normal_cdf, normal_quantile
 from sksmsn._kernels.subject import make_solution, solve, start_shift, whitened_grams
-from sksmsn._panel import Panel
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 
 class Rule(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.records import Noise
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 CONSTANT, PROPORTIONAL, COMBINED, POWER = range(4)
 #: The models that have a θ, and those whose scale is zero where the curve is.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from sksmsn._kernels.coordinates import Coordinates, count_noise, pull_back, unpack
 from sksmsn._kernels.jit import kernel
 from sksmsn._kernels.likelihood import log_likelihood
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion
-from sksmsn._panel import Panel
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 _NOISE_STEP = 1e-5
 

@@ -7,7 +7,7 @@ coordinates z and, under a skewed distribution, one more half-normal coordinate 
 
 from typing import NamedTuple
 
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 
 class Noise(NamedTuple):

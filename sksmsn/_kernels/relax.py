@@ -3,7 +3,7 @@
 from sksmsn._kernels.jit import kernel
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.records import Expansion
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 #: A subject whose squared gap is below this stays put, and costs no evaluations of the curve.
 _AT_REST = 1e-14

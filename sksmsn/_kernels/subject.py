@@ -13,9 +13,9 @@ import numpy as np
 from sksmsn._kernels.jit import ZERO, inner, leaf
 from sksmsn._kernels.linearise import fill_gram
 from sksmsn._kernels.noise import CONSTANT, decorrelate, error_scale
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise
-from sksmsn._panel import Panel
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 
 class Solution(NamedTuple):

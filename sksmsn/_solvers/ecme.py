@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sksmsn._components.dispersion import dispersion, scaled_root, symmetric_root, with_effects
+from sksmsn._components.mixing import pad
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._kernels.ecme import Moments, expect
 from sksmsn._kernels.likelihood import Posterior
@@ -11,18 +13,16 @@ from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._laws import pad
-from sksmsn._parameters import dispersion, scaled_root, symmetric_root, with_effects
-from sksmsn._solvers.ascent import Ascent
-from sksmsn._solvers.fixed_point import fit_at
-from sksmsn._solvers.follow import Follower, settle
-from sksmsn._solvers.normal import fit_normal
+from sksmsn._solvers.bfgs import Ascent
+from sksmsn._solvers.linearised.alternation import fit_at
+from sksmsn._solvers.linearised.expansion_points import Follower, settle
+from sksmsn._solvers.linearised.multistart import Runner
+from sksmsn._solvers.linearised.normal import fit_normal
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
-from sksmsn._solvers.runner import Runner
 from sksmsn._solvers.space import coordinates_at, variance_floor
 from sksmsn._solvers.starts import embed
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 #: The skew-normal stage only gives a start. Run further, it reaches ‖δ‖ = 1, which EM cannot leave.
 _STAGE_TOL = 1e-5

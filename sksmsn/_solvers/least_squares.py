@@ -4,7 +4,7 @@ import numpy as np
 
 from sksmsn._kernels.records import Expansion
 from sksmsn._solvers.problem import Problem
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 
 def squared_error(expansion: Expansion) -> float:

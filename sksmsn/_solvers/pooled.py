@@ -6,13 +6,13 @@ import numpy as np
 
 from sksmsn._eta import NativeCurve, check_curve
 from sksmsn._kernels.noise import CONSTANT
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise
-from sksmsn._panel import Panel
 from sksmsn._solvers.least_squares import least_squares, squared_error
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.steps import calibrate_steps, first_steps
-from sksmsn._threads import Threads
-from sksmsn._typing import Floats
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
 
 #: A rough start needs no more subjects than this.
 _SAMPLE = 200

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksmsn._components.mixing import Distribution, pad
 from sksmsn._eta import NativeCurve, explain_failure
 from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
 from sksmsn._kernels.noise import CONSTANT, VANISHING
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise, Parameters
-from sksmsn._laws import Distribution, pad
-from sksmsn._panel import Panel
-from sksmsn._threads import CHUNK, Threads
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.threads import CHUNK, Threads
+from sksmsn._utils.typing import Floats, Ints
 
 
 class Structure(NamedTuple):

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from sksmsn._error_models import ERROR_MODELS
+from sksmsn._components.dispersion import symmetric_root
+from sksmsn._components.error_models import ERROR_MODELS
+from sksmsn._components.mixing import LAWS
 from sksmsn._kernels.coordinates import MAX_PARTIAL, Coordinates
 from sksmsn._kernels.noise import CONSTANT, error_scales
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._laws import LAWS
-from sksmsn._parameters import symmetric_root
 from sksmsn._solvers.problem import Problem, Structure
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 
 def variance_floor(problem: Problem, q: int) -> float:

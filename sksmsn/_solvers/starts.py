@@ -3,16 +3,16 @@
 import numpy as np
 from sklearn.utils import check_random_state
 
-from sksmsn._error_models import ERROR_MODELS, INDEPENDENT
+from sksmsn._components.dispersion import dispersion, scaled_root, with_effects
+from sksmsn._components.error_models import ERROR_MODELS, INDEPENDENT
+from sksmsn._components.mixing import LAWS, Distribution, Law, Nu, pad
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import PROPORTIONAL, error_theta
 from sksmsn._kernels.records import Expansion, Noise, Parameters
-from sksmsn._laws import LAWS, Distribution, Law, Nu, pad
-from sksmsn._parameters import dispersion, scaled_root, with_effects
 from sksmsn._solvers.least_squares import squared_error
 from sksmsn._solvers.problem import Problem, Settings
 from sksmsn._solvers.space import resolution, typical_variance, variance_floor
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.typing import Floats, Ints
 
 _DELTA = 0.9
 

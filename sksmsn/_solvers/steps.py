@@ -5,7 +5,7 @@ import numpy as np
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.space import resolution
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 _STEP = 6e-6  # the cube root of the machine's precision, which suits central differences
 

@@ -7,7 +7,7 @@ from typing import Any, Self, SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksmsn._typing import Eta, Floats
+from sksmsn._utils.typing import Eta, Floats
 
 
 class Curve:

@@ -6,7 +6,7 @@ one allocation. A second statement or a helper on arrays would cost another of e
 
 import numpy as np
 
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 # exp(690) is about 1e300. Capping an inner exponent here avoids overflow where the curve has long
 # since reached its limit, and leaves room to multiply by x.

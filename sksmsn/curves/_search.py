@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 _MIN_BINS, _MAX_BINS, _ROWS_PER_BIN = 12, 32, 5
 _ZOOM = np.linspace(-1.0, 1.0, 7)

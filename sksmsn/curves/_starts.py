@@ -5,7 +5,7 @@ Every grid is laid out relative to the data, so that the units of x and y do not
 
 import numpy as np
 
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 from sksmsn.curves._search import Points, search, summarise
 
 _SIGNS = np.array([1.0, -1.0])

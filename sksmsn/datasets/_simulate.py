@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksmsn._laws import resolve_distribution
+from sksmsn._components.mixing import resolve_distribution
 from sksmsn.curves import logistic
 
 _TIMES = (100, 267, 433, 600, 767, 933, 1100, 1267, 1433, 1600)

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sksmsn._arguments import as_generator, check_choice, check_confidence, check_count
-from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._fitted import fitted_model
-from sksmsn._fitting import refit_model
-from sksmsn._messages import warn
-from sksmsn._progress import run_tasks
-from sksmsn._report.quantities import estimates, index_of, quantities
-from sksmsn._simulation import simulate
-from sksmsn._threads import Threads
-from sksmsn._typing import Floats
+from sksmsn._estimator import SMSNNLMERegressor, fitted_model
+from sksmsn._model.fitting import refit_model
+from sksmsn._model.report.quantities import estimates, index_of, quantities
+from sksmsn._model.simulation import simulate
+from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_count
+from sksmsn._utils.messages import warn
+from sksmsn._utils.progress import run_tasks
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
 
 #: A larger share of failures may bias the replicates that remain.
 _TOLERATED = 0.05

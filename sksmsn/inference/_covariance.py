@@ -2,9 +2,8 @@
 
 import pandas as pd
 
-from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._fitted import fitted_model
-from sksmsn._report import errors_of
+from sksmsn._estimator import SMSNNLMERegressor, fitted_model
+from sksmsn._model.report import errors_of
 
 
 def parameter_covariance(model: SMSNNLMERegressor, kind: str = "auto") -> pd.DataFrame:

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._fitted import fitted_model
-from sksmsn._messages import warn
-from sksmsn._report.quantities import nu_at_limit
+from sksmsn._estimator import SMSNNLMERegressor, fitted_model
+from sksmsn._model.report.quantities import nu_at_limit
+from sksmsn._utils.messages import warn
 from sksmsn.inference._nesting import data_difference, irregularities, unnested_parts
 
 #: The solvers leave a larger model's log-likelihood at most this far below a contained one's.

@@ -6,8 +6,8 @@ import numpy as np
 
 from sksmsn._kernels.mixing import CONTAMINATED, NORMAL
 from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
-from sksmsn._model import Model
-from sksmsn._typing import Floats
+from sksmsn._model.model import Model
+from sksmsn._utils.typing import Floats
 
 
 def _sorted_rows(model: Model, features: list[str], grouped: bool) -> Floats:

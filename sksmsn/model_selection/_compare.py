@@ -10,12 +10,12 @@ import pandas as pd
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupKFold, check_cv
 
+from sksmsn._components.mixing import DISTRIBUTIONS, resolve_distribution
 from sksmsn._input import read_ids
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._input.table import as_list
-from sksmsn._laws import DISTRIBUTIONS, resolve_distribution
-from sksmsn._messages import warn
-from sksmsn._progress import run_tasks
+from sksmsn._utils.messages import warn
+from sksmsn._utils.progress import run_tasks
 from sksmsn.model_selection._forecast import ForecastScorer
 from sksmsn.model_selection._scorer import log_likelihood_scorer
 from sksmsn.model_selection._split import HoldOutLast

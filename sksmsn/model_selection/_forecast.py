@@ -8,12 +8,12 @@ import pandas as pd
 from sklearn.metrics import get_scorer, make_scorer, mean_absolute_error
 from sklearn.utils import _safe_indexing
 
-from sksmsn._arguments import check_count
 from sksmsn._input import Rows, match_subjects, read_column
 from sksmsn._input.column import plain
-from sksmsn._messages import listing, warn
-from sksmsn._model import Model
-from sksmsn._panel import Panel
+from sksmsn._kernels.panel import Panel
+from sksmsn._model.model import Model
+from sksmsn._utils.arguments import check_count
+from sksmsn._utils.messages import listing, warn
 from sksmsn.model_selection._scorer import SubjectScorer
 from sksmsn.model_selection._split import last_rows, report_short
 from sksmsn.model_selection._wrappers import WithIds, unwrap

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from sksmsn._arguments import check_count
 from sksmsn._input import read_column, read_ids
 from sksmsn._input.column import plain
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
-from sksmsn._messages import listing, warn
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.arguments import check_count
+from sksmsn._utils.messages import listing, warn
+from sksmsn._utils.typing import Floats, Ints
 
 
 def last_rows(subject: Ints, time: Floats | None, k: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 
-from sksmsn._typing import Ints
+from sksmsn._utils.typing import Ints
 from sksmsn.model_selection._wrappers import WithIds, final_step, fit_with_ids
 
 #: The fitted attributes that a comparison reports.

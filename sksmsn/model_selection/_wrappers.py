@@ -10,7 +10,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 
 def _routed(step: Any, method: str, groups: Any) -> dict[str, Any]:

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksmsn._examination import Examination
-from sksmsn._messages import unknown_choice
-from sksmsn._panel import Panel
-from sksmsn._typing import Floats, Ints
+from sksmsn._kernels.panel import Panel
+from sksmsn._utils.messages import unknown_choice
+from sksmsn._utils.typing import Floats, Ints
+from sksmsn.diagnostics._conditional import Examination
 
 
 class Abscissa(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, NullLocator, StrMethodFormatter
 
-from sksmsn._typing import Floats
+from sksmsn._utils.typing import Floats
 
 #: For text from the user's data, in which $ and _ are not mathematics.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
-from sksmsn._arguments import check_confidence
+from sksmsn._components.dispersion import distribution_of
 from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._examination import Examination
-from sksmsn._parameters import distribution_of
+from sksmsn._utils.arguments import check_confidence
+from sksmsn.diagnostics._conditional import Examination
 from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, dots, label, panels
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from sksmsn._arguments import as_generator, check_confidence, check_count
+from sksmsn._components.dispersion import distribution_of
 from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._examination import Examination
-from sksmsn._model import SINGULAR
-from sksmsn._parameters import distribution_of
-from sksmsn._simulation import draw_effects
+from sksmsn._model.model import SINGULAR
+from sksmsn._model.simulation import draw_effects
+from sksmsn._utils.arguments import as_generator, check_confidence, check_count
+from sksmsn.diagnostics._conditional import Examination
 from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, compress_tails, dots, label, panels
 from sksmsn.plotting._simulate import replicate_estimates
 

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksmsn import _forecast
-from sksmsn._arguments import check_choice, check_confidence
 from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._examination import Examination
 from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain
-from sksmsn._messages import listing
-from sksmsn._panel import Panel
-from sksmsn._threads import Threads
-from sksmsn._typing import Floats, Ints
+from sksmsn._kernels.panel import Panel
+from sksmsn._model import forecast
+from sksmsn._utils.arguments import check_choice, check_confidence
+from sksmsn._utils.messages import listing
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats, Ints
+from sksmsn.diagnostics._conditional import Examination
 from sksmsn.plotting._abscissa import Abscissa, changes, choose_abscissa
 from sksmsn.plotting._canvas import GUIDE, VERBATIM, dots, given_axes, label, panels
 
@@ -99,9 +99,9 @@ def _trace(
     # Naming a time column stops the forecast from renumbering the fine panel's times.
     model = replace(model, known=history, schema=replace(model.schema, time_col=abscissa.name))
     request = Rows(fine, history.ids, np.arange(len(grid)), None)
-    band = _forecast.quantiles(model, request, threads, levels, noisy)
+    band = forecast.quantiles(model, request, threads, levels, noisy)
     curve = model.problem(fine, threads).evaluate(history.posterior.phi)
-    population = _forecast.population_curve(model, fine, threads)
+    population = forecast.population_curve(model, fine, threads)
     return _Trace(seen, panel.y[rows], grid, curve, population, band)
 
 

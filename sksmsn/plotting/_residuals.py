@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from sksmsn._arguments import check_choice, check_confidence, check_count
 from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._examination import Examination
-from sksmsn._typing import Floats
+from sksmsn._utils.arguments import check_choice, check_confidence, check_count
+from sksmsn._utils.typing import Floats
+from sksmsn.diagnostics._conditional import Examination
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
 from sksmsn.plotting._canvas import BAND, GUIDE, compress_tails, dots, label, panels
 

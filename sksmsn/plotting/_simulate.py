@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sksmsn._examination import Examination
-from sksmsn._simulation import draw_effects, draw_errors
-from sksmsn._threads import Threads
-from sksmsn._typing import Floats
+from sksmsn._model.simulation import draw_effects, draw_errors
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
+from sksmsn.diagnostics._conditional import Examination
 
 
 def replicate_responses(examined: Examination, rng: np.random.Generator) -> Floats:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from sksmsn._arguments import as_generator, check_confidence, check_count
 from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._examination import Examination
-from sksmsn._messages import warn
-from sksmsn._typing import Floats, Ints
+from sksmsn._utils.arguments import as_generator, check_confidence, check_count
+from sksmsn._utils.messages import warn
+from sksmsn._utils.typing import Floats, Ints
+from sksmsn.diagnostics._conditional import Examination
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
 from sksmsn.plotting._canvas import dots, label, panels
 from sksmsn.plotting._simulate import replicate_responses

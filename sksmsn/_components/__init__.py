@@ -1,0 +1,1 @@
+"""The pieces of the model: mixing distributions, error models and the dispersion matrix."""

@@ -1,0 +1,71 @@
+"""The population parameters in the paper's terms: D, δ, λ and ν, to and from the kernels' form."""
+
+import numpy as np
+
+from sksmsn._components.mixing import LAWS, Distribution
+from sksmsn._kernels.records import Parameters
+from sksmsn._utils.typing import Floats, Ints
+
+MAX_LAMBDA = 1000.0
+
+
+def distribution_of(theta: Parameters) -> Distribution:
+    return Distribution(LAWS[theta.law], theta.skewed)
+
+
+def nu_of(theta: Parameters) -> Floats:
+    return np.array(theta.nu[: len(LAWS[theta.law].ranges)])
+
+
+def symmetric_root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def scaled_root(matrix: Floats) -> Floats:
+    """Return a root of a covariance matrix that follows any change in the variables' units."""
+    sd = np.sqrt(np.maximum(np.diag(matrix), 1e-300))[:, None]
+    return sd * symmetric_root(matrix / sd / sd.T)
+
+
+def dispersion(theta: Parameters, random: Ints) -> Floats:
+    """Return D = Γ + ΔΔᵀ."""
+    return theta.loadings[random] @ theta.loadings[random].T
+
+
+def shift(theta: Parameters, random: Ints) -> Floats:
+    """Return Δ."""
+    return theta.loadings[random, -1] if theta.skewed else np.zeros(len(random))
+
+
+def skewness(theta: Parameters, random: Ints) -> tuple[Floats, Floats]:
+    """Return δ = D^(−1/2) Δ, and λ with its norm capped."""
+    if not theta.skewed:
+        return np.zeros(len(random)), np.zeros(len(random))
+    # With B = U S Vᵀ, D^(−1/2) B is U Vᵀ, which needs no inverse.
+    left, _, right = np.linalg.svd(theta.loadings[random], full_matrices=False)
+    delta = left @ right[:, -1]
+    norm2 = delta @ delta
+    return delta, delta / np.sqrt(max(1 - norm2, norm2 / MAX_LAMBDA**2))
+
+
+def with_effects(theta: Parameters, random: Ints, root: Floats, Delta: Floats | None) -> Parameters:
+    """Return `theta` with Γ = root rootᵀ, and skewed by `Delta` if that is given."""
+    loadings = np.zeros((len(theta.loadings), len(random) + (Delta is not None)))
+    loadings[random, : len(random)] = root
+    if Delta is not None:
+        loadings[random, -1] = Delta
+    return theta._replace(loadings=loadings, skewed=Delta is not None)
+
+
+def effect_moments(theta: Parameters, random: Ints) -> tuple[Floats, Floats]:
+    """Return the random effects' covariance and marginal skewness, NaN where they do not exist."""
+    k1, k2, k3 = (LAWS[theta.law].inverse_moment(theta.nu, order) for order in (1, 2, 3))
+    k1, k2, k3 = (k if np.isfinite(k) else np.nan for k in (k1, k2, k3))
+    D, Delta = dispersion(theta, random), shift(theta, random)
+    unit_mean = np.sqrt(2 / np.pi) * Delta
+    mean, second = k1 * unit_mean, k2 * np.diag(D)
+    covariance = k2 * D - np.outer(mean, mean)
+    third = k3 * unit_mean * (3 * np.diag(D) - Delta**2) - 3 * mean * second + 2 * mean**3
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return covariance, third / np.diag(covariance) ** 1.5

@@ -1,0 +1,62 @@
+"""The error models and serial correlations. Their arithmetic is in `_kernels.noise`."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksmsn._kernels import noise as kernels
+from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
+from sksmsn._kernels.records import Noise
+from sksmsn._utils.arguments import check_choice
+from sksmsn._utils.messages import unknown_choice
+from sksmsn._utils.typing import Floats
+
+
+class ErrorModel(NamedTuple):
+    """How an error's scale follows the curve."""
+
+    name: str
+    #: The models whose fits are further starts for this one.
+    related: tuple[int, ...] = ()
+    #: If it has a θ: the inverse of `kernels.error_theta`, and two starts in that coordinate,
+    #: a moderate one and one that is close to proportional errors.
+    coordinate: Callable[[float, float], float] | None = None
+    starts: tuple[float, float] = (0.0, 0.0)
+
+
+ERROR_MODELS = {
+    CONSTANT: ErrorModel("constant"),
+    PROPORTIONAL: ErrorModel("proportional", (COMBINED,)),
+    COMBINED: ErrorModel(
+        "combined", (PROPORTIONAL,), lambda theta, level: math.atan(theta * level), (0.8, 1.54)
+    ),
+    POWER: ErrorModel("power", (COMBINED, PROPORTIONAL), lambda theta, level: theta, (0.5, 1.0)),
+}
+INDEPENDENT = Noise(CONSTANT, 0.0, np.zeros(0), False)
+
+
+def resolve_noise(error_model: Any, correlation: Any) -> Noise:
+    """Return the noise structure that the estimator's arguments name, with zeros for values."""
+    codes = {model.name: code for code, model in ERROR_MODELS.items()}
+    check_choice("error_model", error_model, codes)
+    order = 0
+    if correlation is not None:
+        if not (match := re.fullmatch(r"car(1)|ar([1-9]\d*)", str(correlation))):
+            raise unknown_choice("correlation", correlation, [None, "ar1", "ar2", "ar3", "car1"])
+        order = int(match[1] or match[2])
+    return Noise(codes[error_model], 0.0, np.zeros(order), correlation == "car1")
+
+
+def error_values(noise: Noise) -> Floats:
+    """Return θ, or nothing where the error model has none."""
+    return np.array([noise.theta] if noise.model in kernels.WITH_THETA else [])
+
+
+def correlation_values(noise: Noise) -> Floats:
+    """Return the AR coefficients, or the continuous process's correlation at unit lag."""
+    if noise.continuous or len(noise.serial) == 0:
+        return np.exp(-noise.serial)
+    return kernels.autoregression(noise.serial)[0]

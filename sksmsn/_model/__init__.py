@@ -1,0 +1,1 @@
+"""A fitted model: fitting, forecasts, simulation, the report and storage."""

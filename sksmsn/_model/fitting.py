@@ -1,0 +1,198 @@
+"""From an estimator's arguments and data to a `Model`."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksmsn._components.dispersion import distribution_of, nu_of
+from sksmsn._components.error_models import resolve_noise
+from sksmsn._components.mixing import resolve_distribution
+from sksmsn._eta import linear_start, native_curve
+from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
+from sksmsn._input.estimability import check_estimable
+from sksmsn._kernels.jit import on_first_compile
+from sksmsn._kernels.panel import Panel
+from sksmsn._model.model import Model, Subjects, function_of
+from sksmsn._solvers import ecme
+from sksmsn._solvers.exact.fit import fit_exact
+from sksmsn._solvers.linearised.alternation import resume
+from sksmsn._solvers.linearised.search import fit_newton
+from sksmsn._solvers.pooled import pooled_start
+from sksmsn._solvers.problem import Fit, Settings, Structure
+from sksmsn._utils.arguments import check_choice, check_count, check_positive
+from sksmsn._utils.messages import warn
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
+from sksmsn.curves import Curve
+from sksmsn.exceptions import SlowEtaWarning
+
+
+class Solver(NamedTuple):
+    """A solver's entry points and defaults."""
+
+    fit: Callable[..., Fit]
+    resume: Callable[..., Fit]
+    tol: float
+    max_iter: int
+
+
+SOLVERS = {
+    "newton": Solver(fit_newton, resume, 1e-9, 200),
+    "ecme": Solver(ecme.fit_ecme, ecme.resume, 1e-7, 5000),
+}
+LIKELIHOODS = ("linearized", "exact")
+
+
+def _check_options(options: Any) -> None:
+    if not (options.eta is None or callable(options.eta)):
+        raise TypeError(
+            "eta must be a function eta(phi, X), a curve such as sksmsn.curves.logistic, or None "
+            f"for a linear model, not {options.eta!r}."
+        )
+    check_choice("covariance", options.covariance, ("full", "diag"))
+    check_choice("solver", options.solver, SOLVERS)
+    check_choice("likelihood", options.likelihood, LIKELIHOODS)
+    check_positive("integration_tol", options.integration_tol)
+    for name, check in (
+        ("n_init", check_count),
+        ("max_iter", check_count),
+        ("tol", check_positive),
+    ):
+        if getattr(options, name) is not None:
+            check(name, getattr(options, name))
+
+
+def _reporter(verbose: int) -> Callable[[int, str], None]:
+    def report(level: int, text: str) -> None:
+        if verbose >= level:
+            print(f"[sksmsn] {text}", flush=True)
+
+    return report
+
+
+def _settings(options: Any, random_state: Any, verbose: int) -> Settings:
+    _, _, tol, max_iter = SOLVERS[options.solver]
+    return Settings(
+        tol if options.tol is None else float(options.tol), options.max_iter or max_iter,
+        options.n_init, random_state, _reporter(verbose),
+    )  # fmt: skip
+
+
+def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[Schema, Rows, Floats]:
+    """Return the data and the curve's starting values."""
+    eta, names, init = options.eta, None, None
+    if eta is not None:
+        names, init = resolve_parameters(options.init, getattr(eta, "param_names", None))
+    schema, rows = read_training(
+        X, y, groups, param_names=names, covariates=options.covariates,
+        group_col=options.group_col, time_col=options.time_col,
+        feature_cols=options.feature_cols, correlation=options.correlation,
+    )  # fmt: skip
+    panel = rows.panel
+    if isinstance(eta, Curve) and len(eta.columns) != panel.X.shape[1]:
+        raise ValueError(
+            f"{eta!r} takes the columns {list(eta.columns)}, but it would be given "
+            f"{list(schema.feature_names)}. List its columns, in order, in feature_cols."
+        )
+    if eta is None:
+        init = resolve_parameters(options.init, schema.param_names)[1]
+        if init is None:
+            init = linear_start(panel.X, panel.y)
+    return schema, rows, eta.start(panel.X, panel.y) if init is None else init
+
+
+def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structure:
+    distribution = resolve_distribution(options.distribution)
+    # A fixed ν is ignored by the normal laws, so that one estimator can search over them all.
+    fixed = options.nu is not None and distribution.law.ranges
+    nu = distribution.law.check_nu(options.nu, distribution.skewed) if fixed else None
+    chosen = ["intercept"] if options.eta is None and options.random is None else options.random
+    random = resolve_random(chosen, schema.param_names)
+    if rows.ids is None:
+        random = random[:0]
+    if len(noise.serial) and rows.panel.sizes.max() < 2:
+        raise ValueError(
+            f"correlation={options.correlation!r} needs subjects with several rows, and none has "
+            "more than one. Check the subject ids, or set correlation=None."
+        )
+    return Structure(distribution, nu, random, options.covariance == "diag", noise)
+
+
+def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
+    return (
+        (previous.schema.coef_names, previous.schema.correlation)
+        == (schema.coef_names, schema.correlation)
+        and distribution_of(previous.theta) == structure.distribution
+        and np.array_equal(previous.random, structure.random)
+        and previous.theta.noise.model == structure.noise.model
+    )
+
+
+def _solve(
+    options: Any, settings: Settings, structure: Structure, schema: Schema, rows: Rows,
+    init: Floats, previous: Model | None = None,
+) -> tuple[Model, Fit]:  # fmt: skip
+    solver = SOLVERS[options.solver]
+    if options.solver == "ecme":
+        ecme.require_supported(structure)
+    curve, exact = native_curve(function_of(options.eta)), options.likelihood == "exact"
+    names = None if options.eta is None else schema.param_names
+    # A start may overflow on its way; the solver judges it by its likelihood.
+    with Threads(options.n_jobs) as threads, np.errstate(all="ignore"):
+        problem, pooled = pooled_start(curve, rows.panel, threads, structure.noise, init, names)
+        # Only now, since a wrong eta fails to compile too, and has had a better message.
+        if curve.slow_reason:
+            warn(
+                f"Numba could not compile eta ({curve.slow_reason}), so it is called through "
+                "Python. The fit is the same, but slower. For speed, write eta as a plain "
+                "function that uses only NumPy and math, and does not write to its arguments.",
+                SlowEtaWarning,
+            )
+        if previous is not None and _can_resume(previous, schema, structure):
+            fit = solver.resume(problem, structure, settings, structure.holding(previous.theta))
+        else:
+            fit = solver.fit(problem, structure, settings, pooled)
+        if exact:
+            fit = fit_exact(problem, structure, settings, fit, options.integration_tol)
+    training = Subjects(rows.ids, rows.panel, fit.points, fit.posterior)
+    model = Model(
+        eta=options.eta, schema=schema, theta=fit.theta, random=structure.random,
+        diagonal=structure.diagonal, nu_estimated=structure.nu is None, exact=exact,
+        integration_tol=float(options.integration_tol), steps=problem.steps, scale=fit.scale,
+        training=training, order=rows.order, known=training,
+    )  # fmt: skip
+    return model, fit
+
+
+def fit_model(
+    options: Any, X: Any, y: Any, groups: Any, previous: Model | None
+) -> tuple[Model, Fit]:
+    """Fit the model that `options`, an estimator, describes; from `previous` if it is alike."""
+    _check_options(options)
+    noise = resolve_noise(options.error_model, options.correlation)
+    schema, rows, init = _read(options, X, y, groups)
+    structure = _structure(options, schema, rows, noise)
+    settings = _settings(options, options.random_state, options.verbose)
+    notice = partial(settings.report, 1, "compiling kernels, which is needed once after installing")
+    with on_first_compile(notice) if options.verbose else nullcontext():
+        return _solve(options, settings, structure, schema, rows, init, previous)
+
+
+def refit_model(estimator: Any, model: Model, panel: Panel, seed: int) -> tuple[Model, Fit]:
+    """Fit `model` afresh to a panel of the same columns, silently, with the estimator's solver."""
+    theta = model.theta
+    ids = None if model.training.ids is None else np.arange(panel.n_subjects)
+    rows = Rows(panel, ids, np.arange(len(panel.y)), None)
+    check_estimable(model.schema, rows, linear=False)
+    nu = None if model.nu_estimated else nu_of(theta)
+    structure = Structure(distribution_of(theta), nu, model.random, model.diagonal, theta.noise)
+    options = SimpleNamespace(
+        eta=model.eta, likelihood=LIKELIHOODS[model.exact], integration_tol=model.integration_tol,
+        solver=estimator.solver, n_jobs=None,
+    )  # fmt: skip
+    init = model.training.panel.population(theta.beta).mean(axis=0)
+    return _solve(options, _settings(estimator, seed, 0), structure, model.schema, rows, init)

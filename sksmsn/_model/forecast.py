@@ -1,0 +1,120 @@
+"""Forecasts and intervals for new rows."""
+
+import numpy as np
+
+from sksmsn._input import Rows, match_subjects
+from sksmsn._input.column import plain
+from sksmsn._kernels import forecast as kernels
+from sksmsn._kernels.panel import Panel
+from sksmsn._model.model import Model
+from sksmsn._solvers.exact.integral import refine
+from sksmsn._solvers.exact.rules import rung, sobol
+from sksmsn._solvers.problem import Problem
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats, Ints
+
+#: A subject's new rows are taken this many at a time, which bounds the memory for its nodes.
+_BLOCK = 4096
+_MOST_NODES = 4096
+
+
+def _locate(model: Model, rows: Rows) -> Ints:
+    """Return each subject's position among the known ones, or -1."""
+    if rows.ids is None or model.known.ids is None:
+        return np.full(rows.panel.n_subjects, -1)
+    source = match_subjects(model.known.ids, rows.ids)
+    before, now = model.known.panel.design[source], rows.panel.design
+    changed = (abs(before - now) > 1e-6 * abs(before)) & (source >= 0)[:, None]
+    if changed.any():
+        i, j = np.argwhere(changed)[0]
+        raise ValueError(
+            f"Subject {plain(rows.ids[i])!r} has another value for the covariate term "
+            f"{model.schema.coef_names[j]!r} than in its history. Correct it, give the subject a "
+            "new id, or use predict_population to see the covariate's effect."
+        )
+    return source
+
+
+def _continue_times(past: Panel, future: Panel) -> Panel:
+    """Number new rows after the history, unless they begin by repeating all of it."""
+    repeats = future.sizes >= past.sizes
+    candidates = np.flatnonzero(repeats)
+    old = past.take(candidates)
+    twins = future.offsets[candidates][old.subject] + old.time.astype(np.int64)
+    repeats[candidates[old.subject[(future.X[twins] != old.X).any(axis=1)]]] = False
+    return future._replace(time=future.time + np.where(repeats, 0, past.sizes)[future.subject])
+
+
+def _request(
+    model: Model, problem: Problem, source: Ints, points: Floats
+) -> tuple[kernels.Request, Floats]:
+    """Pair each subject's new rows with its history, which is empty for an unseen subject."""
+    future, known = problem.panel, model.known.panel
+    padded = known._replace(
+        offsets=np.append(known.offsets, known.offsets[-1]),
+        design=np.vstack([known.design, known.design[:1]]),
+    )
+    past = padded.take(np.where(source < 0, known.n_subjects, source))._replace(
+        design=future.design
+    )
+    if model.schema.correlation and model.schema.time_col is None:
+        future = _continue_times(past, future)
+    if future.sizes.max() > _BLOCK:
+        within = np.arange(len(future.X)) - future.offsets[future.subject]
+        starts = np.flatnonzero(within % _BLOCK == 0)
+        owners = future.subject[starts]
+        past, points = past.take(owners), points[owners]
+        future = future._replace(offsets=np.append(starts, len(within)), design=past.design)
+    return kernels.Request(problem.curve.address, model.theta, past, future), points
+
+
+def _points(model: Model, panel: Panel, source: Ints) -> Floats:
+    population = panel.population(model.theta.beta)
+    return np.where(source[:, None] < 0, population, model.known.points[source])
+
+
+def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
+    """Return η(A β, X)."""
+    problem, phi = model.problem(panel, threads), panel.population(model.theta.beta)
+    return problem.require_finite(phi, problem.evaluate(phi), "the population's parameters")
+
+
+def means(model: Model, rows: Rows, threads: Threads) -> Floats:
+    """Return the conditional mean for known subjects, and the population curve for others."""
+    problem, source = model.problem(rows.panel, threads), _locate(model, rows)
+    phi = _points(model, rows.panel, source)
+    out = problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
+    known = np.flatnonzero(source >= 0)
+    if len(known) == 0 or not (model.exact or model.schema.correlation):
+        return out
+    request, points = _request(model, problem.take(known), source[known], phi[known])
+    past, values = problem.on(request.past), np.empty(len(request.future.X))
+    if model.exact:
+        expansion = past.linearise(points)
+        levels = refine(past, expansion, model.theta, model.integration_tol, _MOST_NODES).levels
+        for level in np.unique(levels):
+            rule = rung(model.theta.loadings.shape[1], level)
+            chosen = np.flatnonzero(levels == level)
+            arguments = request, expansion, rule, chosen, values
+            threads.over(len(chosen), kernels.fill_exact_means, *arguments, chunk=64)
+        problem.curve.raise_if_interrupted()
+    else:
+        past.over_subjects(kernels.fill_linearised_means, request, points, values)
+    out[rows.panel.rows_of(known)] = values
+    return problem.require_finite(phi, out, "the subject's likely parameters")
+
+
+def quantiles(model: Model, rows: Rows, threads: Threads, levels: Floats, noisy: bool) -> Floats:
+    """Return quantiles, of shape (rows, levels), of a new observation or of the subject's curve."""
+    problem, source = model.problem(rows.panel, threads), _locate(model, rows)
+    phi = _points(model, rows.panel, source)
+    problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
+    request, points = _request(model, problem, source, phi)
+    past, out = problem.on(request.past), np.empty((len(rows.panel.X), len(levels)))
+    # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
+    tail = min(levels.min(), 1 - levels.max())
+    size = 2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17))
+    rule = sobol(model.theta.loadings.shape[1] + noisy, size, df=6.0)
+    arguments = request, past.linearise(points), rule, levels, out
+    past.over_subjects(kernels.fill_quantiles, *arguments, chunk=8)
+    return problem.require_finite(phi, out, "the subject's likely parameters")

@@ -1,0 +1,122 @@
+"""What a fit leaves behind, and everything that is computed from it at fixed parameters."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from sksmsn._components.dispersion import nu_of
+from sksmsn._components.error_models import error_values
+from sksmsn._eta import linear, native_curve
+from sksmsn._input import Rows, Schema, match_subjects
+from sksmsn._kernels.likelihood import Posterior
+from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.records import Parameters
+from sksmsn._solvers.exact.integral import accurate_posterior
+from sksmsn._solvers.linearised.expansion_points import settle
+from sksmsn._solvers.problem import Problem
+from sksmsn._utils.messages import warn
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Eta, Floats, Ints
+from sksmsn.curves import Curve
+
+#: A random effect counts as absent below this share of its parameter's scale.
+SINGULAR = 2e-3
+
+
+def function_of(eta: Any) -> Eta:
+    """Return the plain function that an estimator's `eta` stands for."""
+    return linear if eta is None else eta.function if isinstance(eta, Curve) else eta
+
+
+class Subjects(NamedTuple):
+    """Subjects with their rows, and what the model infers about each."""
+
+    ids: np.ndarray | None  # None if there were none, so that each row is a subject
+    panel: Panel
+    points: Floats  # (subjects, k): where each curve is linearised
+    posterior: Posterior  # linearised or exact, as the fit was
+
+    def take(self, chosen: Ints) -> "Subjects":
+        ids = None if self.ids is None else self.ids[chosen]
+        posterior = Posterior(*(values[chosen] for values in self.posterior))
+        return Subjects(ids, self.panel.take(chosen), self.points[chosen], posterior)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A fitted model. The estimator's public attributes are all derived from it."""
+
+    eta: Any  # as it was at the time of the fit
+    schema: Schema
+    theta: Parameters
+    random: Ints
+    diagonal: bool
+    nu_estimated: bool
+    exact: bool
+    integration_tol: float
+    steps: Floats  # (k,): for finite differences
+    scale: Floats  # (k,): each curve parameter's spread or, failing that, its resolution
+    training: Subjects
+    order: Ints  # training.panel's row j was row order[j] of X
+    known: Subjects  # whom `predict` knows: `training`, as changed by `condition`
+
+    @property
+    def n_params(self) -> int:
+        theta, q = self.theta, len(self.random)
+        effects = (q if self.diagonal else q * (q + 1) // 2) + q * theta.skewed
+        noise = 1 + len(error_values(theta.noise)) + len(theta.noise.serial)
+        return len(theta.beta) + effects + noise + self.nu_estimated * len(nu_of(theta))
+
+    def _is_singular(self, columns: int) -> bool:
+        root = self.theta.loadings[self.random, :columns] / self.scale[self.random, None]
+        return bool(root.size and np.linalg.svd(root, compute_uv=False)[-1] < SINGULAR)
+
+    @property
+    def singular_dispersion(self) -> bool:
+        """Whether D is singular."""
+        return self._is_singular(self.theta.loadings.shape[1])
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether Γ is singular, as it is when D is or when ‖δ‖ = 1."""
+        return self._is_singular(len(self.random))
+
+    def problem(self, panel: Panel, threads: Threads) -> Problem:
+        return Problem(native_curve(function_of(self.eta)), panel, self.steps, threads)
+
+    def infer(self, rows: Rows, threads: Threads, exact: bool, tol: float) -> Subjects:
+        """Find these subjects' random effects and likelihoods, with no refit."""
+        panel, seen = rows.panel, self.training.panel
+        # A subject may have several modes; on the training data, report the fit's own.
+        same = all(np.array_equal(a, b) for a, b in zip(panel, seen, strict=True))
+        start = self.training.points if same else panel.population(self.theta.beta)
+        problem = self.problem(panel, threads)
+        expansion, posterior, unsettled = settle(problem, self.theta, start)
+        if unsettled:
+            warn(
+                f"The random effects of {unsettled} of {panel.n_subjects} subjects did not settle, "
+                "so their results are rough. Check whether the curve can follow their rows.",
+                ConvergenceWarning,
+            )
+        points = posterior.phi
+        if exact:
+            posterior = accurate_posterior(problem, expansion, self.theta, tol)
+        return Subjects(rows.ids, panel, points, posterior)
+
+    def conditioned(self, new: Subjects) -> "Model":
+        """Return the model that knows `new`, in place of any subjects with the same ids."""
+        if self.known.ids is None or new.ids is None:
+            return replace(self, known=new)
+        replaced = match_subjects(self.known.ids, new.ids)
+        old = self.known.take(np.setdiff1d(np.arange(len(self.known.ids)), replaced))
+        assert old.ids is not None
+        # NumPy would join numbers and text by turning the numbers into text.
+        kinds = {old.ids.dtype.kind, new.ids.dtype.kind}
+        alike = len(kinds) == 1 or kinds <= set("iuf")
+        parts = [ids if alike else ids.astype(object) for ids in (old.ids, new.ids)]
+        posterior = Posterior(*map(np.concatenate, zip(old.posterior, new.posterior, strict=True)))
+        points = np.concatenate([old.points, new.points])
+        known = Subjects(np.concatenate(parts), old.panel.join(new.panel), points, posterior)
+        return replace(self, known=known)

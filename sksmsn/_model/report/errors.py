@@ -1,0 +1,89 @@
+"""Standard errors of the reported parameters, by the delta method."""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._model.model import Model
+from sksmsn._model.report import information
+from sksmsn._model.report.quantities import Quantity, index_of, nu_at_limit, quantities, values
+from sksmsn._model.report.surface import surface_at
+from sksmsn._utils.arguments import check_choice
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
+
+KINDS = {
+    "score": information.by_score,
+    "hessian": information.by_hessian,
+    "sandwich": information.by_sandwich,
+}
+#: A parameter is undetermined if this share of its gradient lies along flat directions.
+_FLAT_SHARE = 0.03
+
+Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
+
+
+class Errors(NamedTuple):
+    """The sampling covariance of a model's quantities, on the scale of `quantities.values`."""
+
+    model: Model
+    kind: str
+    described: list[Quantity]
+    root: Floats  # (quantities, any): the covariance is root rootᵀ; NaN rows have a reason
+    reasons: dict[str, str]
+
+    def label(self, table: Labelled) -> Labelled:
+        table.attrs = {"kind": self.kind, "reasons": dict(self.reasons)}
+        return table
+
+    def _reported_root(self) -> Floats:
+        root, noise = self.root.copy(), self.model.theta.noise
+        if noise.continuous:
+            root[-1] *= -np.exp(-noise.serial[0])
+        return root
+
+    def standard_errors(self) -> pd.Series:
+        sizes = np.linalg.norm(self._reported_root(), axis=1)
+        return self.label(pd.Series(sizes, index_of(self.described), name="std_error"))
+
+    def covariance(self) -> pd.DataFrame:
+        root, index = self._reported_root(), index_of(self.described)
+        return self.label(pd.DataFrame(root @ root.T, index, index))
+
+
+def _too_few_subjects(model: Model, kind: str, size: int) -> str:
+    """The scores sum to zero, so n subjects' scores span only n − 1 directions."""
+    n = model.training.panel.n_subjects
+    needed = {"score": size, "sandwich": len(model.theta.beta)}.get(kind, 0)
+    if n > needed:
+        return ""
+    return f'the {kind} kind needs more than {needed} subjects here, not {n}; use kind="hessian"'
+
+
+def errors_of(model: Model, kind: str, n_jobs: int | None) -> Errors:
+    """Work out one kind of error from the training data."""
+    check_choice("kind", kind, ("auto", *KINDS))
+    kind = "hessian" if kind == "auto" else kind
+    papers = kind == "score"
+    with Threads(n_jobs) as threads:
+        # Across a fold of the coordinates the score is zero, so the paper's is taken beside it.
+        hold_nu = papers or not model.nu_estimated or nu_at_limit(model)
+        spread = KINDS[kind](surface_at(model, threads, hold_nu=hold_nu, inside=papers))
+    surface = spread.surface
+    slopes = information.jacobian(lambda u: values(model, surface.parameters(u)), surface.size)
+    # The column of zeros lets a row be NaN even where no direction is determined.
+    root = np.column_stack([slopes @ spread.root, np.zeros(len(slopes))])
+    flat, whole = (np.linalg.norm(part, axis=1) for part in (slopes @ spread.flat, slopes))
+
+    described, reasons = quantities(model), {}
+    shortage = _too_few_subjects(model, kind, surface.size)
+    for j, quantity in enumerate(described):
+        reason = quantity.reason or shortage
+        if not reason and papers and whole[j] == 0:
+            reason = "the score kind holds it fixed"
+        if not reason and not flat[j] < _FLAT_SHARE * whole[j]:
+            reason = "the likelihood is flat in it, or not at a maximum"
+        if reason:
+            root[j], reasons[quantity.name] = np.nan, reason
+    return Errors(model, kind, described, root, reasons)

@@ -1,0 +1,136 @@
+"""The reported parameters: their names, values and ranges, and which of them lie on a limit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._components import dispersion
+from sksmsn._components.error_models import correlation_values, error_values
+from sksmsn._components.mixing import LAWS
+from sksmsn._kernels.mixing import CONTAMINATED, STUDENT
+from sksmsn._kernels.noise import COMBINED
+from sksmsn._kernels.records import Parameters
+from sksmsn._model.model import SINGULAR, Model
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats, Ints
+
+
+class Quantity(NamedTuple):
+    """One reported parameter."""
+
+    name: str
+    low: float = -np.inf
+    high: float = np.inf
+    reason: str = ""  # why no kind of standard error exists for it
+
+
+def _entries(model: Model) -> tuple[Ints, Ints]:
+    """Return the rows and columns of D's free entries."""
+    rows, columns = np.triu_indices(len(model.random))
+    free = (rows == columns) | (not model.diagonal)
+    return rows[free], columns[free]
+
+
+def values(model: Model, theta: Parameters) -> Floats:
+    """Return the quantities at `theta`, with car1's decay rate in place of its correlation."""
+    noise, random = theta.noise, model.random
+    return np.concatenate([
+        theta.beta,
+        [theta.sigma2],
+        dispersion.dispersion(theta, random)[_entries(model)],
+        dispersion.skewness(theta, random)[1] if model.theta.skewed and len(random) else [],
+        dispersion.nu_of(theta) if model.nu_estimated else [],
+        error_values(noise),
+        noise.serial if noise.continuous else correlation_values(noise),
+    ])  # fmt: skip
+
+
+def estimates(model: Model) -> Floats:
+    """Return the quantities as the fitted attributes give them."""
+    out = values(model, model.theta)
+    if model.theta.noise.continuous:
+        out[-1] = np.exp(-out[-1])
+    return out
+
+
+def absent_effects(model: Model) -> np.ndarray:
+    """Return, for each random effect, whether its variance is zero."""
+    spread = np.linalg.norm(model.theta.loadings[model.random], axis=1)
+    return spread < SINGULAR * model.scale[model.random]
+
+
+def nu_at_limit(model: Model) -> bool:
+    """Whether an estimated ν ended at an end of its range."""
+    # The share of outlying subjects may rightly be as small as one in all of them.
+    margin = min(1e-4, 0.1 / model.training.panel.n_subjects)
+    for nu, (*limits, power) in zip(model.theta.nu, LAWS[model.theta.law].ranges, strict=False):
+        low, high, linked = (v**power if power else math.log(v) for v in (*limits, nu))
+        if model.nu_estimated and not margin < (linked - low) / (high - low) < 1 - margin:
+            return True
+    return False
+
+
+def _effects(model: Model) -> list[Quantity]:
+    names, absent = [model.schema.param_names[j] for j in model.random], absent_effects(model)
+    out = []
+    for a, b in zip(*_entries(model), strict=True):
+        reason = "a variance is zero, the end of its range" if absent[a] or absent[b] else ""
+        out.append(Quantity(f"D[{names[a]},{names[b]}]", 0 if a == b else -np.inf, reason=reason))
+    if not model.theta.skewed:
+        return out
+    reason = ""
+    if not dispersion.shift(model.theta, model.random).any():
+        reason = "the fit is symmetric, and there the likelihood is flat in λ"
+    elif model.singular_dispersion:
+        reason = "D is singular, which leaves λ undetermined"
+    elif model.on_boundary:
+        reason = "λ is infinite on the boundary ‖δ‖ = 1"
+    return out + [Quantity(f"lambda[{name}]", reason=reason) for name in names]
+
+
+def _tails(model: Model) -> list[Quantity]:
+    theta = model.theta
+    if not (model.nu_estimated and LAWS[theta.law].ranges):
+        return []
+    reason = "ν is at an end of its range" if nu_at_limit(model) else ""
+    if theta.law == CONTAMINATED:
+        return [Quantity(name, 0, 1, reason) for name in ("nu1", "nu2")]
+    # A skewed law needs a mean.
+    return [Quantity("nu", theta.skewed * (1 if theta.law == STUDENT else 0.5), reason=reason)]
+
+
+def _combined_reasons(model: Model) -> tuple[str, str]:
+    """Return the reasons for σ² and θ, where one part of a combined error has vanished."""
+    fitted = model.problem(model.training.panel, Threads()).evaluate(model.training.points)
+    ratio = abs(fitted) * model.theta.noise.theta
+    if ratio.min() > 100:
+        return ("the error is purely proportional, so only σθ is determined",) * 2
+    return "", "θ is zero, the end of its range" if ratio.max() < 0.01 else ""
+
+
+def quantities(model: Model) -> list[Quantity]:
+    """Describe each entry of `values`."""
+    noise, coefficients = model.theta.noise, model.schema.coef_names
+    combined, order = noise.model == COMBINED, len(noise.serial)
+    for_sigma2, for_theta = _combined_reasons(model) if combined else ("", "")
+    rest = [Quantity("sigma2", 0, reason=for_sigma2), *_effects(model), *_tails(model)]
+    if len(error_values(noise)):
+        rest.append(Quantity("theta", 0 if combined else -np.inf, reason=for_theta))
+    if noise.continuous:
+        rest.append(Quantity("car1", 0))
+    else:
+        # These are the extremes of a stationary process's coefficients.
+        bounds = [math.comb(order, lag) for lag in range(1, order + 1)]
+        rest += [Quantity(f"ar{lag}", -bound, bound) for lag, bound in enumerate(bounds, 1)]
+    out = [Quantity(name) for name in coefficients]
+    for quantity in rest:
+        while quantity.name in coefficients:  # a curve may have its own "nu" or "theta"
+            quantity = quantity._replace(name=f"{quantity.name}_")
+        out.append(quantity)
+    return out
+
+
+def index_of(described: list[Quantity]) -> pd.Index:
+    return pd.Index([quantity.name for quantity in described], name="parameter")

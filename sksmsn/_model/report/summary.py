@@ -1,0 +1,200 @@
+"""What the summary of a fit says."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._components import dispersion
+from sksmsn._components.error_models import ERROR_MODELS
+from sksmsn._components.mixing import LAWS
+from sksmsn._model.model import Model
+from sksmsn._model.report.errors import errors_of
+from sksmsn._model.report.intervals import wald_table
+from sksmsn._model.report.quantities import absent_effects, nu_at_limit
+from sksmsn._model.report.render import Section, as_html, as_text
+
+_SOURCES = {
+    "hessian": "from the likelihood's curvature",
+    "score": (
+        "the paper's, from the outer product of the subjects' scores with any ν held fixed, and "
+        "too large unless subjects far outnumber parameters"
+    ),
+    "sandwich": "from the curvature and the subjects' scores, robust to a wrong distribution",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """A report on a fit, which prints as text, and as HTML in a notebook.
+
+    Attributes
+    ----------
+    parameters : DataFrame of shape (parameters, 6)
+        `estimate`, `std_error`, `lower`, `upper`, `df` and, for coefficients, `p_value`.
+    random_effects : DataFrame of shape (q, 3)
+        The random effects' `sd`, `skewness` and `delta`.
+    correlations : DataFrame of shape (q, q)
+        Their correlations.
+    """
+
+    parameters: pd.DataFrame
+    random_effects: pd.DataFrame
+    correlations: pd.DataFrame
+    _sections: list[Section]
+
+    def __repr__(self) -> str:
+        return as_text(self._sections)
+
+    def to_html(self) -> str:
+        """Return the report as a fragment of HTML."""
+        return as_html(self._sections)
+
+    _repr_html_ = to_html
+
+
+def _number(value: float, form: str = ".5g") -> str:
+    return "NaN" if np.isnan(value) else format(value, f"z{form}")
+
+
+def _overview(estimator: Any, model: Model) -> Section:
+    theta, panel, schema = model.theta, model.training.panel, model.schema
+    curve = getattr(model.eta, "name", None) or getattr(model.eta, "__name__", None)
+    curve = "linear" if model.eta is None else curve or type(model.eta).__name__
+    distribution = dispersion.distribution_of(theta).name
+    if nu := ", ".join(_number(value, ".4g") for value in dispersion.nu_of(theta)):
+        distribution += f", ν = {nu} ({'estimated' if model.nu_estimated else 'fixed'})"
+    error = ERROR_MODELS[theta.noise.model].name
+    data = f"{len(panel.y):,} rows of {schema.response_name}"
+    if model.training.ids is not None:
+        data += f", {panel.n_subjects:,} subjects by {schema.group_name}"
+    likelihood = "exact" if model.exact else "linearized"
+    rows = [
+        ("Curve", str(curve)),
+        ("Distribution", distribution),
+        ("Errors", f"{error}, {schema.correlation or 'uncorrelated'}"),
+        ("Data", data),
+        ("Log-likelihood", f"{estimator.loglik_:.3f} ({likelihood}, {model.n_params} parameters)"),
+        ("AIC", f"{estimator.aic_:.3f}"),
+        ("BIC", f"{estimator.bic_:.3f}"),
+        ("Converged", f"{'yes' if estimator.converged_ else 'NO'}, {estimator.n_iter_} iterations"),
+    ]
+    notes = []
+    if not estimator.converged_:
+        notes.append(
+            "The fit has not converged, so every figure here is provisional. Raise max_iter, "
+            "improve init, or use fewer random effects."
+        )
+    if model.known is not model.training:
+        notes.append("This describes the fit to the training data, not rows given to condition.")
+    return Section("Mixed-effects fit", (), rows, notes)
+
+
+def _estimates(title: str, table: pd.DataFrame, confidence: float, notes: list[str]) -> Section:
+    """Tabulate these parameters, with their tests if they have any, and explain each NaN."""
+    tails = [f"{50 * (1 + sign * float(confidence)):.6g}%" for sign in (-1, 1)]
+    header, rows = ["", "Estimate", "Std. error", *tails], []
+    tested, missing = "p_value" in table, dict[str, list[str]]()
+    for name, row in zip(table.index, table.to_dict("records"), strict=True):
+        cells = [name, *(_number(row[key]) for key in ("estimate", "std_error", "lower", "upper"))]
+        if tested:
+            p_value = "<0.0001" if row["p_value"] < 1e-4 else _number(row["p_value"], ".4f")
+            cells += [_number(row["df"], ".0f"), p_value]
+        rows.append(cells)
+        if reason := table.attrs["reasons"].get(name):
+            missing.setdefault(reason, []).append(name)
+    explained = [f"NaN for {', '.join(names)}: {reason}." for reason, names in missing.items()]
+    return Section(title, header + ["df", "p-value"] * tested, rows, notes + explained)
+
+
+def _method(kind: str) -> str:
+    law = "Student's t, widened for the degrees of freedom that maximum likelihood ignores"
+    return (
+        f"Standard errors are of the {kind} kind: {_SOURCES[kind]}. Intervals, and tests of "
+        f"zero, use {'the normal law' if kind == 'score' else law}."
+    )
+
+
+def _moments(model: Model, names: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    covariance, skewness = dispersion.effect_moments(model.theta, model.random)
+    absent, sd = absent_effects(model), np.sqrt(covariance.diagonal())
+    spread = np.where(absent, np.nan, sd)
+    columns = {
+        "sd": np.where(absent, 0.0, sd),
+        "skewness": np.where(absent, np.nan, skewness),
+        "delta": dispersion.skewness(model.theta, model.random)[0],
+    }
+    correlations = np.clip(covariance / np.outer(spread, spread), -1, 1)
+    return pd.DataFrame(columns, names), pd.DataFrame(correlations, names, names)
+
+
+def _effects(model: Model, moments: pd.DataFrame, correlations: pd.DataFrame) -> Section:
+    theta, names = model.theta, list(moments.index)
+    header = ["", "Std. dev.", "Skewness", "δ"][: 4 if theta.skewed else 2]
+    rows = []
+    for a, (sd, *shape) in enumerate(moments.to_numpy()):
+        cells = [names[a], _number(sd), *(_number(value, ".3f") for value in shape)]
+        below = [_number(value, ".3f") for value in correlations.to_numpy()[a, :a]]
+        rows.append(cells[: len(header)] + below + [""] * (len(names) - 1 - a))
+    notes = ["These are the effects' actual moments. Unlike D, they compare across distributions."]
+    if not LAWS[theta.law].has_moment(theta.nu, 2):
+        notes.append("NaN: tails this heavy have no variance, and so no correlation or skewness.")
+    elif theta.skewed and not LAWS[theta.law].has_moment(theta.nu, 3):
+        notes.append("NaN: tails this heavy have no third moment, and so no skewness.")
+    if absent_effects(model).any() and (theta.skewed or len(names) > 1):
+        notes.append("NaN: an effect that does not vary has no correlation or skewness.")
+    return Section("Random effects", header + [f"Corr. {name}" for name in names[:-1]], rows, notes)
+
+
+def _boundary_notes(model: Model, names: list[str]) -> list[str]:
+    notes, absent = [], absent_effects(model)
+    if absent.any():
+        notes.append(
+            f"The variance of {', '.join(np.array(names)[absent])} is zero: subjects differ in it "
+            "no more than noise explains. Leaving it out of random gives about the same fit."
+        )
+    elif model.singular_dispersion:
+        notes.append(
+            "D is singular: one random effect is an exact combination of the others. The data may "
+            'support only fewer of them, or covariance="diag".'
+        )
+    elif model.on_boundary:
+        notes.append(
+            "The skewness is as great as the distribution allows (‖δ‖ = 1): in one direction the "
+            "random effects have a sharp edge on one side and a tail on the other. λ is then "
+            f"infinite, and shown with norm at most {dispersion.MAX_LAMBDA:,.0f}; only its "
+            "direction, δ, has meaning. This is common with few subjects."
+        )
+    if nu_at_limit(model):
+        notes.append(
+            "ν is at an end of its range: the tails are either no heavier than normal ones, which "
+            "then fit as well, or as heavy as this distribution can make them."
+        )
+    if notes:
+        notes.append(
+            "A fit on the boundary is a valid maximum, and forecasts as usual. Errors from the "
+            "curvature take the boundary as given; sksmsn.inference.bootstrap does not."
+        )
+    return notes
+
+
+def summarise(estimator: Any, kind: str, confidence: float) -> Summary:
+    """Report on a fitted estimator."""
+    model, names = estimator._model, estimator.random_names_
+    table = wald_table(errors_of(model, kind, estimator.n_jobs), confidence)
+    p, (moments, correlations) = len(model.theta.beta), _moments(model, names)
+    sections = [
+        _overview(estimator, model),
+        _estimates("Fixed effects", table.iloc[:p], confidence, [_method(table.attrs["kind"])]),
+    ]
+    if names:
+        sections.append(_effects(model, moments, correlations))
+    rest = table.iloc[p:].drop(columns="p_value")
+    rough = "These intervals are rough with few subjects."
+    if model.theta.skewed and names and not model.on_boundary:
+        rough += " Those of λ are unreliable even with many."
+    sections.append(_estimates("Other parameters", rest, confidence, [rough]))
+    if notes := _boundary_notes(model, names):
+        sections.append(Section("On the boundary", notes=notes))
+    return Summary(table, moments, correlations, sections)

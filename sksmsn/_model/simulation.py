@@ -1,0 +1,40 @@
+"""Draw new subjects from a fitted model."""
+
+import numpy as np
+
+from sksmsn._components.mixing import LAWS
+from sksmsn._kernels.noise import correlate, error_scales
+from sksmsn._kernels.panel import Panel
+from sksmsn._model.model import Model
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
+
+
+def draw_effects(model: Model, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Draw new subjects' b, of shape (size, k) with zeros where not random, and their U^(−1/2)."""
+    theta, law = model.theta, LAWS[model.theta.law]
+    spread = 1 / np.sqrt(law.draw(theta.nu, size, rng))
+    latent = rng.standard_normal((size, theta.loadings.shape[1])) * spread[:, None]
+    if theta.skewed:
+        latent[:, -1] = abs(latent[:, -1]) + law.centring(theta.nu)
+    return latent @ theta.loadings.T, spread
+
+
+def draw_errors(
+    model: Model, panel: Panel, fitted: Floats, spread: Floats, rng: np.random.Generator
+) -> Floats:
+    """Draw the errors around the curves `fitted`, given each subject's U^(−1/2)."""
+    theta, errors = model.theta, rng.standard_normal((len(fitted), 1))
+    if len(theta.noise.serial):
+        correlate(theta.noise, panel.time, panel.offsets, errors)
+    scale = np.sqrt(theta.sigma2) * error_scales(theta.noise, fitted) * spread[panel.subject]
+    return scale * errors[:, 0]
+
+
+def simulate(model: Model, panel: Panel, threads: Threads, rng: np.random.Generator) -> Floats:
+    """Draw the responses of new subjects."""
+    problem = model.problem(panel, threads)
+    effects, spread = draw_effects(model, panel.n_subjects, rng)
+    phi = panel.population(model.theta.beta) + effects
+    fitted = problem.require_finite(phi, problem.evaluate(phi), "a drawn subject's parameters")
+    return fitted + draw_errors(model, panel, fitted, spread, rng)

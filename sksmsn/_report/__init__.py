@@ -1,7 +1,0 @@
-"""Standard errors, intervals and the summary of a fitted model."""
-
-from sksmsn._report.errors import errors_of
-from sksmsn._report.intervals import wald_table
-from sksmsn._report.summary import Summary, summarise
-
-__all__ = ["Summary", "errors_of", "summarise", "wald_table"]

@@ -1,0 +1,93 @@
+"""Maximise a smooth objective, keeping what is learnt of its curvature from call to call."""
+
+from typing import Any
+
+import numpy as np
+
+from sksmsn._kernels import bfgs
+from sksmsn._kernels.objective import Objective, value_and_gradient
+from sksmsn._utils.typing import Floats
+
+_RESTARTS = 4
+#: A gain in log-likelihood that rounding may hide from a line search, and that no user would miss.
+_NEGLIGIBLE = 1e-5
+
+
+def _evaluate(objective: Any, x: Floats) -> tuple[float, Floats]:
+    if isinstance(objective, Objective):
+        return value_and_gradient(objective, x, 0, objective.panel.n_subjects)
+    return objective(x)
+
+
+class Ascent:
+    """BFGS from `x`, restarted from the true Hessian whenever it stalls.
+
+    An objective is an `Objective`, or a callable that returns a value and a gradient.
+    """
+
+    def __init__(self, x: Floats, hessian_step: float = 1e-6) -> None:
+        self.x = x
+        self.value = -np.inf
+        self.inverse: Floats | None = None
+        self._hessian_step = hessian_step
+
+    def measure(self, objective: Any) -> Floats | None:
+        """Reset `inverse` from the Hessian. Return a direction that curves upward, if any."""
+        points = self.x + self._hessian_step * np.eye(len(self.x) + 1, len(self.x), -1)
+        gradients = np.array([_evaluate(objective, point)[1] for point in points])
+        hessian = (gradients[0] - gradients[1:]) / (2 * self._hessian_step)
+        hessian = hessian + hessian.T
+        if not np.isfinite(hessian.sum()):
+            hessian = np.eye(len(self.x))
+        values, vectors = np.linalg.eigh(hessian)
+        self.inverse = (vectors / np.maximum(abs(values), 1e-3)) @ vectors.T
+        return vectors[:, 0] if values[0] < -1e-3 else None
+
+    def climb(self, objective: Any, tol: float, share: float = 0.0) -> bool:
+        """Climb until the expected gain is below `tol`, or below `share` of the gain so far."""
+        for attempt in range(_RESTARTS):
+            if attempt or self.inverse is None:
+                self.measure(objective)
+            before = self.value
+            expected = self._ascend(objective, tol, share)
+            stalled = attempt > 0 and self.value - before < _NEGLIGIBLE and expected < 1e-2
+            if expected < _NEGLIGIBLE or stalled:
+                return True
+        return False
+
+    def improve(self, objective: Any, tol: float) -> bool:
+        """Return whether a supposed maximum could be bettered, and if so move.
+
+        The coordinates are stationary at every boundary, so BFGS can rest on a saddle there.
+        """
+        start = self.value
+        upward = self.measure(objective)
+        if upward is not None:
+            trials = [self.x + length * upward for length in (0.3, -0.3, 0.05, -0.05, 0.01, -0.01)]
+            values = np.array([_evaluate(objective, x)[0] for x in trials])
+            best = int(np.where(values > start, values, -np.inf).argmax())
+            if values[best] > start + 1e-12 * abs(start) + 1e-9:
+                self.x = trials[best]
+                self.measure(objective)
+        x, value = self.x, self.value
+        self.climb(objective, tol)
+        if self.value > start + _NEGLIGIBLE + 10 * tol:
+            return True
+        self.x, self.value = x, value
+        return False
+
+    def _ascend(self, objective: Any, tol: float, share: float) -> float:
+        """Run BFGS once, and return the gain that it still expects."""
+        assert self.inverse is not None
+        size = len(self.x)
+        state = bfgs.Climb(
+            self.x.copy(), self.x.copy(), np.zeros(size), np.zeros(size), self.inverse,
+            np.zeros(6), tol, share, 10 * size + 10,
+        )  # fmt: skip
+        if isinstance(objective, Objective):
+            bfgs.ascend(state, objective, 0, objective.panel.n_subjects)
+        else:
+            while bfgs.advance(state, *objective(state.trial)):
+                pass
+        self.x, self.value = state.x, float(state.numbers[bfgs.VALUE])
+        return float(state.numbers[bfgs.EXPECTED])

@@ -1,0 +1,1 @@
+"""The paper's estimator, which linearises each subject's curve."""

@@ -1,0 +1,109 @@
+"""The default solver: grow the model in stages, trying several starts at each."""
+
+from sksmsn._components.mixing import LAWS, Distribution
+from sksmsn._kernels.mixing import NORMAL
+from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._solvers import starts
+from sksmsn._solvers.linearised.alternation import Run, fit_at
+from sksmsn._solvers.linearised.multistart import LOOSE, Runner, best_of, merit
+from sksmsn._solvers.linearised.normal import fit_normal
+from sksmsn._solvers.pooled import Pooled
+from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
+from sksmsn._utils.threads import CHUNK
+
+#: Starts are followed if they come this near the best one on a shared linearisation.
+_MARGIN, _MOST_FOLLOWED = 3.0, 4
+#: Heavy tails that gain more than this over the normal law are not challenged by skew-normal.
+_CLEAR_GAIN = 5.0
+
+
+class Search:
+    """Fits each distribution from the fits of those that it contains."""
+
+    def __init__(self, problem: Problem, structure: Structure, settings: Settings) -> None:
+        self.problem, self.structure, self.settings = problem, structure, settings
+        self.runner = Runner(problem, structure, settings)
+
+    def _screen(self, thetas: list[Parameters], expansion: Expansion) -> list[Parameters]:
+        """Maximise every start on one linearisation, and keep the distinct, promising maxima."""
+        problem = self.problem
+        if len(thetas) == 1:
+            return thetas
+        if thetas[0].skewed:  # a sample could miss the rare subjects that decide the tails
+            problem, expansion = problem.thinned(expansion, CHUNK)
+
+        def climb(theta: Parameters) -> Run:
+            run = Run(problem, self.structure, theta, expansion)
+            run.step(LOOSE)
+            return run
+
+        small = problem.panel.n_subjects <= CHUNK
+        runs = problem.threads.map(climb, thetas) if small else [climb(theta) for theta in thetas]
+        runs.sort(key=lambda run: -run.loglik)
+        kept = runs[:1]
+        for run in runs[1:]:
+            if runs[0].loglik - _MARGIN < run.loglik < kept[-1].loglik - 1e-3:
+                kept.append(run)
+        return [run.theta for run in kept[:_MOST_FOLLOWED]]
+
+    def _extend(
+        self,
+        distribution: Distribution,
+        parent: Run,
+        thetas: list[Parameters],
+        contained: list[Run],
+    ) -> Run:
+        """Return the best fixed point from these starts, no worse than any contained fit."""
+        promising = self._screen(thetas, parent.expansion)
+        runs = [self.runner.run(theta, parent.expansion.copy()) for theta in promising]
+        for simpler in contained:
+            if merit(best_of(runs)) < simpler.loglik - 1e-3:
+                start = starts.embed(simpler.theta, distribution, self.structure.random)
+                runs.append(self.runner.run(start, simpler.expansion.copy()))
+        best = self.runner.rescue(runs, thetas[0])
+        # Fixed points are not maxima of one function, so a simpler fit may itself be the best.
+        for simpler in contained:
+            if merit(simpler) > merit(best) + 0.01:
+                best = simpler
+        self.settings.report(1, f"{distribution.name}: log-likelihood {best.loglik:.4f}")
+        return best
+
+    def _heavy_tailed(self, normal: Run) -> Run:
+        law, nu = self.structure.distribution.law, self.structure.nu
+        values = law.starts if nu is None else [nu]
+        thetas = [starts.tail_start(normal.theta, law, value) for value in values]
+        return self._extend(
+            Distribution(law, False), normal, thetas, [normal] if nu is None else []
+        )
+
+    def _skewed(self, distribution: Distribution, symmetric: Run, rivals: list[Run]) -> Run:
+        random, theta, law = self.structure.random, symmetric.theta, distribution.law
+        if theta.law != law.code:  # the normal fit beat its heavy-tailed one
+            theta = starts.tail_start(theta, law, law.starts[0])
+        directions = starts.skew_directions(len(random), self.settings)
+        thetas = starts.skew_starts(self.problem, random, theta, symmetric.expansion, directions)
+        return self._extend(distribution, symmetric, thetas, [symmetric, *rivals])
+
+    def fit(self, pooled: Pooled) -> Fit:
+        distribution, random = self.structure.distribution, self.structure.random
+        normal, multimodal = fit_normal(self.runner, pooled)
+        best = normal
+        heavy = distribution.law.code != NORMAL
+        if heavy:
+            best = self._heavy_tailed(normal)
+        if distribution.skewed and len(random):
+            rivals = []
+            if heavy and self.structure.nu is None and best.loglik < normal.loglik + _CLEAR_GAIN:
+                rivals.append(self._skewed(Distribution(LAWS[NORMAL], True), normal, []))
+            best = self._skewed(distribution, best, rivals)
+        if multimodal and best is not normal:
+            best = self.runner.hop(best)
+        fit = self.runner.polish(best)
+        theta = starts.embed(fit.theta, distribution, random)
+        if theta is fit.theta:
+            return fit
+        return fit_at(self.problem, theta, fit.points, fit.converged, fit.n_iter)
+
+
+def fit_newton(problem: Problem, structure: Structure, settings: Settings, pooled: Pooled) -> Fit:
+    return Search(problem, structure, settings).fit(pooled)

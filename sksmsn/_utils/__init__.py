@@ -1,0 +1,1 @@
+"""Threads, progress, messages and argument checks."""

@@ -1,0 +1,101 @@
+"""A fitted model held against some rows: what the diagnostics and the plots are made from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._components.mixing import LAWS
+from sksmsn._estimator import fitted_model
+from sksmsn._input import Rows
+from sksmsn._kernels.noise import error_scales, whiten
+from sksmsn._model.forecast import population_curve
+from sksmsn._model.model import Model, Subjects
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
+
+
+@dataclass(frozen=True)
+class Examination:
+    """A model held against some rows. Per-row results are in the panel's order."""
+
+    model: Model
+    rows: Rows
+    subjects: Subjects
+
+    @classmethod
+    def of(cls, estimator: Any, X: Any, y: Any, groups: Any) -> "Examination":
+        model = fitted_model(estimator)
+        if X is None:
+            if y is not None or groups is not None:
+                raise ValueError("y or groups came without X. Pass X too, or none of the three.")
+            seen = model.training
+            return cls(model, Rows(seen.panel, seen.ids, model.order, None), seen)
+        rows = estimator._read_observed(X, y, groups)
+        with Threads(estimator.n_jobs) as threads:
+            return cls(model, rows, model.infer(rows, threads, model.exact, model.integration_tol))
+
+    @property
+    def ids(self) -> np.ndarray:
+        """The subjects' ids, or the rows' positions where each row is a subject."""
+        return self.rows.order if self.rows.ids is None else self.rows.ids
+
+    def distances(self) -> pd.DataFrame:
+        theta, posterior, sizes = self.model.theta, self.subjects.posterior, self.rows.panel.sizes
+        probability = LAWS[theta.law].distance_cdf(
+            theta.nu, sizes.astype(float), posterior.distance
+        )
+        columns = {
+            "distance": posterior.distance,
+            "rows": sizes,
+            "probability": probability,
+            "weight": posterior.weight,
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.ids, name=self.model.schema.group_name))
+
+    def residuals(self) -> dict[str, Floats]:
+        panel, posterior = self.rows.panel, self.subjects.posterior
+        population = population_curve(self.model, panel, Threads())
+        fitted = self.model.problem(panel, Threads()).evaluate(posterior.phi)
+        root_weight = np.sqrt(posterior.weight)[panel.subject]
+        errors = self._whiten_errors((panel.y - fitted)[:, None], fitted)[:, 0]
+        return {
+            "observed": panel.y,
+            "population_fit": population,
+            "population_residual": panel.y - population,
+            "population_standardized": root_weight * self._whiten_marginally(),
+            "subject_fit": fitted,
+            "subject_residual": panel.y - fitted,
+            "subject_standardized": root_weight * errors,
+        }
+
+    def _whiten_errors(self, values: Floats, fitted: Floats) -> Floats:
+        """Divide `values`, of shape (rows, columns), by σg and remove the serial correlation."""
+        theta, panel = self.model.theta, self.rows.panel
+        scale = np.sqrt(theta.sigma2) * error_scales(theta.noise, np.ascontiguousarray(fitted))
+        values = np.ascontiguousarray(values / scale[:, None])
+        whiten(theta.noise, panel.time, panel.offsets, values)
+        return values
+
+    def _whiten_marginally(self) -> Floats:
+        """Centre and whiten y under Theorem 1's model given U = û, but for the factor √û."""
+        theta, panel, points = self.model.theta, self.rows.panel, self.subjects.points
+        subject, starts = panel.subject, panel.offsets[:-1]
+        linear = self.model.problem(panel, Threads()).linearise(points).rows
+        jacobian, error, fitted = linear[:, :-2], linear[:, -2], linear[:, -1]
+        mean, root = panel.population(theta.beta), theta.loadings.copy()
+        if theta.skewed:
+            half_normal_mean = np.sqrt(2 / np.pi / self.subjects.posterior.weight)
+            mean += np.outer(LAWS[theta.law].centring(theta.nu) + half_normal_mean, root[:, -1])
+            root[:, -1] *= np.sqrt(1 - 2 / np.pi)
+        centred = error + np.einsum("rk,rk->r", jacobian, (points - mean)[subject])
+        white = self._whiten_errors(np.column_stack([jacobian @ root, centred]), fitted)
+        # What remains has covariance I + ZZᵀ, whose symmetric inverse root needs only ZᵀZ. A
+        # triangular root would make the result depend on the order of the rows.
+        Z, r = white[:, :-1], white[:, -1]
+        values, vectors = np.linalg.eigh(np.add.reduceat(Z[:, :, None] * Z[:, None, :], starts))
+        stretch = np.sqrt(1 + np.maximum(values, 0))
+        along = np.einsum("sab,sa->sb", vectors, np.add.reduceat(Z * r[:, None], starts))
+        shrink = np.einsum("sab,sb->sa", vectors, along / (stretch * (1 + stretch)))
+        return r - np.einsum("ra,ra->r", Z, shrink[subject])
