@@ -8,7 +8,7 @@ from sksmsn._kernels import forecast as kernels
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.model import Model
 from sksmsn._solvers.exact.integral import refine
-from sksmsn._solvers.exact.rules import rung, sobol
+from sksmsn._solvers.exact.rules import quadrature_rule, sobol
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
@@ -93,7 +93,7 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
         expansion = past.linearise(points)
         levels = refine(past, expansion, model.theta, model.integration_tol, _MOST_NODES).levels
         for level in np.unique(levels):
-            rule = rung(model.theta.loadings.shape[1], level)
+            rule = quadrature_rule(model.theta.loadings.shape[1], level)
             chosen = np.flatnonzero(levels == level)
             arguments = request, expansion, rule, chosen, values
             threads.over(len(chosen), kernels.fill_exact_means, *arguments, chunk=64)

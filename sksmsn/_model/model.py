@@ -14,7 +14,7 @@ from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
 from sksmsn._solvers.exact.integral import accurate_posterior
-from sksmsn._solvers.linearised.expansion_points import settle
+from sksmsn._solvers.linearised.expansion_points import find_expansion_points
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
@@ -93,7 +93,7 @@ class Model:
         same = all(np.array_equal(a, b) for a, b in zip(panel, seen, strict=True))
         start = self.training.points if same else panel.population(self.theta.beta)
         problem = self.problem(panel, threads)
-        expansion, posterior, unsettled = settle(problem, self.theta, start)
+        expansion, posterior, unsettled = find_expansion_points(problem, self.theta, start)
         if unsettled:
             warn(
                 f"The random effects of {unsettled} of {panel.n_subjects} subjects did not settle, "

@@ -19,7 +19,7 @@ def _evaluate(objective: Any, x: Floats) -> tuple[float, Floats]:
     return objective(x)
 
 
-class Ascent:
+class BFGS:
     """BFGS from `x`, restarted from the true Hessian whenever it stalls.
 
     An objective is an `Objective`, or a callable that returns a value and a gradient.

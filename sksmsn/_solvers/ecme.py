@@ -13,10 +13,10 @@ from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.bfgs import Ascent
+from sksmsn._solvers.bfgs import BFGS
 from sksmsn._solvers.linearised.alternation import fit_at
-from sksmsn._solvers.linearised.expansion_points import Follower, settle
-from sksmsn._solvers.linearised.multistart import Runner
+from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation, find_expansion_points
+from sksmsn._solvers.linearised.multistart import Multistart
 from sksmsn._solvers.linearised.normal import fit_normal
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
@@ -87,9 +87,9 @@ def _update_nu(
         value, gradient = value_and_gradient(objective, x, 0, problem.panel.n_subjects)
         return value, gradient[-count:]
 
-    ascent = Ascent(x[-count:].copy())
-    ascent.climb(profile, 1e-10)
-    x[-count:] = ascent.x
+    optimiser = BFGS(x[-count:].copy())
+    optimiser.climb(profile, 1e-10)
+    x[-count:] = optimiser.x
     return theta._replace(nu=unpack(space, x).nu)
 
 
@@ -97,15 +97,15 @@ def iterate(
     problem: Problem, structure: Structure, theta: Parameters, expansion: Expansion
 ) -> Iterator[tuple[Parameters, Posterior]]:
     """Yield the result of each iteration, linearising anew after each."""
-    follower = Follower(problem, theta, expansion)
+    relaxation = AitkenRelaxation(problem, theta, expansion)
     while True:
         moments = expect(theta, problem.panel, expansion)
         theta = _update_mean(problem, theta, expansion, moments)
         theta = _update_effects(structure, theta, moments)
         if structure.nu is None and theta.law != NORMAL:
             theta = _update_nu(problem, structure, theta, expansion)
-        follower.aim(theta, problem.posterior(theta, expansion))
-        follower.move(theta)
+        relaxation.aim(theta, problem.posterior(theta, expansion))
+        relaxation.move(theta)
         yield theta, problem.posterior(theta, expansion)
 
 
@@ -127,7 +127,7 @@ def converge(
 
 def resume(problem: Problem, structure: Structure, settings: Settings, theta: Parameters) -> Fit:
     """Go on from an earlier fit."""
-    points = settle(problem, theta, problem.panel.population(theta.beta))[1].phi
+    points = find_expansion_points(problem, theta, problem.panel.population(theta.beta))[1].phi
     return converge(problem, structure, settings, theta, points)
 
 
@@ -145,7 +145,9 @@ def fit_ecme(problem: Problem, structure: Structure, settings: Settings, pooled:
     law, random = structure.distribution.law, structure.random
     start = settings._replace(tol=1e-8, max_iter=100)
     fit = (
-        fit_normal(Runner(problem, structure, start), pooled)[0].advance(start.tol, start).result()
+        fit_normal(Multistart(problem, structure, start), pooled)[0]
+        .advance(start.tol, start)
+        .result()
     )
     if structure.distribution.skewed and len(random):
         theta = _skew_by_rule(problem, random, fit)

@@ -50,10 +50,10 @@ def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters
     return unit._replace(sigma2=ratio)
 
 
-def stepping_stones(noise: Noise) -> list[Noise]:
+def related_noises(noise: Noise) -> list[Noise]:
     """Return related noise structures, whose fits are further starts for this one."""
-    stones = [noise._replace(model=model) for model in ERROR_MODELS[noise.model].related]
-    return stones + [noise._replace(serial=noise.serial[:1])] * (len(noise.serial) > 1)
+    related = [noise._replace(model=model) for model in ERROR_MODELS[noise.model].related]
+    return related + [noise._replace(serial=noise.serial[:1])] * (len(noise.serial) > 1)
 
 
 def tail_start(theta: Parameters, law: Law, nu: Nu | Floats) -> Parameters:

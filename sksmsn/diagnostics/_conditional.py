@@ -1,4 +1,4 @@
-"""A fitted model held against some rows: what the diagnostics and the plots are made from."""
+"""Subjects' conditional fits: what the diagnostics and the plots are made from."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,15 +17,15 @@ from sksmsn._utils.typing import Floats
 
 
 @dataclass(frozen=True)
-class Examination:
-    """A model held against some rows. Per-row results are in the panel's order."""
+class ConditionalFit:
+    """Subjects' fits given the population parameters. Per-row results are in panel order."""
 
     model: Model
     rows: Rows
     subjects: Subjects
 
     @classmethod
-    def of(cls, estimator: Any, X: Any, y: Any, groups: Any) -> "Examination":
+    def of(cls, estimator: Any, X: Any, y: Any, groups: Any) -> "ConditionalFit":
         model = fitted_model(estimator)
         if X is None:
             if y is not None or groups is not None:

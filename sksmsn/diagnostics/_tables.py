@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn.diagnostics._conditional import Examination
+from sksmsn.diagnostics._conditional import ConditionalFit
 
 
 def residuals(
@@ -52,12 +52,12 @@ def residuals(
     Under heavy tails, a small weight scales an outlying subject's standardised residuals down.
     Use :func:`mahalanobis` to find such subjects.
     """
-    examined = Examination.of(model, X, y, groups)
-    rows = examined.rows
-    columns = {name: rows.restore(values) for name, values in examined.residuals().items()}
+    conditional = ConditionalFit.of(model, X, y, groups)
+    rows = conditional.rows
+    columns = {name: rows.restore(values) for name, values in conditional.residuals().items()}
     table = pd.DataFrame(columns, index=rows.index)
-    ids = rows.restore(examined.ids[rows.panel.subject])
-    table.insert(0, examined.model.schema.group_name, ids, allow_duplicates=True)
+    ids = rows.restore(conditional.ids[rows.panel.subject])
+    table.insert(0, conditional.model.schema.group_name, ids, allow_duplicates=True)
     return table
 
 
@@ -93,7 +93,7 @@ def mahalanobis(
         ``weight``
             The conditional mean of U. It is 1 under normal tails.
     """
-    return Examination.of(model, X, y, groups).distances()
+    return ConditionalFit.of(model, X, y, groups).distances()
 
 
 def outliers(

@@ -7,7 +7,7 @@ import numpy as np
 from sksmsn._kernels.panel import Panel
 from sksmsn._utils.messages import unknown_choice
 from sksmsn._utils.typing import Floats, Ints
-from sksmsn.diagnostics._conditional import Examination
+from sksmsn.diagnostics._conditional import ConditionalFit
 
 
 class Abscissa(NamedTuple):
@@ -24,9 +24,9 @@ def changes(panel: Panel) -> Ints:
     return (np.diff(panel.X, axis=0)[within] != 0).sum(axis=0)
 
 
-def choose_abscissa(examined: Examination, X: Any, x: Any) -> Abscissa:
+def choose_abscissa(conditional: ConditionalFit, X: Any, x: Any) -> Abscissa:
     """Return the column `x`, else `time_col`, else the feature that varies most within subjects."""
-    schema, panel = examined.model.schema, examined.rows.panel
+    schema, panel = conditional.model.schema, conditional.rows.panel
     choices = {
         key: Abscissa(schema.feature_names[j], panel.X[:, j], j)
         for j, key in enumerate(schema.feature_cols)

@@ -10,7 +10,7 @@ from scipy import special
 from sksmsn._components.dispersion import distribution_of
 from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import check_confidence
-from sksmsn.diagnostics._conditional import Examination
+from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, dots, label, panels
 
 
@@ -48,15 +48,15 @@ def plot_healy(
     Axes
     """
     check_confidence(confidence)
-    examined = Examination.of(model, X, y, groups)
-    ordered = np.sort(examined.distances()["probability"])
+    conditional = ConditionalFit.of(model, X, y, groups)
+    ordered = np.sort(conditional.distances()["probability"])
     n = len(ordered)
     rank = np.arange(1, n + 1)
     tails = np.array([[1 - confidence], [1 + confidence]]) / 2
     (ax,) = panels(ax, 1, (4.6, 4.4))
     ax.fill_between(rank / n, *special.betaincinv(rank, n + 1 - rank, tails), **BAND)
     ax.plot([0, 1], [0, 1], **GUIDE)
-    dots(ax, rank / n, ordered, alpha=0.9, label=distribution_of(examined.model.theta).name)
+    dots(ax, rank / n, ordered, alpha=0.9, label=distribution_of(conditional.model.theta).name)
     ax.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
     label(ax, "Nominal probability", "Probability of the Mahalanobis distance")
     ax.legend(loc="upper left", frameon=False, handletextpad=0.1)
@@ -98,8 +98,8 @@ def plot_weights(
     """
     if not isinstance(n_labels, Integral) or n_labels < 0:
         raise ValueError(f"n_labels must be a whole number of at least 0, not {n_labels!r}.")
-    examined = Examination.of(model, X, y, groups)
-    table = examined.distances()
+    conditional = ConditionalFit.of(model, X, y, groups)
+    table = conditional.distances()
     distance, weight = table["distance"], table["weight"]
     (ax,) = panels(ax, 1, (5.6, 4.2))
     ax.axhline(1, **GUIDE)
@@ -116,6 +116,6 @@ def plot_weights(
             textcoords="offset points", ha="center", fontsize="small",
             arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}, **VERBATIM,
         )  # fmt: skip
-    name = distribution_of(examined.model.theta).name
+    name = distribution_of(conditional.model.theta).name
     label(ax, "Squared Mahalanobis distance", f"Weight of {table.index.name} ({name} fit)")
     return ax

@@ -9,7 +9,7 @@ from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._model.model import SINGULAR
 from sksmsn._model.simulation import draw_effects
 from sksmsn._utils.arguments import as_generator, check_confidence, check_count
-from sksmsn.diagnostics._conditional import Examination
+from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, compress_tails, dots, label, panels
 from sksmsn.plotting._simulate import replicate_estimates
 
@@ -57,14 +57,14 @@ def plot_random_effects(
     """
     check_confidence(confidence)
     check_count("n_simulations", n_simulations)
-    examined, rng = Examination.of(model, X, y, groups), as_generator(random_state)
-    fitted, panel = examined.model, examined.rows.panel
+    conditional, rng = ConditionalFit.of(model, X, y, groups), as_generator(random_state)
+    fitted, panel = conditional.model, conditional.rows.panel
     if not len(fitted.random):
         raise ValueError("The model has no random effects. Fit it with subject ids and random=.")
     axes, n = panels(ax, len(fitted.random), (3.9, 3.7)), panel.n_subjects
-    estimates = examined.subjects.posterior.phi - panel.population(fitted.theta.beta)
+    estimates = conditional.subjects.posterior.phi - panel.population(fitted.theta.beta)
     draws = draw_effects(fitted, max(200_000, 10 * n), rng)[0]
-    replicates = np.sort(replicate_estimates(examined, n_simulations, rng), axis=1)
+    replicates = np.sort(replicate_estimates(conditional, n_simulations, rng), axis=1)
     band = np.quantile(replicates, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
     for j, (one, k) in enumerate(zip(axes, fitted.random, strict=True)):
         expected = np.quantile(draws[:, k], (np.arange(n) + 0.5) / n)

@@ -14,7 +14,7 @@ from sksmsn._utils.arguments import check_choice, check_confidence
 from sksmsn._utils.messages import listing
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
-from sksmsn.diagnostics._conditional import Examination
+from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import Abscissa, changes, choose_abscissa
 from sksmsn.plotting._canvas import GUIDE, VERBATIM, dots, given_axes, label, panels
 
@@ -33,10 +33,10 @@ class _Trace(NamedTuple):
     band: Floats  # (steps, 2)
 
 
-def _choose_subjects(examined: Examination, subjects: Any, room: int) -> Ints:
-    ids = examined.ids
+def _choose_subjects(conditional: ConditionalFit, subjects: Any, room: int) -> Ints:
+    ids = conditional.ids
     if subjects is None:
-        ranked = np.argsort(-examined.distances()["probability"].to_numpy(), kind="stable")
+        ranked = np.argsort(-conditional.distances()["probability"].to_numpy(), kind="stable")
         picks = np.linspace(0, len(ids) - 1, min(room, len(ids))).round().astype(np.int64)
         return np.sort(ranked[picks])
     wanted = np.array(list(subjects) if np.ndim(subjects) else [subjects], dtype=object)
@@ -49,13 +49,13 @@ def _choose_subjects(examined: Examination, subjects: Any, room: int) -> Ints:
     return found
 
 
-def _span(examined: Examination, abscissa: Abscissa, x_range: Any) -> Floats | None:
+def _span(conditional: ConditionalFit, abscissa: Abscissa, x_range: Any) -> Floats | None:
     """Return the range of all curves, or None if each must stay within its own subject's rows."""
-    moving = set(np.flatnonzero(changes(examined.rows.panel))) - {abscissa.feature}
+    moving = set(np.flatnonzero(changes(conditional.rows.panel))) - {abscissa.feature}
     if x_range is None:
         return None if moving else np.array([abscissa.values.min(), abscissa.values.max()])
     if moving:
-        names = listing(examined.model.schema.feature_names[j] for j in sorted(moving))
+        names = listing(conditional.model.schema.feature_names[j] for j in sorted(moving))
         raise ValueError(
             f"x_range needs the other features to be constant within subjects, and {names} is "
             "not. Choose that column as x, or forecast your own rows with predict_interval."
@@ -79,14 +79,14 @@ def _fine_panel(panel: Panel, i: int, rows: Ints, abscissa: Abscissa, grid: Floa
 
 
 def _trace(
-    examined: Examination,
+    conditional: ConditionalFit,
     i: int,
     abscissa: Abscissa,
     span: Floats | None,
     levels: Floats,
     noisy: bool,
 ) -> _Trace:
-    model, panel, threads = examined.model, examined.rows.panel, Threads()
+    model, panel, threads = conditional.model, conditional.rows.panel, Threads()
     rows = panel.rows_of(np.array([i]))
     rows = rows[np.argsort(abscissa.values[rows], kind="stable")]
     seen = abscissa.values[rows]
@@ -95,7 +95,7 @@ def _trace(
     if len(seen) <= _GRID:  # designs are densest where the curve bends
         grid = np.union1d(grid, seen[(low <= seen) & (seen <= high)])
     fine = _fine_panel(panel, i, rows, abscissa, grid)
-    history = examined.subjects._replace(ids=examined.ids).take(np.array([i]))
+    history = conditional.subjects._replace(ids=conditional.ids).take(np.array([i]))
     # Naming a time column stops the forecast from renumbering the fine panel's times.
     model = replace(model, known=history, schema=replace(model.schema, time_col=abscissa.name))
     request = Rows(fine, history.ids, np.arange(len(grid)), None)
@@ -155,14 +155,14 @@ def plot_fit(
     """
     check_choice("kind", kind, ("observation", "curve"))
     check_confidence(confidence)
-    examined = Examination.of(model, X, y, groups)
-    schema, ids = examined.model.schema, examined.ids
-    abscissa = choose_abscissa(examined, X, x)
-    span = _span(examined, abscissa, x_range)
+    conditional = ConditionalFit.of(model, X, y, groups)
+    schema, ids = conditional.model.schema, conditional.ids
+    abscissa = choose_abscissa(conditional, X, x)
+    span = _span(conditional, abscissa, x_range)
     room = _MOST_PANELS if ax is None else len(given_axes(ax))
-    chosen = _choose_subjects(examined, subjects, room)
+    chosen = _choose_subjects(conditional, subjects, room)
     levels = np.array([1 - confidence, 1 + confidence]) / 2
-    traces = [_trace(examined, i, abscissa, span, levels, kind == "observation") for i in chosen]
+    traces = [_trace(conditional, i, abscissa, span, levels, kind == "observation") for i in chosen]
 
     # A common scale helps to compare subjects, unless one of them would flatten the rest.
     heights = [np.concatenate([trace.y, trace.band.ravel()]) for trace in traces]

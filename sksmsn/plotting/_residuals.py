@@ -10,7 +10,7 @@ from scipy import special
 from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import check_choice, check_confidence, check_count
 from sksmsn._utils.typing import Floats
-from sksmsn.diagnostics._conditional import Examination
+from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
 from sksmsn.plotting._canvas import BAND, GUIDE, compress_tails, dots, label, panels
 
@@ -64,13 +64,15 @@ def plot_residuals(
     -------
     ndarray of Axes, of shape (3,)
     """
-    examined = Examination.of(model, X, y, groups)
-    abscissa, columns = choose_abscissa(examined, X, x), examined.residuals()
+    conditional = ConditionalFit.of(model, X, y, groups)
+    abscissa, columns = choose_abscissa(conditional, X, x), conditional.residuals()
     marginal = columns["population_standardized"]
     by_fit, by_x, normal = axes = panels(ax, 3, (3.8, 3.6))
     compress_tails(by_fit, columns["subject_fit"], "x")
     _scatter_with_trend(by_fit, columns["subject_fit"], columns["subject_standardized"])
-    label(by_fit, f"Fitted {examined.model.schema.response_name}", "Standardised subject residual")
+    label(
+        by_fit, f"Fitted {conditional.model.schema.response_name}", "Standardised subject residual"
+    )
     _scatter_with_trend(by_x, abscissa.values, marginal)
     label(by_x, abscissa.name, "Standardised population residual")
     expected = special.ndtri((np.arange(len(marginal)) + 0.5) / len(marginal))
@@ -128,14 +130,14 @@ def plot_acf(
     check_confidence(confidence)
     if max_lag is not None:
         check_count("max_lag", max_lag)
-    examined = Examination.of(model, X, y, groups)
-    panel, schema = examined.rows.panel, examined.model.schema
+    conditional = ConditionalFit.of(model, X, y, groups)
+    panel, schema = conditional.rows.panel, conditional.model.schema
     subject, longest = panel.subject, int(panel.sizes.max())
     if longest < 2:
         raise ValueError("Every subject has one row, so there are no lags. Check the subject ids.")
-    values = examined.residuals()[f"{level}_standardized"]
+    values = conditional.residuals()[f"{level}_standardized"]
     if x is not None or schema.correlation is None:
-        values = values[np.lexsort([choose_abscissa(examined, X, x).values, subject])]
+        values = values[np.lexsort([choose_abscissa(conditional, X, x).values, subject])]
     lags = np.arange(1, min(max_lag or min(longest // 2, 15), longest - 1) + 1)
     acf, limit = np.empty((2, len(lags)))
     for j, lag in enumerate(lags):

@@ -5,12 +5,12 @@ import numpy as np
 from sksmsn._model.simulation import draw_effects, draw_errors
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
-from sksmsn.diagnostics._conditional import Examination
+from sksmsn.diagnostics._conditional import ConditionalFit
 
 
-def replicate_responses(examined: Examination, rng: np.random.Generator) -> Floats:
+def replicate_responses(conditional: ConditionalFit, rng: np.random.Generator) -> Floats:
     """Draw y, with NaN where a heavy tail throws a subject out of the curve's domain."""
-    model, panel = examined.model, examined.rows.panel
+    model, panel = conditional.model, conditional.rows.panel
     effects, spread = draw_effects(model, panel.n_subjects, rng)
     with np.errstate(all="ignore"):
         phi = panel.population(model.theta.beta) + effects
@@ -19,13 +19,15 @@ def replicate_responses(examined: Examination, rng: np.random.Generator) -> Floa
     return np.where(np.isfinite(y), y, np.nan)
 
 
-def replicate_estimates(examined: Examination, count: int, rng: np.random.Generator) -> Floats:
+def replicate_estimates(
+    conditional: ConditionalFit, count: int, rng: np.random.Generator
+) -> Floats:
     """Draw the estimated random effects, of shape (count, subjects, q), shrinkage included.
 
     The subjects come from the linearised model, which needs no iteration and is defined however
     far out a draw lies.
     """
-    model, panel, points = examined.model, examined.rows.panel, examined.subjects.points
+    model, panel, points = conditional.model, conditional.rows.panel, conditional.subjects.points
     linear = model.problem(panel, Threads()).linearise(points).rows
     jacobian, fitted = linear[:, :-2], linear[:, -1].copy()
     population, subject = panel.population(model.theta.beta), panel.subject

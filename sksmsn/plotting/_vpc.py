@@ -9,7 +9,7 @@ from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import as_generator, check_confidence, check_count
 from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Floats, Ints
-from sksmsn.diagnostics._conditional import Examination
+from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
 from sksmsn.plotting._canvas import dots, label, panels
 from sksmsn.plotting._simulate import replicate_responses
@@ -84,12 +84,12 @@ def plot_vpc(
     check_count("n_simulations", n_simulations)
     if n_bins is not None:
         check_count("n_bins", n_bins)
-    examined, rng = Examination.of(model, X, y, groups), as_generator(random_state)
-    abscissa, observed = choose_abscissa(examined, X, x), examined.rows.panel.y
+    conditional, rng = ConditionalFit.of(model, X, y, groups), as_generator(random_state)
+    abscissa, observed = choose_abscissa(conditional, X, x), conditional.rows.panel.y
     bins = bin_rows(abscissa.values, n_bins or int(np.clip(len(observed) // 12, 7, 12)))
     simulated, lost = np.empty((n_simulations, len(levels), len(bins))), 0.0
     for replicate in simulated:
-        responses = replicate_responses(examined, rng)
+        responses = replicate_responses(conditional, rng)
         replicate[:] = _binned_quantiles(responses, bins, levels)
         lost += np.isnan(responses).mean() / n_simulations
     if lost > 0.01:
@@ -117,5 +117,5 @@ def plot_vpc(
         handles[::-1], names[::-1], title="Observed (line), simulated (band)", fontsize="small",
         title_fontsize="small", frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1),
     )  # fmt: skip
-    label(ax, abscissa.name, examined.model.schema.response_name)
+    label(ax, abscissa.name, conditional.model.schema.response_name)
     return ax

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import sksmsn
 from sksmsn import SMSNNLMERegressor, curves, datasets
-from sksmsn._solvers.linearised.multistart import Runner
+from sksmsn._solvers.linearised.multistart import Multistart
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -49,7 +49,7 @@ def test_a_kinked_curve_gains_from_the_search_for_other_fixed_points(monkeypatch
             yield model.fit(X, y).loglik_
 
     searched = np.array(list(logliks()))
-    monkeypatch.setattr(Runner, "hop", lambda self, run: run)
+    monkeypatch.setattr(Multistart, "search_modes", lambda self, run: run)
     gains = searched - list(logliks())
     assert gains.min() > -1e-3
     assert gains.max() > 0.5

@@ -6,9 +6,9 @@ import numpy as np
 
 from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.objective import Objective
-from sksmsn._solvers.bfgs import Ascent
+from sksmsn._solvers.bfgs import BFGS
 from sksmsn._solvers.exact.integral import Integral, accurate_posterior, smooth_integral
-from sksmsn._solvers.linearised.expansion_points import settle
+from sksmsn._solvers.linearised.expansion_points import find_expansion_points
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.typing import Floats
@@ -29,19 +29,19 @@ def fit_exact(
 ) -> Fit:
     """Climb with the nodes fixed, then place them anew, until that gains next to nothing."""
     theta, size = start.theta, problem.panel.n_subjects
-    expansion, linearised, _ = settle(problem, theta, start.points)
+    expansion, linearised, _ = find_expansion_points(problem, theta, start.points)
     space, x = coordinates_at(problem, structure, theta, expansion)
-    ascent, linear = Ascent(x, hessian_step=1e-3), Objective(space, problem.panel, expansion)
-    ascent.measure(linear)  # nearly the exact likelihood's curvature, and far cheaper
+    optimiser, linear = BFGS(x, hessian_step=1e-3), Objective(space, problem.panel, expansion)
+    optimiser.measure(linear)  # nearly the exact likelihood's curvature, and far cheaper
     converged, n_iter = False, 0
     while not converged and n_iter < min(settings.max_iter, _MOST_ROUNDS):
         integral = smooth_integral(problem, expansion, theta, integration_tol)
         objective = partial(_value_and_gradient, integral, space)
         before = integral.posterior(theta).loglik.sum()
-        settled = ascent.climb(objective, 1e-6 if size < 100 else min(1e-6 * size, 0.01))
-        converged = settled and float(ascent.value - before) < 0.02 + integration_tol * size**0.5
-        theta, n_iter = unpack(space, ascent.x), n_iter + 1
-        expansion, linearised, _ = settle(problem, theta, linearised.phi)
-        settings.report(1, f"exact, round {n_iter}: log-likelihood {ascent.value:.4f}")
+        settled = optimiser.climb(objective, 1e-6 if size < 100 else min(1e-6 * size, 0.01))
+        converged = settled and float(optimiser.value - before) < 0.02 + integration_tol * size**0.5
+        theta, n_iter = unpack(space, optimiser.x), n_iter + 1
+        expansion, linearised, _ = find_expansion_points(problem, theta, linearised.phi)
+        settings.report(1, f"exact, round {n_iter}: log-likelihood {optimiser.value:.4f}")
     posterior = accurate_posterior(problem, expansion, theta, integration_tol)
     return Fit(theta, posterior, linearised.phi, start.scale, converged, start.n_iter + n_iter)

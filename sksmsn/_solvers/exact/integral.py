@@ -7,7 +7,7 @@ import numpy as np
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.nodes import correct_posterior
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.exact.rules import count_rungs, rung
+from sksmsn._solvers.exact.rules import count_levels, quadrature_rule
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.space import resolution
 from sksmsn._utils.messages import warn
@@ -25,11 +25,11 @@ class Integral(NamedTuple):
 
     problem: Problem
     expansion: Expansion
-    levels: Ints  # (subjects,): each subject's rung on the ladder of rules
+    levels: Ints  # (subjects,): each subject's level of rule
 
     def correct(self, theta: Parameters, subjects: Ints, level: int, out: Posterior) -> None:
         """Turn these subjects' linearised posteriors in `out` into exact ones."""
-        problem, rule = self.problem, rung(theta.loadings.shape[1], level)
+        problem, rule = self.problem, quadrature_rule(theta.loadings.shape[1], level)
         arguments = problem.curve.address, theta, problem.panel, self.expansion, rule, subjects, out
         chunk = 1 + 20_000 // len(rule.points)
         problem.threads.over(len(subjects), correct_posterior, *arguments, chunk=chunk)
@@ -43,7 +43,7 @@ class Integral(NamedTuple):
 
 
 class Refinement(NamedTuple):
-    """The result of climbing the ladder of rules."""
+    """The result of taking ever larger rules."""
 
     posterior: Posterior  # by each subject's last rule
     levels: Ints  # (subjects,): that rule's level
@@ -67,8 +67,8 @@ def refine(
     linearised, out = problem.posterior(theta, expansion), integral.posterior(theta)
     values = [linearised.loglik, out.loglik.copy()]
     errors, active = np.full(size, np.inf), np.arange(size)
-    for level in range(1, count_rungs(dim)):
-        nodes = len(rung(dim, level).points)
+    for level in range(1, count_levels(dim)):
+        nodes = len(quadrature_rule(dim, level).points)
         if level > 1:
             active = active[nodes * problem.panel.sizes[active] <= _MOST_CELLS]
             if nodes > most_nodes or (most_nodes == np.inf and _total(errors) <= tol * size**0.5):

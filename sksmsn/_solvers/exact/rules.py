@@ -1,4 +1,4 @@
-"""Integration rules for a standard normal vector, in a ladder of increasing size."""
+"""Integration rules for a standard normal vector, in levels of increasing size."""
 
 from functools import lru_cache
 
@@ -52,12 +52,12 @@ def _hermite(dim: int, order: int) -> Rule:
     return _rule(points, log_weights, _HERMITE_DF)
 
 
-def count_rungs(dim: int) -> int:
+def count_levels(dim: int) -> int:
     return len(_ORDERS.get(dim, _SOBOL_SIZES))
 
 
-def rung(dim: int, level: int) -> Rule:
-    """Return the rule at this level of the ladder."""
+def quadrature_rule(dim: int, level: int) -> Rule:
+    """Return the rule of this level."""
     return (
         _hermite(dim, _ORDERS[dim][level])
         if dim in _ORDERS

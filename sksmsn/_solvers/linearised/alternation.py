@@ -7,8 +7,12 @@ import numpy as np
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.bfgs import Ascent
-from sksmsn._solvers.linearised.expansion_points import Extrapolator, Follower, settle
+from sksmsn._solvers.bfgs import BFGS
+from sksmsn._solvers.linearised.expansion_points import (
+    AitkenRelaxation,
+    AndersonAcceleration,
+    find_expansion_points,
+)
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.space import coordinates_at, parameter_scale
 from sksmsn._utils.threads import CHUNK
@@ -18,8 +22,8 @@ from sksmsn._utils.typing import Floats
 _TURN, _NEAR = 14, 0.03
 #: A run that has lost this much log-likelihood per row has diverged.
 _HOPELESS = 10.0
-#: How far a cautious run's parameters go toward each maximum, at first.
-_CAUTION = 0.4
+#: How far a damped run's parameters go toward each maximum, at first.
+_DAMPING = 0.4
 
 
 class Iterate(NamedTuple):
@@ -32,24 +36,24 @@ class Iterate(NamedTuple):
     x: Floats
 
 
-class Run:
-    """One start's path to a fixed point, which can be paused at a loose tolerance."""
+class Alternation:
+    """Lindstrom and Bates's alternation from one start, which can pause at a loose tolerance."""
 
     def __init__(
         self, problem: Problem, structure: Structure, theta: Parameters, expansion: Expansion
     ) -> None:
         self.problem, self.theta, self.expansion = problem, theta, expansion
         self.space, x = coordinates_at(problem, structure, theta, expansion)
-        self.ascent = Ascent(x)
-        self.follower = Follower(problem, theta, expansion)
+        self.optimiser = BFGS(x)
+        self.relaxation = AitkenRelaxation(problem, theta, expansion)
         self.n_iter, self.gap, self.converged = 0, np.inf, False
         self.closest = Iterate(np.inf, -np.inf, theta, expansion.phi.copy(), x)
         self._settled = self._verified = self._lost = False
-        self._extrapolator: Extrapolator | None = None
+        self._anderson: AndersonAcceleration | None = None
 
     @property
     def loglik(self) -> float:
-        return self.ascent.value if np.isfinite(self.ascent.value) else -np.inf
+        return self.optimiser.value if np.isfinite(self.optimiser.value) else -np.inf
 
     def _objective(self) -> Any:
         objective = Objective(self.space, self.problem.panel, self.expansion)
@@ -63,42 +67,42 @@ class Run:
         return chunked
 
     def _look(self) -> None:
-        self.theta = unpack(self.space, self.ascent.x)
+        self.theta = unpack(self.space, self.optimiser.x)
         self.posterior = self.problem.posterior(self.theta, self.expansion)
-        gaps = self.follower.aim(self.theta, self.posterior)
+        gaps = self.relaxation.aim(self.theta, self.posterior)
         self.gap = float(np.fmin(gaps.sum() / len(gaps), np.inf))
         if self.gap < self.closest.gap and self.loglik > -np.inf:
             points = self.expansion.phi.copy()
-            self.closest = Iterate(self.gap, self.loglik, self.theta, points, self.ascent.x)
+            self.closest = Iterate(self.gap, self.loglik, self.theta, points, self.optimiser.x)
         fall = self.closest.loglik - self.loglik
         self._lost = not (self.gap < np.inf and fall < _HOPELESS * len(self.problem.panel.y))
 
     def _relinearise(self) -> None:
         # Neither kind of step suits every problem, so a run that drags on takes turns with them.
         if self.n_iter // _TURN % 2 and self.gap < _NEAR:
-            self._extrapolator = self._extrapolator or Extrapolator(self.follower.scale)
-            move = self._extrapolator.propose(self.expansion.phi, self.posterior.phi)
+            self._anderson = self._anderson or AndersonAcceleration(self.relaxation.scale)
+            move = self._anderson.propose(self.expansion.phi, self.posterior.phi)
             self.problem.move(self.expansion, move, self.theta.noise.model, guarded=True)
         elif self.n_iter:
-            self._extrapolator = None
-            self.follower.move(self.theta)
+            self._anderson = None
+            self.relaxation.move(self.theta)
 
     def step(self, tol: float) -> None:
         """Linearise again and maximise."""
         self._relinearise()
         inner_tol = 0.01 * tol * self.problem.panel.n_subjects
         share = 1e-4 if self.n_iter else 0.0
-        self._settled = self.ascent.climb(self._objective(), inner_tol, share)
+        self._settled = self.optimiser.climb(self._objective(), inner_tol, share)
         self.n_iter += 1
         self._look()
 
-    def advance(self, tol: float, settings: Settings) -> "Run":
+    def advance(self, tol: float, settings: Settings) -> "Alternation":
         """Iterate until the mean squared gap is below `tol` at a true maximum."""
         inner_tol = 0.01 * tol * self.problem.panel.n_subjects
         while True:
             self.converged = self.gap <= tol and self._settled and not self._lost
             if self.converged and not self._verified:
-                self._verified = not self.ascent.improve(self._objective(), inner_tol)
+                self._verified = not self.optimiser.improve(self._objective(), inner_tol)
                 if not self._verified:
                     self.converged = False
                     self._look()
@@ -108,13 +112,13 @@ class Run:
             progress = f"log-likelihood {self.loglik:.4f}, gap {self.gap:.1e}"
             settings.report(2, f"  iteration {self.n_iter}: {progress}")
 
-    def rewind(self) -> "Run":
+    def rewind(self) -> "Alternation":
         """If the run has not converged, go back to where it came closest."""
         if not self.converged and self.gap != self.closest.gap:
-            self.ascent = Ascent(self.closest.x)
-            self.ascent.value = self.closest.loglik
+            self.optimiser = BFGS(self.closest.x)
+            self.optimiser.value = self.closest.loglik
             self.expansion = self.problem.linearise(self.closest.points)
-            self.follower = Follower(self.problem, self.closest.theta, self.expansion)
+            self.relaxation = AitkenRelaxation(self.problem, self.closest.theta, self.expansion)
             self._look()
         return self
 
@@ -126,7 +130,7 @@ class Run:
         return Fit(self.theta, self.posterior, points, scale, self.converged, self.n_iter)
 
 
-class CautiousRun(Run):
+class DampedAlternation(Alternation):
     """A run whose subjects catch up with parameters that go only part way to each maximum.
 
     It has the same fixed points, and is slower but seldom cycles.
@@ -134,27 +138,29 @@ class CautiousRun(Run):
 
     def _relinearise(self) -> None:
         if self.n_iter == 0:
-            self._lagging = self.ascent.x
-            self._trailer = Follower(self.problem, self.theta, self.expansion)
-        share = max(_CAUTION * min(1, 20 / (self.n_iter + 1)), 0.1)
-        self._lagging = self._lagging + share * (self.ascent.x - self._lagging)
+            self._lagging = self.optimiser.x
+            self._damped = AitkenRelaxation(self.problem, self.theta, self.expansion)
+        share = max(_DAMPING * min(1, 20 / (self.n_iter + 1)), 0.1)
+        self._lagging = self._lagging + share * (self.optimiser.x - self._lagging)
         theta = unpack(self.space, self._lagging)
         for _ in range(3):
-            self._trailer.aim(theta, self.problem.posterior(theta, self.expansion))
-            self._trailer.move(theta)
+            self._damped.aim(theta, self.problem.posterior(theta, self.expansion))
+            self._damped.move(theta)
 
 
 def resume(problem: Problem, structure: Structure, settings: Settings, theta: Parameters) -> Fit:
     """Follow one start, which is an earlier fit."""
-    expansion = settle(problem, theta, problem.panel.population(theta.beta))[0]
-    return Run(problem, structure, theta, expansion).advance(settings.tol, settings).result()
+    expansion = find_expansion_points(problem, theta, problem.panel.population(theta.beta))[0]
+    return (
+        Alternation(problem, structure, theta, expansion).advance(settings.tol, settings).result()
+    )
 
 
 def fit_at(
     problem: Problem, theta: Parameters, points: Floats, converged: bool, n_iter: int
 ) -> Fit:
     """Return the fit at given parameters, settling the subjects from `points` if they will."""
-    expansion, posterior, unsettled = settle(problem, theta, points)
+    expansion, posterior, unsettled = find_expansion_points(problem, theta, points)
     if unsettled:
         expansion = problem.linearise(points)
         posterior = problem.posterior(theta, expansion)._replace(phi=points)

@@ -12,7 +12,7 @@ from sksmsn._utils.typing import Floats
 _MEMORY = 6
 
 
-class Follower:
+class AitkenRelaxation:
     """Moves each subject by a share of its gap, which adapts to that subject alone."""
 
     def __init__(self, problem: Problem, theta: Parameters, expansion: Expansion) -> None:
@@ -32,7 +32,7 @@ class Follower:
     def move(self, theta: Parameters) -> None:
         self.problem.move(self.expansion, self._move, theta.noise.model, guarded=True)
 
-    def follow(
+    def iterate(
         self, theta: Parameters, most_steps: int, tol: float = 1e-13
     ) -> tuple[Posterior, Floats]:
         """Iterate at fixed parameters. Return the last posterior and the squared gaps."""
@@ -47,7 +47,7 @@ class Follower:
         return posterior, gaps
 
 
-class Extrapolator:
+class AndersonAcceleration:
     """Anderson's acceleration, for slow drifts and oscillations that all subjects share."""
 
     def __init__(self, scale: Floats) -> None:
@@ -67,11 +67,13 @@ class Extrapolator:
         return move.reshape(points.shape) * self._scale * min(1, reach / (abs(move).max() + 1e-300))
 
 
-def settle(problem: Problem, theta: Parameters, start: Floats) -> tuple[Expansion, Posterior, int]:
+def find_expansion_points(
+    problem: Problem, theta: Parameters, start: Floats
+) -> tuple[Expansion, Posterior, int]:
     """Find each subject's expansion point at fixed parameters; count those that were not found."""
     expansion = problem.linearise(start)
     problem.require_defined(
         expansion, theta.noise.model, "the fitted parameters", "Check these rows of X."
     )
-    posterior, gaps = Follower(problem, theta, expansion).follow(theta, 300)
+    posterior, gaps = AitkenRelaxation(problem, theta, expansion).iterate(theta, 300)
     return expansion, posterior, int(np.sum(~(gaps < 1e-4)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.linearised.expansion_points import Follower
+from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.space import typical_variance
 from sksmsn._utils.typing import Floats
@@ -20,7 +20,7 @@ _PUSH, _HOME = 2.0, 0.15
 _MOST_STEPS = 15
 
 
-class Prober:
+class ModeSearch:
     """Pushes every subject the same way in its own posterior, and sees where it comes to rest."""
 
     def __init__(
@@ -39,18 +39,18 @@ class Prober:
         """Return the posterior at rest, with no likelihood for subjects that came home or roam."""
         problem, theta, expansion = self.problem, self.theta, self.expansion.copy()
         problem.move(expansion, self._roots @ (_PUSH * direction), theta.noise.model, guarded=True)
-        follower = None
+        relaxation = None
         for _ in range(_MOST_STEPS):
             posterior = problem.posterior(theta, expansion)
             offset = posterior.phi - self.home.phi
             away = np.einsum("ia,iab,ib->i", offset, self._metric, offset) > _HOME**2
             if not away.any():
                 return None
-            follower = follower or Follower(problem, theta, expansion)
-            resting = follower.aim(theta, posterior) < 1e-4
+            relaxation = relaxation or AitkenRelaxation(problem, theta, expansion)
+            resting = relaxation.aim(theta, posterior) < 1e-4
             if resting[away].all():
                 break
-            follower.move(theta)
+            relaxation.move(theta)
         posterior.loglik[~(away & resting)] = -np.inf
         return posterior if (away & resting).any() else None
 

@@ -1,8 +1,8 @@
 """Judge rival runs, and help those that cycle or rest at a poor fixed point."""
 
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.linearised.alternation import CautiousRun, Run
-from sksmsn._solvers.linearised.modes import Prober
+from sksmsn._solvers.linearised.alternation import Alternation, DampedAlternation
+from sksmsn._solvers.linearised.modes import ModeSearch
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
 from sksmsn._solvers.steps import wide_steps
 from sksmsn._utils.typing import Floats
@@ -10,22 +10,22 @@ from sksmsn._utils.typing import Floats
 #: The tolerance at which rival starts are compared, and the iterations that each is first given.
 LOOSE, _PATIENCE = 1e-5, 60
 #: Subjects that are probed for other fixed points, and the most restarts spent on finding some.
-_PROBED, _MOST_HOPS = 64, 24
+_PROBED, _MOST_RESTARTS = 64, 24
 
 
-def merit(run: Run) -> float:
+def discounted_loglik(run: Alternation) -> float:
     """The log-likelihood, discounted as far as the run is from having earned it."""
     if run.converged:
         return run.loglik
     return run.closest.loglik - 10 - run.closest.gap * run.problem.panel.n_subjects
 
 
-def best_of(runs: list[Run]) -> Run:
-    return max(runs, key=merit)
+def best_of(runs: list[Alternation]) -> Alternation:
+    return max(runs, key=discounted_loglik)
 
 
-class Runner:
-    """Starts runs for one problem, and nurses them to a fixed point."""
+class Multistart:
+    """Starts runs for one problem, and restarts those that miss a fixed point."""
 
     def __init__(self, problem: Problem, structure: Structure, settings: Settings) -> None:
         self.problem, self.structure, self.settings = problem, structure, settings
@@ -33,17 +33,21 @@ class Runner:
         # Restarts would get round a small max_iter, and take it for a sign of cycling.
         self._cut_short = settings.max_iter < _PATIENCE
 
-    def run(self, theta: Parameters, expansion: Expansion, kind: type[Run] = Run) -> Run:
+    def run(
+        self, theta: Parameters, expansion: Expansion, kind: type[Alternation] = Alternation
+    ) -> Alternation:
         run = kind(self.problem, self.structure, theta, expansion)
         return run.advance(max(LOOSE, self.settings.tol), self._brief)
 
-    def run_from(self, theta: Parameters, points: Floats, kind: type[Run] = Run) -> list[Run]:
+    def run_from(
+        self, theta: Parameters, points: Floats, kind: type[Alternation] = Alternation
+    ) -> list[Alternation]:
         """Return the run from these expansion points, or none if the curve is undefined there."""
         expansion = self.problem.linearise(points, theta.noise.model)
         defined = self.problem.is_defined(expansion, theta.noise.model)
         return [self.run(theta, expansion, kind)] if defined else []
 
-    def rescue(self, runs: list[Run], theta: Parameters) -> Run:
+    def restart(self, runs: list[Alternation], theta: Parameters) -> Alternation:
         """If the best run has not converged, go on with it, then restart with short steps."""
         best = best_of(runs)
         if self._cut_short:
@@ -52,61 +56,67 @@ class Runner:
             best.advance(max(LOOSE, self.settings.tol), self.settings)
         for start in (best.closest.theta, theta):
             if not best_of(runs).converged:
-                runs += self.run_from(start, self.problem.panel.population(start.beta), CautiousRun)
+                runs += self.run_from(
+                    start, self.problem.panel.population(start.beta), DampedAlternation
+                )
         best = best_of(runs).rewind()
-        return best if best.converged else self._round_off(best.theta, best.expansion.phi) or best
+        return (
+            best if best.converged else self._smooth_kinks(best.theta, best.expansion.phi) or best
+        )
 
-    def _round_off(self, theta: Parameters, points: Floats) -> Run | None:
+    def _smooth_kinks(self, theta: Parameters, points: Floats) -> Alternation | None:
         """Widen the finite differences, and keep them wide if that lets a run converge.
 
         A subject that belongs on a kink of the curve has no fixed point until the kink is rounded.
         """
         problem, narrow = self.problem, self.problem.steps
         problem.steps = wide_steps(problem, theta, problem.linearise(points))
-        for kind in (Run, CautiousRun):
+        for kind in (Alternation, DampedAlternation):
             for run in self.run_from(theta, points, kind):
                 if run.converged:
                     return run
         problem.steps = narrow
         return None
 
-    def hop(self, run: Run) -> Run:
+    def search_modes(self, run: Alternation) -> Alternation:
         """Move to better fixed points for as long as the subjects' other modes lead to one."""
-        hops, improved = 0, run.converged
+        restarts, improved = 0, run.converged
         while improved:
             improved = False
-            for points in Prober(self.problem, run.theta, run.expansion, run.posterior).proposals():
-                rival, hops = best_of([run, *self.run_from(run.theta, points)]), hops + 1
-                if improved := merit(rival) > merit(run) + 0.01:
+            for points in ModeSearch(
+                self.problem, run.theta, run.expansion, run.posterior
+            ).proposals():
+                rival, restarts = best_of([run, *self.run_from(run.theta, points)]), restarts + 1
+                if improved := discounted_loglik(rival) > discounted_loglik(run) + 0.01:
                     run = rival
-                if hops == _MOST_HOPS:
+                if restarts == _MOST_RESTARTS:
                     return run
                 if improved:
                     break
         return run
 
-    def has_other_modes(self, run: Run) -> bool:
+    def has_other_modes(self, run: Alternation) -> bool:
         if len(self.structure.random) == 0 or not run.converged:
             return False
         problem, expansion = self.problem.thinned(run.expansion, _PROBED)
-        return Prober(
+        return ModeSearch(
             problem, run.theta, expansion, problem.posterior(run.theta, expansion)
         ).finds_any()
 
-    def polish(self, run: Run) -> Fit:
+    def polish(self, run: Alternation) -> Fit:
         """Tighten the tolerance, cautiously if the iteration turns out to leave this point."""
         tol = self.settings.tol
         if not run.converged:
             return run.advance(tol, self.settings).result()
-        rough, before = run.result(), merit(run)
-        if merit(run.advance(tol, self.settings)) > before - 1:
+        rough, before = run.result(), discounted_loglik(run)
+        if discounted_loglik(run.advance(tol, self.settings)) > before - 1:
             return run.result()
         if self._cut_short:
             return rough._replace(converged=False)
-        for retry in self.run_from(rough.theta, rough.points, CautiousRun):
-            if merit(retry.advance(tol, self.settings)) > before - 1:
+        for retry in self.run_from(rough.theta, rough.points, DampedAlternation):
+            if discounted_loglik(retry.advance(tol, self.settings)) > before - 1:
                 return retry.result()
-        rounded = self._round_off(rough.theta, rough.points)
-        if rounded and merit(rounded.advance(tol, self.settings)) > before - 1:
+        rounded = self._smooth_kinks(rough.theta, rough.points)
+        if rounded and discounted_loglik(rounded.advance(tol, self.settings)) > before - 1:
             return rounded.result()
         return rough._replace(converged=False)

@@ -4,8 +4,8 @@ from sksmsn._components.mixing import LAWS, Distribution
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers import starts
-from sksmsn._solvers.linearised.alternation import Run, fit_at
-from sksmsn._solvers.linearised.multistart import LOOSE, Runner, best_of, merit
+from sksmsn._solvers.linearised.alternation import Alternation, fit_at
+from sksmsn._solvers.linearised.multistart import LOOSE, Multistart, best_of, discounted_loglik
 from sksmsn._solvers.linearised.normal import fit_normal
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
@@ -22,7 +22,7 @@ class Search:
 
     def __init__(self, problem: Problem, structure: Structure, settings: Settings) -> None:
         self.problem, self.structure, self.settings = problem, structure, settings
-        self.runner = Runner(problem, structure, settings)
+        self.multistart = Multistart(problem, structure, settings)
 
     def _screen(self, thetas: list[Parameters], expansion: Expansion) -> list[Parameters]:
         """Maximise every start on one linearisation, and keep the distinct, promising maxima."""
@@ -32,8 +32,8 @@ class Search:
         if thetas[0].skewed:  # a sample could miss the rare subjects that decide the tails
             problem, expansion = problem.thinned(expansion, CHUNK)
 
-        def climb(theta: Parameters) -> Run:
-            run = Run(problem, self.structure, theta, expansion)
+        def climb(theta: Parameters) -> Alternation:
+            run = Alternation(problem, self.structure, theta, expansion)
             run.step(LOOSE)
             return run
 
@@ -49,26 +49,26 @@ class Search:
     def _extend(
         self,
         distribution: Distribution,
-        parent: Run,
+        parent: Alternation,
         thetas: list[Parameters],
-        contained: list[Run],
-    ) -> Run:
+        contained: list[Alternation],
+    ) -> Alternation:
         """Return the best fixed point from these starts, no worse than any contained fit."""
         promising = self._screen(thetas, parent.expansion)
-        runs = [self.runner.run(theta, parent.expansion.copy()) for theta in promising]
+        runs = [self.multistart.run(theta, parent.expansion.copy()) for theta in promising]
         for simpler in contained:
-            if merit(best_of(runs)) < simpler.loglik - 1e-3:
+            if discounted_loglik(best_of(runs)) < simpler.loglik - 1e-3:
                 start = starts.embed(simpler.theta, distribution, self.structure.random)
-                runs.append(self.runner.run(start, simpler.expansion.copy()))
-        best = self.runner.rescue(runs, thetas[0])
+                runs.append(self.multistart.run(start, simpler.expansion.copy()))
+        best = self.multistart.restart(runs, thetas[0])
         # Fixed points are not maxima of one function, so a simpler fit may itself be the best.
         for simpler in contained:
-            if merit(simpler) > merit(best) + 0.01:
+            if discounted_loglik(simpler) > discounted_loglik(best) + 0.01:
                 best = simpler
         self.settings.report(1, f"{distribution.name}: log-likelihood {best.loglik:.4f}")
         return best
 
-    def _heavy_tailed(self, normal: Run) -> Run:
+    def _heavy_tailed(self, normal: Alternation) -> Alternation:
         law, nu = self.structure.distribution.law, self.structure.nu
         values = law.starts if nu is None else [nu]
         thetas = [starts.tail_start(normal.theta, law, value) for value in values]
@@ -76,7 +76,9 @@ class Search:
             Distribution(law, False), normal, thetas, [normal] if nu is None else []
         )
 
-    def _skewed(self, distribution: Distribution, symmetric: Run, rivals: list[Run]) -> Run:
+    def _skewed(
+        self, distribution: Distribution, symmetric: Alternation, rivals: list[Alternation]
+    ) -> Alternation:
         random, theta, law = self.structure.random, symmetric.theta, distribution.law
         if theta.law != law.code:  # the normal fit beat its heavy-tailed one
             theta = starts.tail_start(theta, law, law.starts[0])
@@ -86,7 +88,7 @@ class Search:
 
     def fit(self, pooled: Pooled) -> Fit:
         distribution, random = self.structure.distribution, self.structure.random
-        normal, multimodal = fit_normal(self.runner, pooled)
+        normal, multimodal = fit_normal(self.multistart, pooled)
         best = normal
         heavy = distribution.law.code != NORMAL
         if heavy:
@@ -97,8 +99,8 @@ class Search:
                 rivals.append(self._skewed(Distribution(LAWS[NORMAL], True), normal, []))
             best = self._skewed(distribution, best, rivals)
         if multimodal and best is not normal:
-            best = self.runner.hop(best)
-        fit = self.runner.polish(best)
+            best = self.multistart.search_modes(best)
+        fit = self.multistart.polish(best)
         theta = starts.embed(fit.theta, distribution, random)
         if theta is fit.theta:
             return fit
