@@ -149,7 +149,7 @@ def succeeds(curve: curves.Curve, seed: int) -> bool:
 
 
 def main() -> int:
-    names = [name for name in curves.__all__ if name != "Curve"]
+    names = [name for name in curves.__all__ if name not in ("Curve", "evaluate")]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--curves", nargs="+", choices=names, default=names)

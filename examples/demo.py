@@ -14,10 +14,9 @@ from sksmsn.datasets import load_theoph
 from sksmsn.model_selection import HoldOutLast, compare_distributions
 
 
-def one_compartment(phi, X):
-    cl, ka, ke = np.exp(phi)
-    dose, t = X[:, 0], X[:, 1]
-    return dose * ka * ke / (cl * (ka - ke)) * (np.exp(-ke * t) - np.exp(-ka * t))
+def one_compartment(Dose, Time, log_cl, log_ka, log_ke):
+    cl, ka, ke = np.exp(log_cl), np.exp(log_ka), np.exp(log_ke)
+    return Dose * ka * ke / (cl * (ka - ke)) * (np.exp(-ke * Time) - np.exp(-ka * Time))
 
 
 X, y = load_theoph(return_X_y=True)

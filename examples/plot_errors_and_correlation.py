@@ -52,9 +52,9 @@ plotting.plot_fit(power, subjects=["1988F1", "1989F1", "1990F1", "1988P1", "1989
 # cycles, and the correlation runs on ``Day``.
 
 
-def cycle(phi, X):
-    angle = 2 * np.pi * X[:, 0]
-    return phi[0] + phi[1] * np.sin(angle) + phi[2] * np.cos(angle)
+def cycle(Time, level, sine, cosine):
+    angle = 2 * np.pi * Time
+    return level + sine * np.sin(angle) + cosine * np.cos(angle)
 
 
 X, y = load_ovary(return_X_y=True)
@@ -65,7 +65,6 @@ independent = SMSNNLMERegressor(
     distribution="normal",
     group_col="Mare",
     time_col="Day",
-    feature_cols=["Time"],
 ).fit(X, y)
 autoregressive = clone(independent).set_params(correlation="ar1").fit(X, y)
 

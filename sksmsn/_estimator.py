@@ -18,6 +18,7 @@ from sksmsn._model import forecast, report, simulation, storage
 from sksmsn._model.fitting import LIKELIHOODS, fit_model
 from sksmsn._model.model import Model
 from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_positive
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
@@ -35,10 +36,13 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     eta : callable, Curve or None, default=None
-        The curve ``eta(phi, X)``. It takes one subject's parameters, of shape (k,), and rows, of
-        shape (n, features), and returns shape (n,). Each output may depend on ``phi`` and its own
-        row alone. Plain NumPy is compiled for you. :mod:`sksmsn.curves` has ready-made curves.
-        None is a linear model, intercept first.
+        The curve: a function such as ``logistic(Time, asym, xmid, scal)``. Its arguments that are
+        keys of `init` are one subject's parameters, as floats. The others are columns of X, as
+        arrays of shape (n,), and it returns shape (n,). Or ``eta(phi, X)``, with arrays of shape
+        (k,) and (n, features). Each output may depend on the parameters and its own row alone.
+        Plain NumPy is compiled for you, and a fit keeps its own copy of the curve and of the values
+        that it reads. :mod:`sksmsn.curves` has ready-made curves. None is a linear model, intercept
+        first.
     init : dict or sequence of shape (k,), default=None
         Starting values. A dict also names the parameters. Required for your own function.
     random : list of str or int, default=None
@@ -66,7 +70,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     time_col : str or int, default=None
         The column that places a subject's rows in time, for `correlation`. Default: row order.
     feature_cols : list of str or int, default=None
-        The columns that `eta` receives, in order. Default: all but `group_col` and the covariates.
+        The columns that `eta` receives, in order. Default: those that it names, or else all but
+        `group_col` and the covariates.
     solver : {"newton", "ecme"}, default="newton"
         A quasi-Newton solver with several starts, or the paper's slower algorithm with its one.
     likelihood : {"linearized", "exact"}, default="linearized"
@@ -207,6 +212,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
+    @defer_interrupts
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit the model.
 
@@ -260,6 +266,11 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.random_effects_ = effects[: len(self.groups_), model.random]
         self.weights_ = known.posterior.weight[: len(self.groups_)].copy()
 
+    def _read(self, X: Any, **options: Any) -> Rows:
+        rows = read_rows(self._model.schema, X, **options)
+        self._model.check_curve(rows.panel)
+        return rows
+
     def _read_new(self, X: Any, groups: Any, consequence: str) -> Rows:
         check_is_fitted(self)
         if isinstance(groups, int | float):
@@ -267,7 +278,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 f"The second argument is groups, one id per row, but got {groups!r}. "
                 "Pass confidence= and random_state= by name."
             )
-        rows = read_rows(self._model.schema, X, groups=groups)
+        rows = self._read(X, groups=groups)
         if rows.ids is None and self._model.known.ids is not None:
             warn(
                 f"The model was fitted with subject ids but got none here, so {consequence}. "
@@ -281,8 +292,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         if y is None:
             raise ValueError("y is None, but these rows need their responses.")
         grouped = self._model.training.ids is not None
-        return read_rows(self._model.schema, X, y, groups, need_ids=grouped)
+        return self._read(X, y=y, groups=groups, need_ids=grouped)
 
+    @defer_interrupts
     def predict(self, X: Any, groups: Any = None) -> Floats:
         """Forecast each row from its subject's history.
 
@@ -309,6 +321,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         with Threads(self.n_jobs) as threads:
             return rows.restore(forecast.means(self._model, rows, threads))
 
+    @defer_interrupts
     def predict_population(self, X: Any, groups: Any = None) -> Floats:
         """Return the population curve: `eta` with the random effects at zero.
 
@@ -324,10 +337,11 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (rows,)
         """
         check_is_fitted(self)
-        rows = read_rows(self._model.schema, X, ignore_ids=True)
+        rows = self._read(X, ignore_ids=True)
         with Threads(self.n_jobs) as threads:
             return rows.restore(forecast.population_curve(self._model, rows.panel, threads))
 
+    @defer_interrupts
     def predict_interval(
         self, X: Any, groups: Any = None, confidence: float = 0.95, kind: str = "observation"
     ) -> Floats:
@@ -363,6 +377,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             limits = forecast.quantiles(self._model, rows, threads, levels, kind == "observation")
         return rows.restore(limits)
 
+    @defer_interrupts
     def condition(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Return a copy that forecasts these subjects from these rows, with no refit.
 
@@ -411,6 +426,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """
         return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
 
+    @defer_interrupts
     def log_likelihood(
         self,
         X: Any,
@@ -450,6 +466,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         with Threads(self.n_jobs) as threads:
             return float(model.infer(rows, threads, exact, tol).posterior.loglik.sum())
 
+    @defer_interrupts
     def sample(self, X: Any, groups: Any = None, random_state: Any = None) -> Floats:
         """Draw responses from the fitted model, for a new subject under each id.
 
@@ -471,6 +488,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             rng = as_generator(random_state)
             return rows.restore(simulation.simulate(self._model, rows.panel, threads, rng))
 
+    @defer_interrupts
     def standard_errors(self, kind: str = "auto") -> pd.Series:
         """Return the standard error of each estimated parameter, from the training data.
 
@@ -494,6 +512,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return report.errors_of(self._model, kind, self.n_jobs).standard_errors()
 
+    @defer_interrupts
     def conf_int(self, confidence: float = 0.95, kind: str = "auto") -> pd.DataFrame:
         """Return a confidence interval for each estimated parameter.
 
@@ -519,6 +538,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         errors = report.errors_of(self._model, kind, self.n_jobs)
         return report.wald_table(errors, confidence)[["lower", "upper"]]
 
+    @defer_interrupts
     def summary(self, kind: str = "auto", confidence: float = 0.95) -> report.Summary:
         """Report the estimates with their errors and tests, and explain anything unusual.
 
@@ -538,17 +558,23 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return report.summarise(self, kind, confidence)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
-        if "_model" in state:
-            state["_model"] = storage.dump(self._model)
-        return state
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.dump_state(self.__dict__)
+
+    @defer_interrupts
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Arguments that were added after the model was saved take their defaults.
-        self.__dict__.update(SMSNNLMERegressor().get_params() | state)
-        if "_model" in state:
-            self._model = storage.load(state["_model"])
+        self.__dict__.update(SMSNNLMERegressor().get_params() | storage.load_state(state))
 
 
 def fitted_model(estimator: Any) -> Model:

@@ -14,6 +14,7 @@ from scipy.linalg import solve_triangular
 from sksmsn._components.mixing import LAWS, Law, pad
 from sksmsn._kernels import mixing
 from sksmsn._utils.arguments import as_generator
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.typing import Floats
 
 __all__ = ["SkewContaminatedNormal", "SkewNormal", "SkewSlash", "SkewT"]
@@ -77,6 +78,7 @@ class _Mixture:
         tail = "" if self.nu is None else f", nu={self.nu!r}"
         return f"{type(self).__name__}({', '.join(parts)}{tail})"
 
+    @defer_interrupts
     def logpdf(self, x: ArrayLike) -> Any:
         """Return the log of the density.
 
@@ -140,6 +142,7 @@ class _Mixture:
         u = self._law.draw(self._nu, sign.size, rng).reshape(shape)
         return (self.loc + (sign / np.sqrt(u))[..., None] * z @ self._root.T).squeeze()[()]
 
+    @defer_interrupts
     def _inverse_moment(self, order: int) -> float:
         moment = self._law.inverse_moment(self._nu, order)
         return moment if np.isfinite(moment) else np.nan

@@ -1,6 +1,6 @@
 """Warnings that sksmsn raises, so that they can be filtered by class."""
 
-__all__ = ["IntegrationWarning", "MissingGroupsWarning", "SlowEtaWarning"]
+__all__ = ["CurveChangedWarning", "IntegrationWarning", "MissingGroupsWarning", "SlowEtaWarning"]
 
 
 class MissingGroupsWarning(UserWarning):
@@ -8,7 +8,11 @@ class MissingGroupsWarning(UserWarning):
 
 
 class SlowEtaWarning(UserWarning):
-    """Numba could not compile ``eta``, so it is called through Python."""
+    """``eta`` is called through Python, because it could not be run as compiled code."""
+
+
+class CurveChangedWarning(UserWarning):
+    """A model's curve is no longer the one that it was fitted with."""
 
 
 class IntegrationWarning(UserWarning):

@@ -1,14 +1,15 @@
-"""The user's curve: compiled where possible, and checked before it is trusted."""
+"""The user's curve: read, frozen, checked and compiled."""
 
-from sksmsn._eta.checks import check_curve, explain_failure
-from sksmsn._eta.linear import linear, linear_start
-from sksmsn._eta.native import NativeCurve, native_curve
+from sksmsn._eta.arguments import Arguments, positional, read_arguments
+from sksmsn._eta.checks import explain_failure
+from sksmsn._eta.frozen import FrozenCurve
+from sksmsn._eta.linear import linear_start
 
 __all__ = [
-    "NativeCurve",
-    "check_curve",
+    "Arguments",
+    "FrozenCurve",
     "explain_failure",
-    "linear",
     "linear_start",
-    "native_curve",
+    "positional",
+    "read_arguments",
 ]

@@ -1,116 +1,125 @@
-"""Turn ``eta`` into a C function that the kernels can call, through Numba or through Python."""
+"""``eta`` as a C function that the kernels can call, through Numba or through Python."""
 
 import ctypes
-import re
+import os
 import threading
-import warnings
+import time
 from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from numba import carray, cfunc, types
 
-from sksmsn._eta.source import fingerprint, jit_deeply
-from sksmsn._kernels.jit import ShortLoops
+from sksmsn._eta.compiling import LEAK_BUDGET, compile_curve
+from sksmsn._eta.fingerprint import fingerprint
+from sksmsn._kernels.jit import require_jit
+from sksmsn._utils.interrupts import check_interrupt, hold, interruptibly
+from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Eta, Floats
+from sksmsn.exceptions import SlowEtaWarning
 
-_POINTER = types.CPointer(types.float64)
-_SIGNATURE = types.void(_POINTER, types.intp, _POINTER, types.intp, types.intp, _POINTER)
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 6)
-# Read-only, so that a curve that writes to its arguments goes through Python, on copies.
-_VIEWS = {
-    "phi": types.Array(types.float64, 1, "C", readonly=True),
-    "X": types.Array(types.float64, 2, "C", readonly=True),
-}
-
 _CACHE_SIZE = 128
-_cache: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.Lock()
+_cache: OrderedDict[Hashable, "NativeCurve"] = OrderedDict()
+#: One guards the cache. The other is held while any curve runs in Python, as it may keep state.
+_cache_lock, _python_lock = threading.RLock(), threading.RLock()
 
 
-def _compile(function: Eta) -> Any:
-    """Return a Numba cfunc, or the reason why there is none."""
-    try:
-        jitted = jit_deeply(function, {})
-        if jitted is function:
-            return f"it is a {type(function).__name__}, not a plain function"
-
-        @cfunc(_SIGNATURE, locals=_VIEWS, pipeline_class=ShortLoops)
-        def call(phi_at: Any, k: int, X_at: Any, n: int, m: int, out: Any) -> None:
-            phi, X, filled = carray(phi_at, k), carray(X_at, (n, m)), 0
-            try:
-                values = jitted(phi, X)
-                if len(values) == n:
-                    for row in range(n):
-                        out[row] = values[row]
-                    filled = n
-            except Exception:
-                pass
-            for row in range(filled, n):
-                out[row] = np.nan
-
-    except Exception as error:  # Numba raises many kinds
-        lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()
-        causes = [line.strip() for line in lines if line.strip() and "Failed in" not in line]
-        return " ".join(causes[:1]) or type(error).__name__
-    return call
+def _renew_locks() -> None:
+    global _cache_lock, _python_lock
+    _cache_lock, _python_lock = threading.RLock(), threading.RLock()
 
 
-def _view(address: int, *shape: int) -> Floats:
-    size = shape[0] * shape[-1] if len(shape) == 2 else shape[0]
-    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address))).reshape(shape)
+if hasattr(os, "register_at_fork"):  # the thread that held one does not exist in the child
+    os.register_at_fork(after_in_child=_renew_locks)
 
 
-class NativeCurve:
-    """A curve with a C entry point at `address`. `slow_reason` is None if it is compiled."""
+def call_in_python(function: Eta, phi: Floats, X: Floats) -> np.ndarray:
+    """Call a curve on copies of its arguments, from one thread at a time."""
+    with _python_lock, np.errstate(all="ignore"):
+        return np.array(interruptibly(function, phi.copy(), X.copy()))
 
-    def __init__(self, function: Eta, compiled: Any) -> None:
-        self.function = function
-        self._interrupt: BaseException | None = None
-        self.slow_reason = compiled if isinstance(compiled, str) else None
-        # The address is valid only while the entry point lives.
-        self._entry = _PROTOTYPE(self._call_python) if self.slow_reason else compiled.ctypes
-        self._compiled = compiled
-        self.address = int(ctypes.cast(self._entry, ctypes.c_void_p).value or 0)
 
-    def __call__(self, phi: Floats, X: Floats) -> Floats:
-        """Return the values that the kernels see, for C-contiguous arguments."""
-        out = np.empty(len(X))
-        call = _PROTOTYPE(self.address)
-        call(phi.ctypes.data, len(phi), X.ctypes.data, *X.shape, out.ctypes.data)
-        return out
+def _view(address: int, size: int) -> Floats:
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))
 
-    def _call_python(self, phi: int, k: int, X: int, n: int, m: int, out: int) -> None:
+
+def _callback(function: Eta) -> Any:
+    def call(phi: int, k: int, X: int, n: int, m: int, out: int) -> None:
         result = _view(out, n)
         result[:] = np.nan
-        if self._interrupt is not None:
-            return
         try:
-            with np.errstate(all="ignore"):
-                values = self.function(_view(phi, k).copy(), _view(X, n, m).copy())
-            if np.shape(values) == (n,):
+            check_interrupt()
+            values = call_in_python(function, _view(phi, k), _view(X, n * m).reshape(n, m))
+            if values.shape == (n,):
                 result[:] = values
         except Exception:  # as when compiled: the curve is undefined here
             pass
         except BaseException as interrupt:
-            self._interrupt = interrupt
+            hold(interrupt)
 
-    def raise_if_interrupted(self) -> None:
-        """Deliver a KeyboardInterrupt, which cannot cross the kernels' C frames."""
-        if self._interrupt is not None:
-            raise self._interrupt
+    return _PROTOTYPE(call)
+
+
+def _address(entry: Any) -> int:
+    return int(ctypes.cast(entry, ctypes.c_void_p).value or 0)
+
+
+class NativeCurve:
+    """A curve with a C entry point at `address`, which is valid while this object lives."""
+
+    def __init__(self, function: Eta) -> None:
+        require_jit()
+        self.function, self._python, self._leaked = function, _callback(function), np.zeros(1)
+        self._compiled = compile_curve(function, self._leaked, _address(self._python))
+        self._failed = isinstance(self._compiled, str)
+        self.address = _address(self._python if self._failed else self._compiled.ctypes)
+        self._call, self._announced = _PROTOTYPE(self.address), False
+        #: The least time per row that a call has taken, or None before the first.
+        self.seconds_per_row: float | None = None
+
+    @property
+    def is_compiled(self) -> bool:
+        return not self._failed and self._leaked[0] <= LEAK_BUDGET
+
+    def warn_if_slow(self, *, again: bool = True) -> None:
+        """Say why the curve is called through Python, if it is."""
+        if self.is_compiled or (not again and (self._announced or self._failed)):
+            return
+        self._announced = True
+        if self._failed:
+            cause = f"Numba could not compile eta ({self._compiled})"
+            fix = "write eta as a plain function that uses only NumPy and math, and does not write "
+            fix += "to its arguments"
+        else:
+            cause = "eta often raises an exception, which would leak memory in compiled code"
+            fix = "return NaN where the curve is undefined"
+        warn(
+            f"{cause}, so it is called through Python. The fit is the same, but slower. "
+            f"For speed, {fix}.",
+            SlowEtaWarning,
+        )
+
+    def __call__(self, phi: Floats, X: Floats) -> Floats:
+        """Return the values that the kernels see."""
+        phi, X, out = np.ascontiguousarray(phi), np.ascontiguousarray(X), np.empty(len(X))
+        start = time.perf_counter()
+        self._call(phi.ctypes.data, len(phi), X.ctypes.data, *X.shape, out.ctypes.data)
+        seconds = (time.perf_counter() - start) / len(X)
+        self.seconds_per_row = min(seconds, self.seconds_per_row or seconds)
+        check_interrupt()
+        return out
 
 
 def native_curve(function: Eta) -> NativeCurve:
-    """Return `function` ready for the kernels, compiling it once per process."""
+    """Return a frozen function ready for the kernels, compiling its like once per process."""
     key = fingerprint(function)
-    with _lock:
+    if key is None:
+        return NativeCurve(function)
+    with _cache_lock:
         if key not in _cache:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # Numba's performance hints
-                _cache[key] = _compile(function)
+            _cache[key] = NativeCurve(function)
             if len(_cache) > _CACHE_SIZE:
                 _cache.popitem(last=False)
         _cache.move_to_end(key)
-        return NativeCurve(function, _cache[key])
+        return _cache[key]

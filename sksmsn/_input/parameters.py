@@ -15,7 +15,7 @@ from sksmsn._utils.typing import Floats, Ints
 
 
 def resolve_parameters(
-    init: Any, names: tuple[str, ...] | None
+    init: Any, names: tuple[str, ...] | None, source: str = "init"
 ) -> tuple[tuple[str, ...], Floats | None]:
     """The parameters' names and starting values. ``names`` is None for a user's function."""
     if init is None:
@@ -28,42 +28,48 @@ def resolve_parameters(
         return names, None
     if isinstance(init, pd.Series) and not all(map(is_position, init.index)):
         if not init.index.is_unique:
-            raise ValueError(f"init names a parameter twice: {listing(init.index)}.")
+            raise ValueError(f"{source} names a parameter twice: {listing(init.index)}.")
         init = init.to_dict()
     if isinstance(init, Mapping):
-        names = _check_names(init, names)
+        names = _check_names(init, names, source)
         values = [init[name] for name in names]
     elif isinstance(init, set | frozenset):
-        raise ValueError("init is a set, which has no order. Give a list or a dict.")
+        raise ValueError(f"{source} is a set, which has no order. Give a list or a dict.")
     else:
         values = as_list(init.tolist() if isinstance(init, np.ndarray) else init)
         if names is None:
             names = tuple(f"phi{j}" for j in range(len(values)))
         elif len(values) != len(names):
             raise ValueError(
-                f"init has {len(values)} values, but the model has {len(names)} parameters: "
+                f"{source} has {len(values)} values, but the model has {len(names)} parameters: "
                 f"{listing(names)}."
             )
     if not values:
-        raise ValueError("init is empty. Give one starting value per parameter of eta.")
+        raise ValueError(f"{source} is empty. Give one value per parameter of eta.")
     for name, value in zip(names, values, strict=True):
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-            raise ValueError(f"init for {name!r} must be a finite number, not {plain(value)!r}.")
+            raise ValueError(
+                f"{source} for {name!r} must be a finite number, not {plain(value)!r}."
+            )
     return names, np.array(values, dtype=np.float64)
 
 
-def _check_names(init: Mapping[Any, Any], names: tuple[str, ...] | None) -> tuple[str, ...]:
+def _check_names(
+    init: Mapping[Any, Any], names: tuple[str, ...] | None, source: str
+) -> tuple[str, ...]:
     for key in init:
         if names is not None and key not in names:
-            raise unknown_choice("init parameter", key, names)
+            raise unknown_choice(f"{source} parameter", key, names)
         if not isinstance(key, str):
-            raise ValueError(f"The keys of init name the parameters, so {key!r} must be a string.")
+            raise ValueError(
+                f"The keys of {source} name the parameters, so {key!r} must be a string."
+            )
     if names is None:
         return tuple(map(str, init))
     if missing := [name for name in names if name not in init]:
+        other = ", or init=None to find them from the data" * (source == "init")
         raise ValueError(
-            f"init has no value for {listing(missing)}. Give all of {listing(names)}, "
-            "or init=None to find them from the data."
+            f"{source} has no value for {listing(missing)}. Give all of {listing(names)}{other}."
         )
     return names
 

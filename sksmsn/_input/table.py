@@ -36,6 +36,10 @@ def _is_frame(data: Any) -> bool:
 class Table:
     """X, whose columns are converted and checked only when they are asked for."""
 
+    @classmethod
+    def of(cls, X: Any) -> "Table":
+        return X if isinstance(X, cls) else cls(X)
+
     def __init__(self, X: Any) -> None:
         self.labels: tuple[Any, ...] | None = None
         self.index: pd.Index | None = None

@@ -5,6 +5,7 @@ from typing import Any
 
 from sksmsn._input.covariates import find_levels, term_names
 from sksmsn._input.estimability import check_estimable
+from sksmsn._input.features import Wanted, choose_features
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
 from sksmsn._input.parameters import parameter_position
 from sksmsn._input.rows import Rows, assemble
@@ -25,11 +26,12 @@ def read_training(
     time_col: Any,
     feature_cols: Any,
     correlation: str | None,
+    wanted: Wanted | None = None,
 ) -> tuple[Schema, Rows]:
     """Check the arguments of ``fit``. ``param_names=None`` stands for the linear model."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
-    table = Table(X)
+    table = Table.of(X)
     response, response_name = read_vector(y, "y", table.n_rows)
     group = None if group_col is None else table.position(group_col, "group_col")
     time = None if time_col is None else table.position(time_col, "time_col")
@@ -41,7 +43,12 @@ def read_training(
     requested = _covariate_positions(table, covariates)
     columns = {j: table.column(j) for positions in requested.values() for j in positions}
     levels = {j: find_levels(column) for j, column in columns.items()}
-    features = _feature_positions(table, feature_cols, {group, *columns}, linear=linear)
+    features = choose_features(table, wanted, feature_cols, group, columns)
+    if not features and feature_cols is None and not linear:
+        raise ValueError(
+            "X has no column left for eta besides group_col and the covariates. "
+            "Add one, such as time, or name eta's columns in feature_cols."
+        )
     feature_names = tuple(map(table.name, features))
     names = _linear_names(feature_names) if param_names is None else tuple(map(str, param_names))
     by_parameter: list[list[int]] = [[] for _ in names]
@@ -97,22 +104,6 @@ def _covariate_positions(table: Table, covariates: Any) -> dict[Any, list[int]]:
         parameter: [table.position(key, "covariates") for key in as_list(keys)]
         for parameter, keys in covariates.items()
     }
-
-
-def _feature_positions(
-    table: Table, feature_cols: Any, taken: set[int | None], *, linear: bool
-) -> list[int]:
-    if isinstance(feature_cols, set | frozenset):
-        raise ValueError("feature_cols is a set, which has no order. Give a list.")
-    if feature_cols is not None:
-        return [table.position(key, "feature_cols") for key in as_list(feature_cols)]
-    features = [j for j in range(table.n_columns) if j not in taken]
-    if not features and not linear:
-        raise ValueError(
-            "X has no column left for eta besides group_col and the covariates. "
-            "Add one, such as time, or name eta's columns in feature_cols."
-        )
-    return features
 
 
 def _linear_names(feature_names: tuple[str, ...]) -> tuple[str, ...]:

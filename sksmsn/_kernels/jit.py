@@ -1,19 +1,63 @@
-"""How kernels are compiled and cached."""
+"""How kernels and curves are compiled and cached.
+
+Some of the options used are private to Numba. Each only saves time, so one that the installed
+release lacks is left out.
+"""
 
 import gc
 import hashlib
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numba
 import numpy as np
-from numba import njit
-from numba.core import compiler, config, event
+
+from sksmsn._utils.interrupts import check_interrupt
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: For passing to other kernels, which a literal would have compiled a second time.
 ZERO, FALSE = cast(int, np.int64(0)), cast(bool, np.False_)
+
+
+def _private(module: str, name: str) -> Any:
+    """Return one of Numba's internals, or None if it has gone."""
+    try:
+        return getattr(import_module(f"numba.core.{module}"), name, None)
+    except ImportError:
+        return None
+
+
+def _supported(**options: bool) -> dict[str, bool]:
+    known = _private("cpu", "CPUTargetOptions")
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
+def _short_loops() -> dict[str, Any]:
+    """Return the option that stops vectorising, which our short loops compile slowly for."""
+    compiler = _private("compiler", "Compiler")
+    if not hasattr(compiler, "compile_extra"):
+        return {}
+
+    class ShortLoops(compiler):  # type: ignore[valid-type, misc]
+        def compile_extra(self, function: Any) -> Any:
+            check_interrupt()
+            # Numba has no option for one function. Its compiler lock is held throughout.
+            vectorise, collect = getattr(numba.config, "LOOP_VECTORIZE", None), gc.isenabled()
+            numba.config.LOOP_VECTORIZE = False
+            gc.disable()  # the compiler's many small objects set off costly full collections
+            try:
+                compiled = super().compile_extra(function)
+            finally:
+                numba.config.LOOP_VECTORIZE = vectorise
+                if collect:
+                    gc.enable()
+            check_interrupt()
+            return compiled
+
+    return {"pipeline_class": ShortLoops}
 
 
 def _source_digest() -> str:
@@ -21,29 +65,10 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
 
 
-class ShortLoops(compiler.Compiler):
-    """Compiles without vectorising: our loops are too short to gain, and it is slow to compile."""
-
-    def compile_extra(self, function: Any) -> Any:
-        # Numba has no option for one function. Its compiler lock is held throughout.
-        vectorise, collect = config.LOOP_VECTORIZE, gc.isenabled()
-        config.LOOP_VECTORIZE = False
-        gc.disable()  # the compiler's many small objects set off costly full collections
-        try:
-            return super().compile_extra(function)
-        finally:
-            config.LOOP_VECTORIZE = vectorise
-            if collect:
-                gc.enable()
-
-
 _DIGEST = _source_digest()
-_OPTIONS = {
-    "error_model": "numpy",
-    "nogil": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": ShortLoops,
-}
+PIPELINE = _short_loops()
+_OPTIONS = {"error_model": "numpy", "nogil": True} | _supported(no_cfunc_wrapper=True) | PIPELINE
+_INNER = _OPTIONS | _supported(no_cpython_wrapper=True)
 
 
 def kernel(function: F) -> F:
@@ -51,35 +76,61 @@ def kernel(function: F) -> F:
     # Numba checks only the kernel's own file for changes, not the files of its callees.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(F, njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder can be written, not even the user's cache
-        return cast(F, njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(**_OPTIONS)(function))
 
 
 def inner(function: F) -> F:
     """Compile a function that only other kernels call."""
-    return cast(F, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(**_INNER)(function))
 
 
 def leaf(function: F) -> F:
     """Like `inner`, for a hot function that allocates nothing and so counts no references."""
-    return cast(
-        F, njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
-    )
+    return cast(F, numba.njit(**_INNER, **_supported(_nrt=False, forceinline=True))(function))
 
 
-class _Announcer(event.Listener):
-    def __init__(self, announce: Callable[[], None]) -> None:
-        self._pending = [announce]
+def checked(function: F) -> F:
+    """Like `inner`, for a user's function, whose indexes may be out of bounds."""
+    return cast(F, numba.njit(boundscheck=True, **_INNER)(function))
 
-    def on_start(self, started: Any) -> None:
-        if self._pending and started.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
-            self._pending.pop()()
 
-    def on_end(self, ended: Any) -> None:
-        """Numba requires this method."""
+def require_jit() -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "sksmsn cannot run with NUMBA_DISABLE_JIT set, since its kernels call the curve as a "
+            "C function. Unset it. To debug a curve in Python, use sksmsn.curves.evaluate."
+        )
+
+
+@contextmanager
+def explaining_numba() -> Iterator[None]:
+    """Say what to do if the installed Numba cannot compile the kernels."""
+    try:
+        yield
+    except (numba.errors.NumbaError, KeyError) as error:
+        if isinstance(error, KeyError) and "option" not in str(error).lower():
+            raise
+        raise RuntimeError(
+            f"Numba {numba.__version__} could not compile sksmsn's kernels. Upgrade sksmsn, or "
+            "install a Numba that it was tested with, from 0.61 to 0.68."
+        ) from error
 
 
 def on_first_compile(announce: Callable[[], None]) -> AbstractContextManager[Any]:
     """Call `announce` when a kernel is first compiled, rather than loaded, within the context."""
-    return event.install_listener("numba:compile", _Announcer(announce))
+    listener, install = _private("event", "Listener"), _private("event", "install_listener")
+    if listener is None or install is None:
+        return nullcontext()
+    pending = [announce]
+
+    class Announcer(listener):  # type: ignore[valid-type, misc]
+        def on_start(self, started: Any) -> None:
+            if pending and started.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+                pending.pop()()
+
+        def on_end(self, ended: Any) -> None:
+            """Numba requires this method."""
+
+    return install("numba:compile", Announcer())

@@ -22,8 +22,8 @@ _HALVINGS = 12
 
 
 @intrinsic
-def _call(context: Any, address: Any, arguments: Any) -> Any:
-    """Call a C function that takes pointer-sized integers and returns nothing."""
+def call_address(context: Any, address: Any, arguments: Any) -> Any:
+    """Call a C function that takes pointers and integers and returns nothing."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         items = [builder.extract_value(values[1], j) for j in range(len(arguments))]
@@ -31,14 +31,27 @@ def _call(context: Any, address: Any, arguments: Any) -> Any:
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), items)
         return context.get_dummy_value()
 
-    return types.void(address, arguments), generate
+    return types.void(types.intp, arguments), generate
+
+
+@intrinsic
+def floats_at(context: Any, address: Any) -> Any:
+    """Return the address as a pointer to floats."""
+    pointer = types.CPointer(types.float64)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(pointer))
+
+    return pointer(types.intp), generate
 
 
 @leaf
 def call_curve(curve: int, phi: Floats, X: Floats, start: int, stop: int, out: Floats) -> None:
     """Write η(φ, X[start:stop]) to the front of `out`."""
     rows = X.ctypes.data + np.uintp(8 * start * X.shape[1])
-    _call(curve, (phi.ctypes.data, len(phi), rows, stop - start, X.shape[1], out.ctypes.data))
+    call_address(
+        curve, (phi.ctypes.data, len(phi), rows, stop - start, X.shape[1], out.ctypes.data)
+    )
 
 
 @kernel

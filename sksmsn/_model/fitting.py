@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -11,12 +12,13 @@ import numpy as np
 from sksmsn._components.dispersion import distribution_of, nu_of
 from sksmsn._components.error_models import resolve_noise
 from sksmsn._components.mixing import resolve_distribution
-from sksmsn._eta import linear_start, native_curve
+from sksmsn._eta import FrozenCurve, checks, linear_start
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
-from sksmsn._kernels.jit import on_first_compile
+from sksmsn._input.table import Table
+from sksmsn._kernels.jit import explaining_numba, on_first_compile
 from sksmsn._kernels.panel import Panel
-from sksmsn._model.model import Model, Subjects, function_of
+from sksmsn._model.model import Model, Subjects
 from sksmsn._solvers import ecme
 from sksmsn._solvers.exact.fit import fit_exact
 from sksmsn._solvers.linearised.alternation import resume
@@ -24,11 +26,9 @@ from sksmsn._solvers.linearised.search import fit_newton
 from sksmsn._solvers.pooled import pooled_start
 from sksmsn._solvers.problem import Fit, Settings, Structure
 from sksmsn._utils.arguments import check_choice, check_count, check_positive
-from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
-from sksmsn.curves import Curve
-from sksmsn.exceptions import SlowEtaWarning
+from sksmsn.curves._reading import check_eta, read_curve, warn_of_unread
 
 
 class Solver(NamedTuple):
@@ -48,11 +48,7 @@ LIKELIHOODS = ("linearized", "exact")
 
 
 def _check_options(options: Any) -> None:
-    if not (options.eta is None or callable(options.eta)):
-        raise TypeError(
-            "eta must be a function eta(phi, X), a curve such as sksmsn.curves.logistic, or None "
-            f"for a linear model, not {options.eta!r}."
-        )
+    check_eta(options.eta)
     check_choice("covariance", options.covariance, ("full", "diag"))
     check_choice("solver", options.solver, SOLVERS)
     check_choice("likelihood", options.likelihood, LIKELIHOODS)
@@ -82,27 +78,29 @@ def _settings(options: Any, random_state: Any, verbose: int) -> Settings:
     )  # fmt: skip
 
 
-def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[Schema, Rows, Floats]:
-    """Return the data and the curve's starting values."""
-    eta, names, init = options.eta, None, None
+def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schema, Rows, Floats]:
+    """Return the curve, frozen and checked, the data, and the curve's starting values."""
+    eta, table = options.eta, Table(X)
+    curve, wanted, names, init = FrozenCurve.linear(), None, None, None
     if eta is not None:
-        names, init = resolve_parameters(options.init, getattr(eta, "param_names", None))
+        curve, wanted, names, init = read_curve(eta, options.init, table, options.feature_cols)
     schema, rows = read_training(
-        X, y, groups, param_names=names, covariates=options.covariates,
+        table, y, groups, param_names=names, covariates=options.covariates,
         group_col=options.group_col, time_col=options.time_col,
-        feature_cols=options.feature_cols, correlation=options.correlation,
+        feature_cols=options.feature_cols, correlation=options.correlation, wanted=wanted,
     )  # fmt: skip
     panel = rows.panel
-    if isinstance(eta, Curve) and len(eta.columns) != panel.X.shape[1]:
-        raise ValueError(
-            f"{eta!r} takes the columns {list(eta.columns)}, but it would be given "
-            f"{list(schema.feature_names)}. List its columns, in order, in feature_cols."
-        )
     if eta is None:
         init = resolve_parameters(options.init, schema.param_names)[1]
-        if init is None:
-            init = linear_start(panel.X, panel.y)
-    return schema, rows, eta.start(panel.X, panel.y) if init is None else init
+    if init is None:
+        init = (linear_start if eta is None else eta.start)(panel.X, panel.y)
+    curve = curve.freeze(init, panel.features_of(0)[:64])
+    curve.check_at_init(init, schema.param_names, panel)
+    if eta is not None and wanted is None and options.feature_cols is None and panel.X.shape[1] > 1:
+        samples = [X for _, X in checks.scattered_subjects(panel, 2)]
+        samples.append(checks.scattered_rows(panel.X))
+        warn_of_unread(curve.native.function, init, samples, schema.feature_names)
+    return curve, schema, rows, init
 
 
 def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structure:
@@ -133,25 +131,19 @@ def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
 
 
 def _solve(
-    options: Any, settings: Settings, structure: Structure, schema: Schema, rows: Rows,
-    init: Floats, previous: Model | None = None,
+    options: Any, settings: Settings, structure: Structure, curve: FrozenCurve, schema: Schema,
+    rows: Rows, init: Floats, previous: Model | None = None,
 ) -> tuple[Model, Fit]:  # fmt: skip
     solver = SOLVERS[options.solver]
     if options.solver == "ecme":
         ecme.require_supported(structure)
-    curve, exact = native_curve(function_of(options.eta)), options.likelihood == "exact"
-    names = None if options.eta is None else schema.param_names
+    native, exact = curve.native, options.likelihood == "exact"
+    names = None if curve.is_linear else schema.param_names
     # A start may overflow on its way; the solver judges it by its likelihood.
     with Threads(options.n_jobs) as threads, np.errstate(all="ignore"):
-        problem, pooled = pooled_start(curve, rows.panel, threads, structure.noise, init, names)
+        problem, pooled = pooled_start(native, rows.panel, threads, structure.noise, init, names)
         # Only now, since a wrong eta fails to compile too, and has had a better message.
-        if curve.slow_reason:
-            warn(
-                f"Numba could not compile eta ({curve.slow_reason}), so it is called through "
-                "Python. The fit is the same, but slower. For speed, write eta as a plain "
-                "function that uses only NumPy and math, and does not write to its arguments.",
-                SlowEtaWarning,
-            )
+        native.warn_if_slow()
         if previous is not None and _can_resume(previous, schema, structure):
             fit = solver.resume(problem, structure, settings, structure.holding(previous.theta))
         else:
@@ -160,7 +152,7 @@ def _solve(
             fit = fit_exact(problem, structure, settings, fit, options.integration_tol)
     training = Subjects(rows.ids, rows.panel, fit.points, fit.posterior)
     model = Model(
-        eta=options.eta, schema=schema, theta=fit.theta, random=structure.random,
+        curve=curve, schema=schema, theta=fit.theta, random=structure.random,
         diagonal=structure.diagonal, nu_estimated=structure.nu is None, exact=exact,
         integration_tol=float(options.integration_tol), steps=problem.steps, scale=fit.scale,
         training=training, order=rows.order, known=training,
@@ -174,12 +166,13 @@ def fit_model(
     """Fit the model that `options`, an estimator, describes; from `previous` if it is alike."""
     _check_options(options)
     noise = resolve_noise(options.error_model, options.correlation)
-    schema, rows, init = _read(options, X, y, groups)
+    curve, schema, rows, init = _read(options, X, y, groups)
     structure = _structure(options, schema, rows, noise)
     settings = _settings(options, options.random_state, options.verbose)
     notice = partial(settings.report, 1, "compiling kernels, which is needed once after installing")
-    with on_first_compile(notice) if options.verbose else nullcontext():
-        return _solve(options, settings, structure, schema, rows, init, previous)
+    with explaining_numba(), on_first_compile(notice) if options.verbose else nullcontext():
+        model, fit = _solve(options, settings, structure, curve, schema, rows, init, previous)
+    return replace(model, curve=curve.recorded(fit.points, rows.panel)), fit
 
 
 def refit_model(estimator: Any, model: Model, panel: Panel, seed: int) -> tuple[Model, Fit]:
@@ -191,8 +184,9 @@ def refit_model(estimator: Any, model: Model, panel: Panel, seed: int) -> tuple[
     nu = None if model.nu_estimated else nu_of(theta)
     structure = Structure(distribution_of(theta), nu, model.random, model.diagonal, theta.noise)
     options = SimpleNamespace(
-        eta=model.eta, likelihood=LIKELIHOODS[model.exact], integration_tol=model.integration_tol,
+        likelihood=LIKELIHOODS[model.exact], integration_tol=model.integration_tol,
         solver=estimator.solver, n_jobs=None,
     )  # fmt: skip
     init = model.training.panel.population(theta.beta).mean(axis=0)
-    return _solve(options, _settings(estimator, seed, 0), structure, model.schema, rows, init)
+    settings = _settings(estimator, seed, 0)
+    return _solve(options, settings, structure, model.curve, model.schema, rows, init)

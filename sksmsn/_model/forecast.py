@@ -96,10 +96,12 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
             rule = quadrature_rule(model.theta.loadings.shape[1], level)
             chosen = np.flatnonzero(levels == level)
             arguments = request, expansion, rule, chosen, values
-            threads.over(len(chosen), kernels.fill_exact_means, *arguments, chunk=64)
-        problem.curve.raise_if_interrupted()
+            past.over_curve(
+                kernels.fill_exact_means, *arguments, calls=2 * len(rule.points), size=len(chosen),
+                chunk=64,
+            )  # fmt: skip
     else:
-        past.over_subjects(kernels.fill_linearised_means, request, points, values)
+        past.over_curve(kernels.fill_linearised_means, request, points, values, calls=2)
     out[rows.panel.rows_of(known)] = values
     return problem.require_finite(phi, out, "the subject's likely parameters")
 
@@ -116,5 +118,6 @@ def quantiles(model: Model, rows: Rows, threads: Threads, levels: Floats, noisy:
     size = 2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17))
     rule = sobol(model.theta.loadings.shape[1] + noisy, size, df=6.0)
     arguments = request, past.linearise(points), rule, levels, out
-    past.over_subjects(kernels.fill_quantiles, *arguments, chunk=8)
+    calls = size * (1 + len(out) / (len(request.past.X) + len(points)))
+    past.over_curve(kernels.fill_quantiles, *arguments, calls=calls, chunk=8)
     return problem.require_finite(phi, out, "the subject's likely parameters")

@@ -1,14 +1,14 @@
 """What a fit leaves behind, and everything that is computed from it at fixed parameters."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from sksmsn._components.dispersion import nu_of
 from sksmsn._components.error_models import error_values
-from sksmsn._eta import linear, native_curve
+from sksmsn._eta import FrozenCurve
 from sksmsn._input import Rows, Schema, match_subjects
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
@@ -18,16 +18,10 @@ from sksmsn._solvers.linearised.expansion_points import find_expansion_points
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
-from sksmsn._utils.typing import Eta, Floats, Ints
-from sksmsn.curves import Curve
+from sksmsn._utils.typing import Floats, Ints
 
 #: A random effect counts as absent below this share of its parameter's scale.
 SINGULAR = 2e-3
-
-
-def function_of(eta: Any) -> Eta:
-    """Return the plain function that an estimator's `eta` stands for."""
-    return linear if eta is None else eta.function if isinstance(eta, Curve) else eta
 
 
 class Subjects(NamedTuple):
@@ -48,7 +42,7 @@ class Subjects(NamedTuple):
 class Model:
     """A fitted model. The estimator's public attributes are all derived from it."""
 
-    eta: Any  # as it was at the time of the fit
+    curve: FrozenCurve
     schema: Schema
     theta: Parameters
     random: Ints
@@ -84,7 +78,13 @@ class Model:
         return self._is_singular(len(self.random))
 
     def problem(self, panel: Panel, threads: Threads) -> Problem:
-        return Problem(native_curve(function_of(self.eta)), panel, self.steps, threads)
+        return Problem(self.curve.native, panel, self.steps, threads)
+
+    def check_curve(self, panel: Panel | None = None) -> None:
+        """Make sure that the curve is still the fitted one, and compiles rightly for new rows."""
+        self.curve.warn_if_changed()
+        if panel is not None:
+            self.curve.check_rows(self.training.points[0], panel.X)
 
     def infer(self, rows: Rows, threads: Threads, exact: bool, tol: float) -> Subjects:
         """Find these subjects' random effects and likelihoods, with no refit."""

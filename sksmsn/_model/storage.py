@@ -4,7 +4,7 @@ The keys below are the format. To change them, raise `FORMAT` and add a step to 
 """
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,21 @@ from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
 from sksmsn._model.model import Model, Subjects
+from sksmsn._model.saved_curves import dump_curve, dump_eta, load_curve, load_eta
+from sksmsn._utils.threads import Threads
 
-FORMAT = 1
+FORMAT = 2
+
+
+def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """It held the user's `eta` itself, which `load_curve` freezes as it finds it."""
+    return saved | {"curve": saved["eta"]}
+
+
 #: Turns the saved form of each older format into that of the next.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_format_1}
 
-_SCALARS = ("eta", "diagonal", "nu_estimated", "exact", "integration_tol")
+_SCALARS = ("diagonal", "nu_estimated", "exact", "integration_tol")
 _ARRAYS = ("random", "steps", "scale", "order")
 _PANEL = ("X", "y", "time", "offsets", "design", "owner")
 _POSTERIOR = ("loglik", "phi", "weight", "distance")
@@ -52,6 +61,7 @@ def dump(model: Model) -> dict[str, Any]:
     theta = model.theta
     return {key: getattr(model, key) for key in _SCALARS + _ARRAYS} | {
         "format": FORMAT,
+        "curve": dump_curve(model.curve),
         "schema": asdict(model.schema),
         "distribution": distribution_of(theta).name,
         "beta": theta.beta,
@@ -64,6 +74,17 @@ def dump(model: Model) -> dict[str, Any]:
         "training": _dump_subjects(model.training),
         "known": None if model.known is model.training else _dump_subjects(model.known),
     }
+
+
+def _compare_distances(model: Model) -> Model:
+    """Judge a curve that was saved with no record of its values, by the subjects' distances."""
+    training, curve = model.training, model.curve
+    problem = model.problem(training.panel, Threads())
+    now = problem.posterior(model.theta, problem.linearise(training.points)).distance
+    before = training.posterior.distance
+    if not np.mean(abs(now - before) / (1 + before)) < 1e-3:
+        curve = replace(curve, doubt="it no longer gives the fit's residuals")
+    return replace(model, curve=curve.recorded(training.points, training.panel))
 
 
 def load(saved: dict[str, Any]) -> Model:
@@ -82,8 +103,31 @@ def load(saved: dict[str, Any]) -> Model:
         **_writable(saved, ("beta", "loadings")),
     )  # fmt: skip
     training = _load_subjects(saved["training"])
-    return Model(
-        schema=schema, theta=theta, training=training,
+    model = Model(
+        curve=load_curve(saved["curve"]), schema=schema, theta=theta, training=training,
         known=training if saved["known"] is None else _load_subjects(saved["known"]),
         **{key: saved[key] for key in _SCALARS}, **_writable(saved, _ARRAYS),
     )  # fmt: skip
+    if not (model.curve.built_in or model.curve.record):
+        model = _compare_distances(model)
+    model.check_curve()
+    return model
+
+
+def dump_state(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return what is pickled of an estimator."""
+    state = dict(attributes)
+    if (data := dump_eta(state.get("eta"))) is not None:
+        state["eta"], state["_saved_eta"] = None, data
+    if "_model" in state:
+        state["_model"] = dump(state["_model"])
+    return state
+
+
+def load_state(state: dict[str, Any]) -> dict[str, Any]:
+    attributes = dict(state)
+    if "_model" in attributes:
+        attributes["_model"] = load(attributes["_model"])
+    if "_saved_eta" in attributes:
+        attributes["eta"] = load_eta(attributes.pop("_saved_eta"))
+    return attributes

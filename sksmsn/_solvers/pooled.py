@@ -1,10 +1,11 @@
-"""The first stage of every fit: check the curve, and find rough values for β."""
+"""The first stage of every fit: find rough values for β."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._eta import NativeCurve, check_curve
+from sksmsn._eta.checks import nudged
+from sksmsn._eta.native import NativeCurve
 from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise
@@ -47,7 +48,7 @@ def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> 
     """Raise if a parameter has no effect, here or nearby, where another may not mask it."""
     idle = np.ones(len(init), dtype=bool)
     for nudge in (0.0, 0.1, -0.1):
-        point = init + nudge * np.where(init == 0, 1.0, init) * np.linspace(1, 2, len(init))
+        point = nudged(init, nudge)
         idle &= ~(problem.linearise(np.tile(point, (problem.panel.n_subjects, 1))).sensitivity > 0)
     if idle.any():
         raise ValueError(
@@ -60,11 +61,10 @@ def pooled_start(
     curve: NativeCurve, panel: Panel, threads: Threads, noise: Noise, init: Floats,
     names: tuple[str, ...] | None,
 ) -> tuple[Problem, Pooled]:  # fmt: skip
-    """Check the curve at `init`, and return the problem with its starts.
+    """Return the problem with its starts.
 
     `names` is None for the linear model, which needs no search and may have idle columns.
     """
-    check_curve(curve, init, panel)
     problem = Problem(curve, panel, first_steps(init), threads)
     beta = np.zeros(len(panel.owner))
     beta[panel.intercepts] = init
@@ -80,7 +80,8 @@ def pooled_start(
             if squared_error(at) < min(0.95 * error, squared_error(expansion)):
                 pooled, expansion, easy = rival, at, False
     calibrate_steps(part, expansion, init)
-    problem.steps = part.steps
+    # A linear model's differences are exact at any step, and rounding spoils short ones.
+    problem.steps = part.steps = part.steps * (1 if names else 1000)
     if noise.model != CONSTANT:
         weights = _relative_weights(part.panel.y)
         fits = [least_squares(part, *at, weights) for at in ((pooled, expansion), (beta, at_init))]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._components.mixing import Distribution, pad
-from sksmsn._eta import NativeCurve, explain_failure
+from sksmsn._eta import explain_failure
+from sksmsn._eta.native import NativeCurve
 from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
 from sksmsn._kernels.noise import CONSTANT, VANISHING
@@ -91,12 +92,22 @@ class Problem:
             basis[np.ix_(block, block)] = np.linalg.pinv(triangle, rcond=1e-15)
         return basis
 
-    def over_subjects(
-        self, kernel: Callable[..., Any], *args: Any, chunk: int = CHUNK
-    ) -> list[Any]:
-        results = self.threads.over(self.panel.n_subjects, kernel, *args, chunk=chunk)
-        self.curve.raise_if_interrupted()
-        return results
+    def over_subjects(self, kernel: Callable[..., Any], *args: Any) -> list[Any]:
+        """Run a kernel that does not call the curve."""
+        return self.threads.over(self.panel.n_subjects, kernel, *args)
+
+    def over_curve(
+        self, kernel: Callable[..., Any], *args: Any, calls: float, size: int | None = None,
+        chunk: int = CHUNK,
+    ) -> None:  # fmt: skip
+        """Run a kernel that calls the curve about `calls` times for each of `size` subjects."""
+        curve, panel = self.curve, self.panel
+        rows = 1 + len(panel.X) / panel.n_subjects
+        seconds = calls * rows * (curve.seconds_per_row or 1e-7)
+        threads = self.threads if curve.is_compiled else Threads()
+        size = panel.n_subjects if size is None else size
+        threads.over(size, kernel, *args, chunk=chunk, seconds=seconds)
+        curve.warn_if_slow(again=False)
 
     def sample(self, size: int) -> Ints:
         """Return a fixed, scattered choice of subjects."""
@@ -120,7 +131,7 @@ class Problem:
     def evaluate(self, phi: Floats) -> Floats:
         """Return every row's value on its subject's curve."""
         out = np.empty(len(self.panel.X))
-        self.over_subjects(evaluate, self.curve.address, self.panel, phi, out)
+        self.over_curve(evaluate, self.curve.address, self.panel, phi, out, calls=1)
         return out
 
     def linearise(self, phi: Floats, error_model: int = CONSTANT) -> Expansion:
@@ -133,7 +144,7 @@ class Problem:
 
     def move(self, expansion: Expansion, move: Floats, error_model: int, guarded: bool) -> None:
         arguments = self.curve.address, self.panel, self.steps, error_model, expansion, move
-        self.over_subjects(linearise, *arguments, guarded)
+        self.over_curve(linearise, *arguments, guarded, calls=2 * len(self.steps) + 1)
 
     def posterior(self, theta: Parameters, expansion: Expansion) -> Posterior:
         size, k = expansion.phi.shape

@@ -15,12 +15,17 @@ def listing(values: Iterable[object]) -> str:
     return ", ".join(shown[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
+def suggestion(value: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest choice, after a space, or nothing if none is near."""
+    spellings = {str(choice).casefold(): choice for choice in choices}
+    nearest = get_close_matches(str(value).casefold(), spellings, n=1)
+    return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+
+
 def unknown_choice(what: str, value: object, choices: Iterable[object]) -> ValueError:
     """The error for a value that is none of the choices, with the nearest one as a hint."""
     choices = list(choices)
-    spellings = {str(choice).casefold(): choice for choice in choices}
-    nearest = get_close_matches(str(value).casefold(), spellings, n=1)
-    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+    hint = suggestion(value, choices)
     return ValueError(f"Unknown {what} {value!r}.{hint} The choices are {listing(choices)}.")
 
 

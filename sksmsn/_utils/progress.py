@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
 
+from sksmsn._utils.interrupts import defer_interrupts, interruptibly
+
 T = TypeVar("T")
 
 
@@ -31,6 +33,7 @@ class _Progress:
             print(file=sys.stderr, flush=True)
 
 
+@defer_interrupts
 def run_tasks(
     function: Callable[[Any], T],
     items: Iterable[Any],
@@ -46,17 +49,21 @@ def run_tasks(
     """
     tasks = [delayed(function)(item) for item in items]
     if not (verbose and tasks):
-        return Parallel(n_jobs=n_jobs)(tasks)
+        return interruptibly(Parallel(n_jobs=n_jobs), tasks)
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # the multiprocessing backend returns its results only all at once
         parallel = Parallel(n_jobs=n_jobs)
     progress, results = _Progress(label, len(tasks)), []
-    progress.show(0)
-    try:
+
+    def collect() -> None:
         for result in parallel(tasks):
             results.append(result)
             progress.show(len(results))
+
+    progress.show(0)
+    try:
+        interruptibly(collect)
     finally:
         progress.close()
     return results

@@ -2,12 +2,14 @@
 
 from sksmsn.curves import _formulas, _starts
 from sksmsn.curves._curve import Curve
+from sksmsn.curves._reading import evaluate
 
 __all__ = [
     "Curve",
     "asymptotic",
     "biexponential",
     "emax",
+    "evaluate",
     "exponential",
     "four_parameter_logistic",
     "gompertz",

@@ -7,6 +7,8 @@ from typing import Any, Self, SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sksmsn._eta import Arguments, positional, read_arguments
+from sksmsn._utils.interrupts import interruptibly
 from sksmsn._utils.typing import Eta, Floats
 
 
@@ -16,16 +18,18 @@ class Curve:
     Parameters
     ----------
     function : callable
-        ``function(phi, X)``, with ``phi`` of shape (k,) and ``X`` of shape (rows, columns),
-        returns shape (rows,). Write it in plain NumPy, with no decorator: the estimator
-        compiles it. Its docstring becomes the curve's.
+        A function whose arguments are the parameters and the columns, by name. Or
+        ``function(phi, X)``, with ``phi`` of shape (k,) and ``X`` of shape (rows, columns). Either
+        returns shape (rows,). Write it in plain NumPy, with no decorator: the estimator compiles
+        it. Its docstring becomes the curve's.
     param_names : sequence of str
         The names of the k parameters, in the order of ``phi``.
     start : callable
         ``start(X, y)`` returns k rough values from the pooled rows of all subjects. Where the
         data cannot give any, it raises a ValueError that says why.
     columns : sequence of str, default=("x",)
-        What each column of ``X`` holds, in order.
+        What each column of ``X`` holds, in order. A data frame's columns are matched to these names
+        in any letter case, and otherwise go by order. A function by name says this itself.
     name : str, optional
         Used in messages. Default: the name of ``function``.
 
@@ -51,6 +55,7 @@ class Curve:
 
     # Pickles record this path, so it has to be the public one.
     __module__ = "sksmsn.curves"
+    _by_name = False
 
     def __init__(
         self,
@@ -66,6 +71,9 @@ class Curve:
         self.function = function
         self.param_names = _distinct_names(param_names, "param_names")
         self.columns = _distinct_names(columns, "columns")
+        if arguments := read_arguments(function, self.param_names):
+            self._by_name = True
+            self.columns = _distinct_names(arguments.columns, "The function's columns")
         self.name: str = name or str(getattr(function, "__name__", "curve"))
         self._start = start
         self.__doc__ = function.__doc__
@@ -90,8 +98,9 @@ class Curve:
             raise ValueError(
                 f"{self!r} takes the parameters {self.param_names}, but phi has shape {phi.shape}."
             )
+        function = positional(self.function, self._arguments)
         with np.errstate(over="ignore"):
-            return np.asarray(self.function(phi, self._matrix(X)), dtype=np.float64)
+            return np.asarray(function(phi, self._matrix(X)), dtype=np.float64)
 
     def start(self, X: ArrayLike, y: ArrayLike) -> Floats:
         """Find starting values from the pooled rows of all subjects.
@@ -119,7 +128,7 @@ class Curve:
         if not (np.isfinite(X).all() and np.isfinite(y).all()):
             raise ValueError("X and y must have no missing or infinite values.")
         try:
-            phi = np.asarray(self._start(X, y), dtype=np.float64)
+            phi = np.asarray(interruptibly(self._start, X, y), dtype=np.float64)
         except ValueError as error:
             raise self._needs_init(str(error).rstrip(".")) from error
         if phi.shape != (len(self.param_names),) or not np.isfinite(phi).all():
@@ -139,6 +148,10 @@ class Curve:
 
     def __sklearn_clone__(self) -> Self:
         return self
+
+    @property
+    def _arguments(self) -> Arguments | None:
+        return Arguments(self.param_names, self.columns) if self._by_name else None
 
     def _is_built_in(self) -> bool:
         return getattr(sys.modules[Curve.__module__], self.name, None) is self

@@ -8,12 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksmsn._components.mixing import resolve_distribution
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn.curves import logistic
 
 _TIMES = (100, 267, 433, 600, 767, 933, 1100, 1267, 1433, 1600)
 _NU = {"t": 4.0, "slash": 2.0, "contaminated-normal": (0.3, 0.3)}
 
 
+@defer_interrupts
 def make_logistic_growth(
     n_subjects: int = 25,
     *,

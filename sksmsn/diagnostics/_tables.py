@@ -6,9 +6,11 @@ from typing import Any
 import pandas as pd
 
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn.diagnostics._conditional import ConditionalFit
 
 
+@defer_interrupts
 def residuals(
     model: SMSNNLMERegressor, X: Any = None, y: Any = None, groups: Any = None
 ) -> pd.DataFrame:
@@ -61,6 +63,7 @@ def residuals(
     return table
 
 
+@defer_interrupts
 def mahalanobis(
     model: SMSNNLMERegressor, X: Any = None, y: Any = None, groups: Any = None
 ) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from sksmsn._model.fitting import refit_model
 from sksmsn._model.report.quantities import estimates, index_of, quantities
 from sksmsn._model.simulation import simulate
 from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_count
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
 from sksmsn._utils.progress import run_tasks
 from sksmsn._utils.threads import Threads
@@ -99,6 +100,7 @@ def _rank(X: Floats) -> int:
     return int(np.linalg.matrix_rank(scaled)) if scaled.size else 0
 
 
+@defer_interrupts
 def _replicate(estimator: SMSNNLMERegressor, kind: str, seed: int) -> Floats | str:
     """Return one replicate's estimates, or why there are none."""
     model, rng = estimator._model, np.random.default_rng(seed)
@@ -108,7 +110,7 @@ def _replicate(estimator: SMSNNLMERegressor, kind: str, seed: int) -> Floats | s
             panel = panel._replace(y=simulate(model, panel, Threads(), rng))
         else:
             panel = panel.take(rng.integers(panel.n_subjects, size=panel.n_subjects))
-            if model.eta is None and _rank(panel.X) < _rank(model.training.panel.X):
+            if model.curve.is_linear and _rank(panel.X) < _rank(model.training.panel.X):
                 return "A feature is constant or collinear among the subjects drawn."
         refitted, fit = refit_model(estimator, model, panel, int(rng.integers(2**31)))
     except (ValueError, ArithmeticError) as error:
@@ -116,6 +118,7 @@ def _replicate(estimator: SMSNNLMERegressor, kind: str, seed: int) -> Floats | s
     return estimates(refitted) if fit.converged else "The fit did not converge."
 
 
+@defer_interrupts
 def bootstrap(
     model: SMSNNLMERegressor,
     *,
@@ -154,6 +157,7 @@ def bootstrap(
     fitted = fitted_model(model)
     check_choice("kind", kind, ("parametric", "subject"))
     check_count("n_resamples", n_resamples)
+    fitted.check_curve()
     seeds = as_generator(random_state).integers(2**63, size=n_resamples).tolist()
     task = partial(_replicate, model, kind)
     outcomes = pd.Series(

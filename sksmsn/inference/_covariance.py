@@ -4,8 +4,10 @@ import pandas as pd
 
 from sksmsn._estimator import SMSNNLMERegressor, fitted_model
 from sksmsn._model.report import errors_of
+from sksmsn._utils.interrupts import defer_interrupts
 
 
+@defer_interrupts
 def parameter_covariance(model: SMSNNLMERegressor, kind: str = "auto") -> pd.DataFrame:
     """Return the estimates' covariance matrix, for contrasts and the delta method.
 

@@ -10,10 +10,12 @@ from scipy import special
 from sksmsn._components.dispersion import distribution_of
 from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import check_confidence
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, dots, label, panels
 
 
+@defer_interrupts
 def plot_healy(
     model: SMSNNLMERegressor,
     X: Any = None,
@@ -63,6 +65,7 @@ def plot_healy(
     return ax
 
 
+@defer_interrupts
 def plot_weights(
     model: SMSNNLMERegressor,
     X: Any = None,

@@ -9,11 +9,13 @@ from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._model.model import SINGULAR
 from sksmsn._model.simulation import draw_effects
 from sksmsn._utils.arguments import as_generator, check_confidence, check_count
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, compress_tails, dots, label, panels
 from sksmsn.plotting._simulate import replicate_estimates
 
 
+@defer_interrupts
 def plot_random_effects(
     model: SMSNNLMERegressor,
     X: Any = None,

@@ -11,6 +11,7 @@ from sksmsn._input.column import plain
 from sksmsn._kernels.panel import Panel
 from sksmsn._model import forecast
 from sksmsn._utils.arguments import check_choice, check_confidence
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import listing
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
@@ -105,6 +106,7 @@ def _trace(
     return _Trace(seen, panel.y[rows], grid, curve, population, band)
 
 
+@defer_interrupts
 def plot_fit(
     model: SMSNNLMERegressor,
     X: Any = None,

@@ -9,6 +9,7 @@ from scipy import special
 
 from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import check_choice, check_confidence, check_count
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.typing import Floats
 from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
@@ -26,6 +27,7 @@ def _scatter_with_trend(ax: Axes, x: Floats, residuals: Floats) -> None:
         ax.plot(middles, trend, color="C3", linewidth=width)
 
 
+@defer_interrupts
 def plot_residuals(
     model: SMSNNLMERegressor,
     X: Any = None,
@@ -82,6 +84,7 @@ def plot_residuals(
     return axes
 
 
+@defer_interrupts
 def plot_acf(
     model: SMSNNLMERegressor,
     X: Any = None,

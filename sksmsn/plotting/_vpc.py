@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import as_generator, check_confidence, check_count
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
@@ -24,6 +25,7 @@ def _binned_quantiles(y: Floats, bins: list[Ints], levels: Floats) -> Floats:
     return out
 
 
+@defer_interrupts
 def plot_vpc(
     model: SMSNNLMERegressor,
     X: Any = None,

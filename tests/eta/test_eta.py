@@ -165,7 +165,7 @@ def test_curves_that_share_code_keep_their_own_values(make):
 
 def test_copies_of_a_curve_are_compiled_once(monkeypatch):
     model = fit(scaled_by(1.0))
-    monkeypatch.setattr(native, "_compile", lambda function: pytest.fail("compiled again"))
+    monkeypatch.setattr(native, "compile_curve", lambda *_: pytest.fail("compiled again"))
     clone(model).fit(X, y)
     fit(scaled_by(1.0)).predict(X)
 

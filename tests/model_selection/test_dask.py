@@ -11,7 +11,6 @@ from sklearn import config_context
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from sksmsn import SMSNNLMERegressor, curves
-from sksmsn._eta import native_curve
 from sksmsn._utils.progress import run_tasks
 from sksmsn.datasets import make_logistic_growth
 from sksmsn.inference import bootstrap
@@ -91,7 +90,7 @@ def test_compare_distributions_keeps_failures(on_cluster):
 def test_a_lambda_is_compiled_once_per_worker(on_cluster):
     def fit(model):
         # Each compilation puts its machine code at a new address.
-        return os.getpid(), native_curve(model.fit(X, y).eta).address, model.loglik_
+        return os.getpid(), model.fit(X, y)._model.curve.native.address, model.loglik_
 
     model = growth(
         eta=lambda phi, X: phi[0] / (1 + np.exp((phi[1] - X[:, 0]) / phi[2])),

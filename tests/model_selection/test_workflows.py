@@ -19,7 +19,6 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from sksmsn import SMSNNLMERegressor, curves
-from sksmsn._eta import native_curve
 from sksmsn.datasets import make_logistic_growth
 from sksmsn.exceptions import MissingGroupsWarning
 from sksmsn.model_selection import (
@@ -294,7 +293,7 @@ def eta(phi, X): return phi[0] * squash((X[:, 0] - phi[1]) / phi[2])
 def test_search_compiles_eta_once_per_process(cell, n_jobs):
     def where(model, X, y):
         # Each compilation puts its machine code at a new address.
-        return {"process": os.getpid(), "address": native_curve(model.eta).address}
+        return {"process": os.getpid(), "address": model._model.curve.native.address}
 
     notebook = {"__name__": "__main__", "np": np}
     exec(CELLS[cell], notebook)

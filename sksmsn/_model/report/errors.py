@@ -65,6 +65,7 @@ def errors_of(model: Model, kind: str, n_jobs: int | None) -> Errors:
     """Work out one kind of error from the training data."""
     check_choice("kind", kind, ("auto", *KINDS))
     kind = "hessian" if kind == "auto" else kind
+    model.check_curve()
     papers = kind == "score"
     with Threads(n_jobs) as threads:
         # Across a fold of the coordinates the score is zero, so the paper's is taken beside it.

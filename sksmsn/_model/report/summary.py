@@ -58,10 +58,18 @@ def _number(value: float, form: str = ".5g") -> str:
     return "NaN" if np.isnan(value) else format(value, f"z{form}")
 
 
+def _columns(model: Model) -> str:
+    """Name the curve's columns, with what each stands for if the curve calls it otherwise."""
+    names = model.schema.feature_names
+    pairs = zip(names, model.curve.roles or names, strict=True)
+    shown = [
+        name if name.casefold() == role.casefold() else f"{name} as {role}" for name, role in pairs
+    ]
+    return ", ".join(shown) or "none"
+
+
 def _overview(estimator: Any, model: Model) -> Section:
     theta, panel, schema = model.theta, model.training.panel, model.schema
-    curve = getattr(model.eta, "name", None) or getattr(model.eta, "__name__", None)
-    curve = "linear" if model.eta is None else curve or type(model.eta).__name__
     distribution = dispersion.distribution_of(theta).name
     if nu := ", ".join(_number(value, ".4g") for value in dispersion.nu_of(theta)):
         distribution += f", ν = {nu} ({'estimated' if model.nu_estimated else 'fixed'})"
@@ -71,7 +79,8 @@ def _overview(estimator: Any, model: Model) -> Section:
         data += f", {panel.n_subjects:,} subjects by {schema.group_name}"
     likelihood = "exact" if model.exact else "linearized"
     rows = [
-        ("Curve", str(curve)),
+        ("Curve", model.curve.name),
+        ("Columns", _columns(model)),
         ("Distribution", distribution),
         ("Errors", f"{error}, {schema.correlation or 'uncorrelated'}"),
         ("Data", data),
@@ -86,6 +95,8 @@ def _overview(estimator: Any, model: Model) -> Section:
             "The fit has not converged, so every figure here is provisional. Raise max_iter, "
             "improve init, or use fewer random effects."
         )
+    if model.curve.doubt:
+        notes.append(f"The curve has changed since the fit: {model.curve.doubt}.")
     if model.known is not model.training:
         notes.append("This describes the fit to the training data, not rows given to condition.")
     return Section("Mixed-effects fit", (), rows, notes)

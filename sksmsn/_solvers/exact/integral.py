@@ -31,9 +31,14 @@ class Integral(NamedTuple):
         """Turn these subjects' linearised posteriors in `out` into exact ones."""
         problem, rule = self.problem, quadrature_rule(theta.loadings.shape[1], level)
         arguments = problem.curve.address, theta, problem.panel, self.expansion, rule, subjects, out
-        chunk = 1 + 20_000 // len(rule.points)
-        problem.threads.over(len(subjects), correct_posterior, *arguments, chunk=chunk)
-        problem.curve.raise_if_interrupted()
+        nodes = len(rule.points)
+        problem.over_curve(
+            correct_posterior,
+            *arguments,
+            calls=nodes,
+            size=len(subjects),
+            chunk=1 + 20_000 // nodes,
+        )
 
     def posterior(self, theta: Parameters) -> Posterior:
         out = self.problem.posterior(theta, self.expansion)

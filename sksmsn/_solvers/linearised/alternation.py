@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._kernels.coordinates import unpack
+from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.bfgs import BFGS
@@ -20,6 +21,7 @@ from sksmsn._utils.typing import Floats
 
 #: Iterations in each turn of a kind of step, and the gap below which extrapolation may begin.
 _TURN, _NEAR = 14, 0.03
+_QUICK_ROWS = 200_000
 #: A run that has lost this much log-likelihood per row has diverged.
 _HOPELESS = 10.0
 #: How far a damped run's parameters go toward each maximum, at first.
@@ -57,7 +59,12 @@ class Alternation:
 
     def _objective(self) -> Any:
         objective = Objective(self.space, self.problem.panel, self.expansion)
-        if self.problem.panel.n_subjects <= CHUNK:
+        noise = self.theta.noise
+        # The compiled loop cannot be interrupted, so it takes only what it finishes quickly.
+        rows = len(self.problem.panel.y) * (
+            1 + 10 * (len(noise.serial) + (noise.model != CONSTANT))
+        )
+        if self.problem.panel.n_subjects <= CHUNK and rows <= _QUICK_ROWS:
             return objective
 
         def chunked(x: Floats) -> tuple[float, Floats]:
