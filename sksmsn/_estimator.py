@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,6 +14,7 @@ from sksmsn._components.error_models import correlation_values, error_values
 from sksmsn._input import Rows, read_rows
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._model import forecast, report, simulation, storage
+from sksmsn._model.advice import warn_about
 from sksmsn._model.fitting import LIKELIHOODS, fit_model
 from sksmsn._model.model import Model
 from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_positive
@@ -74,8 +74,11 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         `group_col` and the covariates.
     solver : {"newton", "ecme"}, default="newton"
         A quasi-Newton solver with several starts, or the paper's slower algorithm with its one.
-    likelihood : {"linearized", "exact"}, default="linearized"
-        Maximise the paper's approximation, or go on from there to the integrated likelihood.
+    likelihood : {"auto", "linearized", "exact"}, default="auto"
+        Maximise the paper's approximation, or the integrated likelihood itself. "auto" is the
+        first, unless that does not converge. A linearised fit checks how far the exact one would
+        move its coefficients, and :class:`~sksmsn.exceptions.ApproximationWarning` says if it is
+        more than 1.5 standard errors.
     integration_tol : float, default=1e-3
         The error allowed in a subject's exact log-likelihood, as a root mean square.
     n_init : int, default=None
@@ -125,10 +128,12 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         Each subject's conditional mean of U. It is small for a subject far from the rest.
     loglik_, aic_, bic_ : float
         The log-likelihood, linearised or exact as the fit was, and its criteria. BIC counts rows.
+    likelihood_ : {"linearized", "exact"}
+        The likelihood that was maximised.
     n_params_ : int
         The number of estimated parameters.
     converged_ : bool
-        Whether the solver met `tol`.
+        Whether the solver reached a maximum. A point on a ridge is none.
     n_iter_ : int
         The number of iterations of the winning start.
     boundary_ : bool
@@ -179,7 +184,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         time_col: Any = None,
         feature_cols: Any = None,
         solver: str = "newton",
-        likelihood: str = "linearized",
+        likelihood: str = "auto",
         integration_tol: float = 1e-3,
         n_init: int | None = None,
         max_iter: int | None = None,
@@ -245,18 +250,13 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.nu_ = tuple(nu) if len(nu) > 1 else nu[0] if nu else None
         self.error_params_ = error_values(theta.noise)
         self.correlation_params_ = correlation_values(theta.noise)
-        self.loglik_, self.n_params_ = float(fit.posterior.loglik.sum()), model.n_params
+        self.loglik_, self.n_params_ = model.loglik, model.n_params
         self.aic_ = 2 * self.n_params_ - 2 * self.loglik_
         self.bic_ = float(np.log(len(model.order))) * self.n_params_ - 2 * self.loglik_
         self.converged_, self.n_iter_, self.boundary_ = fit.converged, fit.n_iter, model.on_boundary
+        self.likelihood_ = LIKELIHOODS[model.exact]
         self._adopt(model)
-        if not fit.converged:
-            warn(
-                f"The fit had not converged after {fit.n_iter} iterations. It is usable but may "
-                "not be the best. Raise max_iter; if that does not help, the data may not "
-                "determine the model, so improve init or use fewer parameters or random effects.",
-                ConvergenceWarning,
-            )
+        warn_about(model)
         return self
 
     def _adopt(self, model: Model) -> None:

@@ -1,6 +1,12 @@
 """Warnings that sksmsn raises, so that they can be filtered by class."""
 
-__all__ = ["CurveChangedWarning", "IntegrationWarning", "MissingGroupsWarning", "SlowEtaWarning"]
+__all__ = [
+    "ApproximationWarning",
+    "CurveChangedWarning",
+    "IntegrationWarning",
+    "MissingGroupsWarning",
+    "SlowEtaWarning",
+]
 
 
 class MissingGroupsWarning(UserWarning):
@@ -13,6 +19,10 @@ class SlowEtaWarning(UserWarning):
 
 class CurveChangedWarning(UserWarning):
     """A model's curve is no longer the one that it was fitted with."""
+
+
+class ApproximationWarning(UserWarning):
+    """Linearising the curve has moved the estimates. The exact likelihood does not."""
 
 
 class IntegrationWarning(UserWarning):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.jit import inner, kernel, leaf
+from sksmsn._kernels.jit import kernel, leaf
 from sksmsn._kernels.likelihood import Score
 from sksmsn._kernels.noise import WITH_THETA, error_scale, error_theta
 from sksmsn._kernels.records import Noise, Parameters
@@ -142,7 +142,7 @@ def unpack(space: Coordinates, x: Floats) -> Parameters:
     return Parameters(beta, sigma2, B, origin.skewed, origin.law, (nu1, nu2), noise)
 
 
-@inner
+@kernel
 def pull_back(space: Coordinates, x: Floats, score: Score) -> Floats:
     """Return the gradient in x, with zeros for the noise coordinates."""
     p = len(space.basis)

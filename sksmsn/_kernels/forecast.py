@@ -7,10 +7,10 @@ import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.linearise import call_curve
-from sksmsn._kernels.nodes import Rule, place_nodes, standardised_residuals
+from sksmsn._kernels.nodes import standardised_residuals
 from sksmsn._kernels.noise import carry_over, error_scale
 from sksmsn._kernels.panel import Panel
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.records import Parameters
 from sksmsn._utils.typing import Floats, Ints
 
 
@@ -60,25 +60,18 @@ def fill_linearised_means(request: Request, phi: Floats, out: Floats, lo: int, h
 
 @kernel
 def fill_exact_means(
-    request: Request,
-    expansion: Expansion,
-    rule: Rule,
-    subjects: Ints,
-    out: Floats,
-    lo: int,
-    hi: int,
+    request: Request, subjects: Ints, phi: Floats, weights: Floats, out: Floats
 ) -> None:
-    """Average over the exact posterior of subjects[lo:hi]."""
-    for i in subjects[lo:hi]:
-        nodes = place_nodes(request.curve, request.theta, request.past, expansion, i, rule)
-        values = _responses(request, i, nodes.phi, nodes.error, True)
+    """Average over weighted nodes `phi`, of shape (subjects, nodes, k)."""
+    for j, i in enumerate(subjects):
+        values = _responses(request, i, phi[j], np.zeros(phi.shape[1]), True)
         for row in range(len(values)):
             total = mass = 0.0
-            for s in range(len(nodes.phi)):
+            for s in range(phi.shape[1]):
                 # A far node of no weight can still overflow a mean, under heavy tails.
-                if nodes.weights[s] > 1e-9 and math.isfinite(values[row, s]):
-                    total += nodes.weights[s] * values[row, s]
-                    mass += nodes.weights[s]
+                if weights[j, s] > 1e-9 and math.isfinite(values[row, s]):
+                    total += weights[j, s] * values[row, s]
+                    mass += weights[j, s]
             out[request.future.offsets[i] + row] = total / mass
 
 
@@ -106,28 +99,32 @@ def _weighted_quantile(values: Floats, weights: Floats, size: int, target: float
 
 
 @kernel
-def fill_quantiles(
-    request: Request,
-    expansion: Expansion,
-    rule: Rule,
-    levels: Floats,
-    out: Floats,
-    lo: int,
-    hi: int,
+def fill_values(
+    request: Request, subjects: Ints, phi: Floats, errors: Floats, noisy: bool, out: Floats
 ) -> None:
-    """Write quantiles of a new observation, or of the curve if the rule has no error column."""
-    size, noisy = len(rule.points), rule.points.shape[1] > request.theta.loadings.shape[1]
-    kept, weights = np.empty(size), np.empty(size)
-    for i in range(lo, hi):
-        nodes = place_nodes(request.curve, request.theta, request.past, expansion, i, rule)
-        values = _responses(request, i, nodes.phi, nodes.error, noisy)
+    """Write these subjects' new rows, one after another, at each node: a response, or the curve."""
+    at = 0
+    for j, i in enumerate(subjects):
+        values = _responses(request, i, phi[j], errors[j], noisy)
         for row in range(len(values)):
-            for j in range(len(levels)):
-                count, mass = 0, 0.0
-                for s in range(size):
-                    if nodes.weights[s] > 0 and not math.isnan(values[row, s]):
-                        kept[count], weights[count] = values[row, s], nodes.weights[s]
-                        mass += nodes.weights[s]
-                        count += 1
-                quantile = _weighted_quantile(kept, weights, count, levels[j] * mass)
-                out[request.future.offsets[i] + row, j] = quantile
+            for s in range(phi.shape[1]):
+                out[at + row, s] = values[row, s]
+        at += len(values)
+
+
+@kernel
+def fill_quantiles(
+    values: Floats, weights: Floats, owners: Ints, levels: Floats, out: Floats
+) -> None:
+    """Write quantiles of each row of `values`, under the row of `weights` that `owners` gives."""
+    size = values.shape[1]
+    kept, masses = np.empty(size), np.empty(size)
+    for row, j in enumerate(owners):
+        for level in range(len(levels)):
+            count, mass = 0, 0.0
+            for s in range(size):
+                if weights[j, s] > 0 and not math.isnan(values[row, s]):
+                    kept[count], masses[count] = values[row, s], weights[j, s]
+                    mass += weights[j, s]
+                    count += 1
+            out[row, level] = _weighted_quantile(kept, masses, count, levels[level] * mass)

@@ -19,7 +19,7 @@ from sksmsn._utils.interrupts import check_interrupt
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: For passing to other kernels, which a literal would have compiled a second time.
-ZERO, FALSE = cast(int, np.int64(0)), cast(bool, np.False_)
+ZERO, FALSE, TRUE = cast(int, np.int64(0)), cast(bool, np.False_), cast(bool, np.True_)
 
 
 def _private(module: str, name: str) -> Any:

@@ -1,9 +1,8 @@
-"""Weighted nodes for a subject's exact posterior, which exact likelihoods and intervals share.
+"""Nodes for a subject's posterior, and the model's density at them.
 
-Standard normal nodes are carried to a truncated t law that fits the linearised posterior, a little
-wider in the tails. U is integrated out by the symmetric mixing function. Each node then has a
-weight under the linearised model and one under the exact model. Only the ratio of their sums is
-used, so the rule's error largely cancels, and wholly so for a linear curve.
+A rule's standard normal points are carried to a t distribution that fits the linearised posterior,
+a little wider in the tails, and truncated if the model is skewed. U is integrated out by the
+symmetric mixing function. Arrays hold a batch of subjects, each with the same number of nodes.
 """
 
 import math
@@ -12,40 +11,35 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._kernels.jit import ZERO, inner, kernel, leaf
-from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.linearise import call_curve
 from sksmsn._kernels.mixing import centring, mix, symmetric_mixer
 from sksmsn._kernels.noise import CONSTANT, decorrelate, error_scale
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._kernels.special import normal_cdf, normal_quantile
-from sksmsn._kernels.subject import make_solution, solve, start_shift, whitened_grams
+from sksmsn._kernels.special import LOG_2, LOG_2PI, normal_cdf, normal_quantile
+from sksmsn._kernels.subject import Solution, make_solution, solve, start_shift, whitened_grams
 from sksmsn._utils.typing import Floats, Ints
 
 
-class Rule(NamedTuple):
-    """Integrates over a standard normal vector. A column beyond the latent ones is a new error."""
+class Batch(NamedTuple):
+    """Some subjects of a panel, each linearised at a point in its posterior."""
 
-    points: Floats  # (nodes, dim or dim + 1)
-    log_weights: Floats  # (nodes,), divided by the normal density
-    log_upper: Floats  # (nodes,): log Φ(−points[:, 0]), which truncation needs
-    df: float  # even normal tails are widened to these degrees of freedom, as the curve may bend
+    curve: int
+    theta: Parameters
+    panel: Panel
+    expansion: Expansion
+    subjects: Ints
 
 
-class Nodes(NamedTuple):
-    """One subject's nodes."""
+class Density(NamedTuple):
+    """A model's joint density of y and x, at each node of each subject."""
 
-    phi: Floats  # (nodes, k)
-    error: Floats  # (nodes,): a new standardised error, if the rule has a column for it
-    weights: Floats  # (nodes,): exact posterior probabilities
-    linear_weights: Floats  # (nodes,)
-    u: Floats  # (nodes,): E[U | node] under the exact model
-    linear_u: Floats  # (nodes,)
-    log_ratio: float  # of the exact likelihood to the linearised one
+    log: Floats  # (subjects, nodes)
+    u: Floats  # (subjects, nodes): E[U | y, x]
 
 
 @leaf
-def _envelope(theta: Parameters, n: float, d: float, A: float, df: float) -> tuple[float, float]:
+def envelope(theta: Parameters, n: float, d: float, A: float, df: float) -> tuple[float, float]:
     """Return the scale and degrees of freedom of a t law, from two of U's posterior moments."""
     u = mix(symmetric_mixer(theta.law, theta.nu, n), d, 0.0)[1]
     lower = mix(symmetric_mixer(theta.law, theta.nu, n - 1), d, 0.0)[1]
@@ -66,27 +60,89 @@ def _stretch(x: float, df: float) -> tuple[float, float]:
 
 
 @leaf
-def _transport(
-    rule: Rule, skewed: bool, A: float, scale: float, df: float, out: Floats, log_weights: Floats
+def draw(score: float, edge: float, df: float, spread: float) -> tuple[float, float, float]:
+    """Carry a normal score to the next coordinate of a spherical t, which lies above −`edge`.
+
+    `spread` is the first coordinate's df plus the squares of those drawn so far. Returns the
+    coordinate, its derivative in the score without the truncation, and the log of the rest.
+    """
+    inflation, log_slope = math.sqrt(spread / df), 0.0
+    if edge < math.inf:
+        bound = math.copysign(math.sqrt((df - 0.5) * math.log1p(edge * edge / spread)), edge)
+        log_mass = normal_cdf(bound)[0]
+        truncated = -normal_quantile(normal_cdf(-score)[0] + log_mass)
+        score, log_slope = truncated, log_mass + 0.5 * (truncated * truncated - score * score)
+    value, slope = _stretch(score, df)
+    return value * inflation, slope * inflation, log_slope
+
+
+@inner
+def prior_centre(theta: Parameters, panel: Panel, i: int) -> Floats:
+    """Return A_i β + cΔ."""
+    out, c = np.empty(len(theta.loadings)), 0.0
+    if theta.skewed:
+        c = centring(theta.law, theta.nu)[0]
+    origin = np.zeros((1, len(out)))
+    start_shift(theta.beta, theta.loadings, c, panel.design[i:], panel.owner, origin, ZERO, out)
+    return out
+
+
+@inner
+def linear_posterior(
+    batch: Batch, i: int, B: Floats
+) -> tuple[Solution, float, float, float, float]:
+    """Solve subject i's linearised model with loadings B. Also return d, A, log |K| and log |R|."""
+    _, theta, panel, expansion, _ = batch
+    grams, log_dets = whitened_grams(theta.noise, panel, expansion, i, i + 1)
+    fit, centre = make_solution(B), prior_centre(theta, panel, i)
+    for j in range(len(centre)):
+        fit.shift[j] = centre[j] - expansion.phi[i, j]
+    d, A, log_det = solve(B, theta.sigma2, grams, ZERO, fit)
+    return fit, d, A, log_det, log_dets[0]
+
+
+@leaf
+def log_constant(theta: Parameters, n: float, width: int) -> float:
+    """Return the part of the joint log density that is the same at every node."""
+    return LOG_2 * theta.skewed - 0.5 * (n * math.log(theta.sigma2) + (n + width) * LOG_2PI)
+
+
+@kernel
+def place_nodes(
+    batch: Batch, scores: Floats, least_df: float, x: Floats, log_volume: Floats, linear: Density
 ) -> None:
-    """Write nodes of a spherical t law whose first coordinate, if skewed, lies above −A."""
-    size, width = rule.points.shape
-    bound = math.copysign(math.sqrt((df - 0.5) * math.log1p((A / scale) ** 2 / df)), A)
-    log_mass = normal_cdf(bound)[0]
-    for s in range(size):
-        log_weight, volume, spread = rule.log_weights[s], 1.0, df
-        for a in range(width):
-            x = rule.points[s, a]
-            if skewed and a == 0:
-                truncated = -normal_quantile(rule.log_upper[s] + log_mass)
-                log_weight += 0.5 * (truncated * truncated - x * x)
-                x = truncated
-            x, slope = _stretch(x, df + a)
-            inflation = math.sqrt(spread / (df + a))
-            spread += (x * inflation) ** 2
-            volume *= slope * inflation
-            out[s, a] = scale * x * inflation
-        log_weights[s] = log_weight + math.log(volume)
+    """Put nodes x on each subject's linearised posterior, and give that model's density there.
+
+    `scores` has shape (nodes, width). A column beyond the latent ones is a new standardised error.
+    `log_volume` receives the log Jacobian from the scores to x.
+    """
+    theta, panel, (size, width) = batch.theta, batch.panel, scores.shape
+    dim = theta.loadings.shape[1]
+    for j, i in enumerate(batch.subjects):
+        n = float(panel.offsets[i + 1] - panel.offsets[i])
+        fit, d, A, log_det, noise_log_det = linear_posterior(batch, i, theta.loadings)
+        scale, df = envelope(theta, n, d, A if theta.skewed else 0.0, least_df)
+        mixer = symmetric_mixer(theta.law, theta.nu, n + width)
+        constant = log_constant(theta, n, width) - 0.5 * noise_log_det
+        for s in range(size):
+            for a in range(dim):
+                x[j, s, a] = fit.mode[a]
+            volume, log_rest, spread = 1.0, -0.5 * log_det, df
+            for step in range(width):
+                edge = A / scale if theta.skewed and step == 0 else math.inf
+                v, slope, log_slope = draw(scores[s, step], edge, df + step, spread)
+                volume, log_rest, spread = (
+                    volume * slope * scale,
+                    log_rest + log_slope,
+                    spread + v * v,
+                )
+                if step == dim:
+                    x[j, s, dim] = scale * v
+                for a in range(dim - step):  # t is last in x, and first in the scores
+                    x[j, s, a] += fit.root[dim - 1 - step, a] * scale * v
+            log_volume[j, s] = log_rest + math.log(volume)
+            value, linear.u[j, s], _, _, _, _ = mix(mixer, d + (spread - df) * scale**2, 0.0)
+            linear.log[j, s] = value + constant
 
 
 @inner
@@ -108,86 +164,41 @@ def standardised_residuals(
     return out, log_dets
 
 
-@leaf
-def _normalise(log_weights: Floats) -> float:
-    """Turn logs into probabilities in place, with none where undefined; return the log total."""
-    top, total = -math.inf, 0.0
-    for value in log_weights:
-        top = value if top < value < math.inf else top
-    for s in range(len(log_weights)):
-        log_weights[s] = math.exp(log_weights[s] - top) if math.isfinite(log_weights[s]) else 0.0
-        total += log_weights[s]
-    for s in range(len(log_weights)):
-        log_weights[s] /= total
-    return top + math.log(total)
-
-
 @inner
-def place_nodes(
-    curve: int, theta: Parameters, panel: Panel, expansion: Expansion, i: int, rule: Rule
-) -> Nodes:
-    """Return subject i's nodes. A subject with no rows gets the prior."""
-    B, (size, width) = theta.loadings, rule.points.shape
-    k, dim = B.shape
-    start, stop = panel.offsets[i], panel.offsets[i + 1]
-    grams, linear_log_det = whitened_grams(theta.noise, panel, expansion, i, i + 1)
-    c = centring(theta.law, theta.nu)[0] if theta.skewed else 0.0
-    fit = make_solution(B)
-    start_shift(theta.beta, B, c, panel.design, panel.owner, expansion.phi, i, fit.shift)
-    d, A, _ = solve(B, theta.sigma2, grams, ZERO, fit)
-    scale, df = _envelope(theta, float(stop - start), d, A if theta.skewed else 0.0, rule.df)
-
-    spherical, linear, exact = np.empty((size, width)), np.empty(size), np.empty(size)
-    _transport(rule, theta.skewed, A, scale, df, spherical, linear)
-    phi, error, lengths = np.empty((size, k)), np.zeros(size), np.empty(size)
-    for s in range(size):
-        error[s] = spherical[s, dim] if width > dim else 0.0
-        lengths[s] = error[s] ** 2
-        for j in range(k):
-            phi[s, j] = expansion.phi[i, j] + fit.shift[j]
-        for a in range(dim):
-            offset = 0.0
-            for b in range(a, dim):  # t is last in x, and first in the rule
-                offset += fit.root[b, a] * spherical[s, dim - 1 - b]
-            lengths[s] += (fit.mode[a] + offset) ** 2
-            for j in range(k):
-                phi[s, j] += B[j, a] * offset
-
-    residuals, log_dets = standardised_residuals(curve, theta, panel, i, phi)
-    log_det = decorrelate(theta.noise, panel.time[start:stop], residuals) - linear_log_det[0]
-    precision = 1 / theta.sigma2
-    for row in range(stop - start):
-        for s in range(size):
-            lengths[s] += residuals[row, s] ** 2 * precision
-    mixer = symmetric_mixer(theta.law, theta.nu, float(stop - start + width))
-    u, linear_u = np.zeros(size), np.empty(size)
-    for s in range(size):
-        exact[s] = -math.inf
-        if lengths[s] < math.inf:
-            value, u[s], _, _, _, _ = mix(mixer, lengths[s], 0.0)
-            exact[s] = linear[s] + value - 0.5 * (log_dets[s] + log_det)
-        length = d
-        for a in range(width):
-            length += spherical[s, a] ** 2
-        value, linear_u[s], _, _, _, _ = mix(mixer, length, 0.0)
-        linear[s] += value
-    return Nodes(phi, error, exact, linear, u, linear_u, _normalise(exact) - _normalise(linear))
+def parameters_at(B: Floats, centre: Floats, x: Floats) -> Floats:
+    """Return φ, of shape (nodes, k), for latent vectors x."""
+    phi = np.empty((len(x), len(centre)))
+    for s in range(len(x)):
+        for j in range(len(centre)):
+            total = centre[j]
+            for a in range(B.shape[1]):
+                total += B[j, a] * x[s, a]
+            phi[s, j] = total
+    return phi
 
 
 @kernel
-def correct_posterior(
-    curve: int, theta: Parameters, panel: Panel, expansion: Expansion, rule: Rule, subjects: Ints,
-    out: Posterior, lo: int, hi: int,
-) -> None:  # fmt: skip
-    """Turn the linearised posterior of subjects[lo:hi] into the exact one, in place."""
-    for i in subjects[lo:hi]:
-        nodes = place_nodes(curve, theta, panel, expansion, i, rule)
-        out.loglik[i] += nodes.log_ratio
-        exact_u = linear_u = 0.0
-        for s in range(len(nodes.phi)):
-            exact, linear = nodes.weights[s], nodes.linear_weights[s]
-            exact_u += exact * nodes.u[s]
-            linear_u += linear * nodes.linear_u[s]
-            for j in range(nodes.phi.shape[1]):
-                out.phi[i, j] += (exact - linear) * nodes.phi[s, j]
-        out.weight[i] *= exact_u / linear_u
+def weigh_nodes(batch: Batch, x: Floats, exact: Density) -> None:
+    """Give the model's density at each node, which is zero where the curve is undefined."""
+    curve, theta, panel, _, subjects = batch
+    size, width = x.shape[1:]
+    lengths, precision = np.empty(size), 1 / theta.sigma2
+    for j, i in enumerate(subjects):
+        start, stop = panel.offsets[i], panel.offsets[i + 1]
+        phi = parameters_at(theta.loadings, prior_centre(theta, panel, i), x[j])
+        residuals, log_dets = standardised_residuals(curve, theta, panel, i, phi)
+        log_det = decorrelate(theta.noise, panel.time[start:stop], residuals)
+        for s in range(size):
+            lengths[s] = 0.0
+            for a in range(width):
+                lengths[s] += x[j, s, a] ** 2
+        for row in range(stop - start):
+            for s in range(size):
+                lengths[s] += residuals[row, s] ** 2 * precision
+        mixer = symmetric_mixer(theta.law, theta.nu, float(stop - start + width))
+        constant = log_constant(theta, float(stop - start), width) - 0.5 * log_det
+        for s in range(size):
+            exact.log[j, s], exact.u[j, s] = -math.inf, 0.0
+            if lengths[s] + abs(log_dets[s]) < math.inf:
+                value, exact.u[j, s], _, _, _, _ = mix(mixer, lengths[s], 0.0)
+                exact.log[j, s] = value + constant - 0.5 * log_dets[s]

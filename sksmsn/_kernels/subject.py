@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.jit import ZERO, inner, leaf
+from sksmsn._kernels.jit import ZERO, inner, kernel, leaf
 from sksmsn._kernels.linearise import fill_gram
 from sksmsn._kernels.noise import CONSTANT, decorrelate, error_scale
 from sksmsn._kernels.panel import Panel
@@ -59,6 +59,17 @@ def whitened_grams(
     return grams, log_dets
 
 
+@kernel
+def fill_whitened_grams(
+    noise: Noise, panel: Panel, expansion: Expansion, subjects: Ints, out: Floats
+) -> None:
+    for j, i in enumerate(subjects):
+        gram = whitened_grams(noise, panel, expansion, i, i + 1)[0]
+        for a in range(out.shape[1]):
+            for b in range(out.shape[2]):
+                out[j, a, b] = gram[0, a, b]
+
+
 @leaf
 def start_shift(
     beta: Floats, B: Floats, c: float, design: Floats, owner: Ints, phi: Floats, i: int, out: Floats
@@ -71,7 +82,7 @@ def start_shift(
 
 
 @leaf
-def _invert_cholesky(root: Floats) -> float:
+def invert_cholesky(root: Floats) -> float:
     """Replace K by the inverse of its Cholesky factor, and return log |K|."""
     det = 1.0
     for a in range(len(root)):
@@ -132,7 +143,7 @@ def solve(
             for j in range(k):
                 total += coupling[j, a] * B[j, b]
             root[a, b] = total
-    log_det = _invert_cholesky(root)
+    log_det = invert_cholesky(root)
 
     for a in range(dim - 1, -1, -1):
         total = 0.0

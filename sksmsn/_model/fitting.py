@@ -4,12 +4,11 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sksmsn._components.dispersion import distribution_of, nu_of
+from sksmsn._components.dispersion import distribution_of
 from sksmsn._components.error_models import resolve_noise
 from sksmsn._components.mixing import resolve_distribution
 from sksmsn._eta import FrozenCurve, checks, linear_start
@@ -18,32 +17,19 @@ from sksmsn._input.estimability import check_estimable
 from sksmsn._input.table import Table
 from sksmsn._kernels.jit import explaining_numba, on_first_compile
 from sksmsn._kernels.panel import Panel
-from sksmsn._model.model import Model, Subjects
+from sksmsn._kernels.records import Parameters
+from sksmsn._model.advice import explain_failure
+from sksmsn._model.model import Model, Subjects, problem_of
 from sksmsn._solvers import ecme
-from sksmsn._solvers.exact.fit import fit_exact
-from sksmsn._solvers.linearised.alternation import resume
-from sksmsn._solvers.linearised.search import fit_newton
+from sksmsn._solvers.driver import SOLVERS, solve
 from sksmsn._solvers.pooled import pooled_start
 from sksmsn._solvers.problem import Fit, Settings, Structure
+from sksmsn._solvers.steps import first_steps
 from sksmsn._utils.arguments import check_choice, check_count, check_positive
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 from sksmsn.curves._reading import check_eta, read_curve, warn_of_unread
 
-
-class Solver(NamedTuple):
-    """A solver's entry points and defaults."""
-
-    fit: Callable[..., Fit]
-    resume: Callable[..., Fit]
-    tol: float
-    max_iter: int
-
-
-SOLVERS = {
-    "newton": Solver(fit_newton, resume, 1e-9, 200),
-    "ecme": Solver(ecme.fit_ecme, ecme.resume, 1e-7, 5000),
-}
 LIKELIHOODS = ("linearized", "exact")
 
 
@@ -51,7 +37,7 @@ def _check_options(options: Any) -> None:
     check_eta(options.eta)
     check_choice("covariance", options.covariance, ("full", "diag"))
     check_choice("solver", options.solver, SOLVERS)
-    check_choice("likelihood", options.likelihood, LIKELIHOODS)
+    check_choice("likelihood", options.likelihood, ("auto", *LIKELIHOODS))
     check_positive("integration_tol", options.integration_tol)
     for name, check in (
         ("n_init", check_count),
@@ -70,11 +56,22 @@ def _reporter(verbose: int) -> Callable[[int, str], None]:
     return report
 
 
-def _settings(options: Any, random_state: Any, verbose: int) -> Settings:
+def may_go_exact(options: Any) -> bool:
+    """Whether a linearised fit that does not converge gives way to the exact one.
+
+    ECME that is told how many iterations to take is being used to watch it, so it is left alone.
+    """
+    watched = options.solver == "ecme" and options.max_iter is not None
+    return bool(options.likelihood == "auto" and not watched)
+
+
+def _settings(options: Any) -> Settings:
     _, _, tol, max_iter = SOLVERS[options.solver]
+    stays = options.likelihood == "auto" and not may_go_exact(options)
     return Settings(
         tol if options.tol is None else float(options.tol), options.max_iter or max_iter,
-        options.n_init, random_state, _reporter(verbose),
+        options.n_init, options.random_state, _reporter(options.verbose), options.solver,
+        "linearized" if stays else options.likelihood, float(options.integration_tol),
     )  # fmt: skip
 
 
@@ -131,32 +128,28 @@ def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
 
 
 def _solve(
-    options: Any, settings: Settings, structure: Structure, curve: FrozenCurve, schema: Schema,
-    rows: Rows, init: Floats, previous: Model | None = None,
+    settings: Settings, structure: Structure, curve: FrozenCurve, schema: Schema, rows: Rows,
+    init: Floats, start: Parameters | None = None, n_jobs: int | None = None,
 ) -> tuple[Model, Fit]:  # fmt: skip
-    solver = SOLVERS[options.solver]
-    if options.solver == "ecme":
+    if settings.solver == "ecme":
         ecme.require_supported(structure)
-    native, exact = curve.native, options.likelihood == "exact"
-    names = None if curve.is_linear else schema.param_names
     # A start may overflow on its way; the solver judges it by its likelihood.
-    with Threads(options.n_jobs) as threads, np.errstate(all="ignore"):
-        problem, pooled = pooled_start(native, rows.panel, threads, structure.noise, init, names)
+    with Threads(n_jobs) as threads, np.errstate(all="ignore"):
+        problem = problem_of(curve, rows.panel, first_steps(init), threads)
+        pooled = pooled_start(problem, structure.noise, init, schema.param_names)
         # Only now, since a wrong eta fails to compile too, and has had a better message.
-        native.warn_if_slow()
-        if previous is not None and _can_resume(previous, schema, structure):
-            fit = solver.resume(problem, structure, settings, structure.holding(previous.theta))
-        else:
-            fit = solver.fit(problem, structure, settings, pooled)
-        if exact:
-            fit = fit_exact(problem, structure, settings, fit, options.integration_tol)
+        curve.native.warn_if_slow()
+        fit, exact, switched, shift, open_scale = solve(problem, structure, settings, pooled, start)
     training = Subjects(rows.ids, rows.panel, fit.points, fit.posterior)
     model = Model(
         curve=curve, schema=schema, theta=fit.theta, random=structure.random,
         diagonal=structure.diagonal, nu_estimated=structure.nu is None, exact=exact,
-        integration_tol=float(options.integration_tol), steps=problem.steps, scale=fit.scale,
-        training=training, order=rows.order, known=training,
+        integration_tol=settings.integration_tol, steps=problem.steps, scale=fit.scale,
+        training=training, order=rows.order, known=training, switched=switched, shift=shift,
+        open_scale=open_scale,
     )  # fmt: skip
+    if not fit.converged:
+        model = replace(model, failure=explain_failure(model, fit, settings.max_iter))
     return model, fit
 
 
@@ -168,25 +161,24 @@ def fit_model(
     noise = resolve_noise(options.error_model, options.correlation)
     curve, schema, rows, init = _read(options, X, y, groups)
     structure = _structure(options, schema, rows, noise)
-    settings = _settings(options, options.random_state, options.verbose)
+    settings = _settings(options)
+    start = previous.theta if previous and _can_resume(previous, schema, structure) else None
     notice = partial(settings.report, 1, "compiling kernels, which is needed once after installing")
     with explaining_numba(), on_first_compile(notice) if options.verbose else nullcontext():
-        model, fit = _solve(options, settings, structure, curve, schema, rows, init, previous)
+        model, fit = _solve(settings, structure, curve, schema, rows, init, start, options.n_jobs)
     return replace(model, curve=curve.recorded(fit.points, rows.panel)), fit
 
 
-def refit_model(estimator: Any, model: Model, panel: Panel, seed: int) -> tuple[Model, Fit]:
-    """Fit `model` afresh to a panel of the same columns, silently, with the estimator's solver."""
-    theta = model.theta
+def refit_model(
+    estimator: Any, model: Model, panel: Panel, seed: Any = None, exact: bool | None = None
+) -> tuple[Model, Fit]:
+    """Fit `model` afresh to a panel of the same columns, silently, by its likelihood or another."""
     ids = None if model.training.ids is None else np.arange(panel.n_subjects)
     rows = Rows(panel, ids, np.arange(len(panel.y)), None)
     check_estimable(model.schema, rows, linear=False)
-    nu = None if model.nu_estimated else nu_of(theta)
-    structure = Structure(distribution_of(theta), nu, model.random, model.diagonal, theta.noise)
-    options = SimpleNamespace(
-        likelihood=LIKELIHOODS[model.exact], integration_tol=model.integration_tol,
-        solver=estimator.solver, n_jobs=None,
+    settings = _settings(estimator)._replace(
+        random_state=seed, report=_reporter(0), integration_tol=model.integration_tol,
+        likelihood=LIKELIHOODS[model.exact if exact is None else exact],
     )  # fmt: skip
-    init = model.training.panel.population(theta.beta).mean(axis=0)
-    settings = _settings(estimator, seed, 0)
-    return _solve(options, settings, structure, model.curve, model.schema, rows, init)
+    init = model.training.panel.population(model.theta.beta).mean(axis=0)
+    return _solve(settings, model.structure, model.curve, model.schema, rows, init)

@@ -7,8 +7,10 @@ from sksmsn._input.column import plain
 from sksmsn._kernels import forecast as kernels
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.model import Model
-from sksmsn._solvers.exact.integral import refine
-from sksmsn._solvers.exact.rules import quadrature_rule, sobol
+from sksmsn._solvers.exact.adaptive import at_modes, propose
+from sksmsn._solvers.exact.integral import Integral
+from sksmsn._solvers.exact.nodes import Nodes, Sampler
+from sksmsn._solvers.exact.rules import sobol
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
@@ -79,6 +81,7 @@ def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
     return problem.require_finite(phi, problem.evaluate(phi), "the population's parameters")
 
 
+@np.errstate(all="ignore")  # far nodes overflow, and get no weight
 def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     """Return the conditional mean for known subjects, and the population curve for others."""
     problem, source = model.problem(rows.panel, threads), _locate(model, rows)
@@ -90,22 +93,20 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     request, points = _request(model, problem.take(known), source[known], phi[known])
     past, values = problem.on(request.past), np.empty(len(request.future.X))
     if model.exact:
-        expansion = past.linearise(points)
-        levels = refine(past, expansion, model.theta, model.integration_tol, _MOST_NODES).levels
-        for level in np.unique(levels):
-            rule = quadrature_rule(model.theta.loadings.shape[1], level)
-            chosen = np.flatnonzero(levels == level)
-            arguments = request, expansion, rule, chosen, values
-            past.over_curve(
-                kernels.fill_exact_means, *arguments, calls=2 * len(rule.points), size=len(chosen),
-                chunk=64,
-            )  # fmt: skip
+        integral = Integral(past, model.theta, points, model.integration_tol, _MOST_NODES, separately=True)
+
+        def average(nodes: Nodes) -> None:
+            at = integral.sampler.parameters(nodes.subjects, nodes.x)
+            kernels.fill_exact_means(request, nodes.subjects, at, nodes.weights()[1], values)
+
+        integral.over_nodes(average, largest=True)
     else:
         past.over_curve(kernels.fill_linearised_means, request, points, values, calls=2)
     out[rows.panel.rows_of(known)] = values
     return problem.require_finite(phi, out, "the subject's likely parameters")
 
 
+@np.errstate(all="ignore")
 def quantiles(model: Model, rows: Rows, threads: Threads, levels: Floats, noisy: bool) -> Floats:
     """Return quantiles, of shape (rows, levels), of a new observation or of the subject's curve."""
     problem, source = model.problem(rows.panel, threads), _locate(model, rows)
@@ -116,8 +117,24 @@ def quantiles(model: Model, rows: Rows, threads: Threads, levels: Floats, noisy:
     # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
     tail = min(levels.min(), 1 - levels.max())
     size = 2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17))
-    rule = sobol(model.theta.loadings.shape[1] + noisy, size, df=6.0)
-    arguments = request, past.linearise(points), rule, levels, out
-    calls = size * (1 + len(out) / (len(request.past.X) + len(points)))
-    past.over_curve(kernels.fill_quantiles, *arguments, calls=calls, chunk=8)
+    rule, future = sobol(model.theta.loadings.shape[1] + noisy, size, df=6.0), request.future
+    expansion = at_modes(past, model.theta, points) if model.exact else past.linearise(points)
+    sampler = Sampler(past, model.theta, expansion)
+
+    def fill(part: slice) -> None:
+        subjects = np.arange(part.start, part.stop)
+        if model.exact and sampler.dim:
+            nodes = sampler.draw_adapted(subjects, size, propose(sampler, subjects), noisy)
+        else:
+            nodes = sampler.draw(subjects, rule)
+        rows = slice(future.offsets[part.start], future.offsets[part.stop])
+        values = np.empty((rows.stop - rows.start, len(rule.points)))
+        errors = np.ascontiguousarray(nodes.x[..., -1]) if noisy else np.zeros(nodes.x.shape[:2])
+        kernels.fill_values(
+            request, subjects, sampler.parameters(subjects, nodes.x), errors, noisy, values
+        )
+        owners = np.arange(len(subjects)).repeat(future.sizes[part])
+        kernels.fill_quantiles(values, nodes.weights()[1], owners, levels, out[rows])
+
+    sampler.in_batches(fill, len(points), size * (1 + int(future.sizes.max()) // 20))
     return problem.require_finite(phi, out, "the subject's likely parameters")

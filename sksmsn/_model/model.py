@@ -6,22 +6,28 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sksmsn._components.dispersion import nu_of
+from sksmsn._components.dispersion import distribution_of, nu_of
 from sksmsn._components.error_models import error_values
 from sksmsn._eta import FrozenCurve
 from sksmsn._input import Rows, Schema, match_subjects
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
-from sksmsn._solvers.exact.integral import accurate_posterior
+from sksmsn._solvers.exact.adaptive import at_modes
+from sksmsn._solvers.exact.fit import linearisation_points
+from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.linearised.expansion_points import find_expansion_points
-from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.problem import Problem, Structure
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 
 #: A random effect counts as absent below this share of its parameter's scale.
 SINGULAR = 2e-3
+
+
+def problem_of(curve: FrozenCurve, panel: Panel, steps: Floats, threads: Threads) -> Problem:
+    return Problem(curve.native, panel, steps, threads, None, curve.is_linear, curve.built_in)
 
 
 class Subjects(NamedTuple):
@@ -55,6 +61,19 @@ class Model:
     training: Subjects
     order: Ints  # training.panel's row j was row order[j] of X
     known: Subjects  # whom `predict` knows: `training`, as changed by `condition`
+    switched: str = ""  # what the linearised fit did, if that made likelihood="auto" go exact
+    shift: Floats | None = None  # (p,): how far going exact would move β, in standard errors
+    open_scale: bool = False  # whether σ² may rest on a few subjects that agree by chance
+    failure: str = ""  # why the fit has not converged, and what may help
+
+    @property
+    def loglik(self) -> float:
+        return float(self.training.posterior.loglik.sum())
+
+    @property
+    def structure(self) -> Structure:
+        theta, nu = self.theta, None if self.nu_estimated else nu_of(self.theta)
+        return Structure(distribution_of(theta), nu, self.random, self.diagonal, theta.noise)
 
     @property
     def n_params(self) -> int:
@@ -78,7 +97,7 @@ class Model:
         return self._is_singular(len(self.random))
 
     def problem(self, panel: Panel, threads: Threads) -> Problem:
-        return Problem(self.curve.native, panel, self.steps, threads)
+        return problem_of(self.curve, panel, self.steps, threads)
 
     def check_curve(self, panel: Panel | None = None) -> None:
         """Make sure that the curve is still the fitted one, and compiles rightly for new rows."""
@@ -93,17 +112,31 @@ class Model:
         same = all(np.array_equal(a, b) for a, b in zip(panel, seen, strict=True))
         start = self.training.points if same else panel.population(self.theta.beta)
         problem = self.problem(panel, threads)
-        expansion, posterior, unsettled = find_expansion_points(problem, self.theta, start)
+        if exact:
+            with np.errstate(all="ignore"):
+                return Subjects(rows.ids, panel, *self._integrate(problem, start, same, tol))
+        _, posterior, unsettled = find_expansion_points(problem, self.theta, start)
         if unsettled:
             warn(
                 f"The random effects of {unsettled} of {panel.n_subjects} subjects did not settle, "
                 "so their results are rough. Check whether the curve can follow their rows.",
                 ConvergenceWarning,
             )
-        points = posterior.phi
-        if exact:
-            posterior = accurate_posterior(problem, expansion, self.theta, tol)
-        return Subjects(rows.ids, panel, points, posterior)
+        return Subjects(rows.ids, panel, posterior.phi, posterior)
+
+    def _integrate(
+        self, problem: Problem, points: Floats, settled: bool, tol: float
+    ) -> tuple[Floats, Posterior]:
+        theta = self.theta
+        problem.require_defined(
+            problem.linearise(points), theta.noise.model, "the fitted parameters",
+            "Check these rows of X.",
+        )  # fmt: skip
+        if not settled:
+            points = linearisation_points(problem, theta, at_modes(problem, theta, points).phi)
+        integral = Integral(problem, theta, points, tol)
+        integral.warn_if_rough()
+        return points, integral.posterior
 
     def conditioned(self, new: Subjects) -> "Model":
         """Return the model that knows `new`, in place of any subjects with the same ids."""

@@ -25,13 +25,28 @@ FORMAT = 2
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     """It held the user's `eta` itself, which `load_curve` freezes as it finds it."""
-    return saved | {"curve": saved["eta"]}
+    return saved | {
+        "curve": saved["eta"],
+        "switched": "",
+        "shift": None,
+        "failure": "",
+        "open_scale": False,
+    }
 
 
 #: Turns the saved form of each older format into that of the next.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_format_1}
 
-_SCALARS = ("diagonal", "nu_estimated", "exact", "integration_tol")
+_SCALARS = (
+    "diagonal",
+    "nu_estimated",
+    "exact",
+    "integration_tol",
+    "switched",
+    "shift",
+    "open_scale",
+    "failure",
+)
 _ARRAYS = ("random", "steps", "scale", "order")
 _PANEL = ("X", "y", "time", "offsets", "design", "owner")
 _POSTERIOR = ("loglik", "phi", "weight", "distance")
@@ -128,6 +143,9 @@ def load_state(state: dict[str, Any]) -> dict[str, Any]:
     attributes = dict(state)
     if "_model" in attributes:
         attributes["_model"] = load(attributes["_model"])
+        attributes.setdefault(
+            "likelihood_", "exact" if attributes["_model"].exact else "linearized"
+        )
     if "_saved_eta" in attributes:
         attributes["eta"] = load_eta(attributes.pop("_saved_eta"))
     return attributes

@@ -19,6 +19,16 @@ def _evaluate(objective: Any, x: Floats) -> tuple[float, Floats]:
     return objective(x)
 
 
+def start_climb(x: Floats, inverse: Floats | None, tol: float, share: float = 0.0) -> bfgs.Climb:
+    """Return the state of an ascent from x, which updates `inverse` in place."""
+    assert inverse is not None
+    gradient, direction = np.zeros(len(x)), np.zeros(len(x))
+    most = 10 * len(x) + 10
+    return bfgs.Climb(
+        x.copy(), x.copy(), gradient, direction, inverse, np.zeros(6), tol, share, most
+    )
+
+
 class BFGS:
     """BFGS from `x`, restarted from the true Hessian whenever it stalls.
 
@@ -31,7 +41,7 @@ class BFGS:
         self.inverse: Floats | None = None
         self._hessian_step = hessian_step
 
-    def measure(self, objective: Any) -> Floats | None:
+    def measure(self, objective: Any, floor: float = 1e-3) -> Floats | None:
         """Reset `inverse` from the Hessian. Return a direction that curves upward, if any."""
         points = self.x + self._hessian_step * np.eye(len(self.x) + 1, len(self.x), -1)
         gradients = np.array([_evaluate(objective, point)[1] for point in points])
@@ -40,7 +50,7 @@ class BFGS:
         if not np.isfinite(hessian.sum()):
             hessian = np.eye(len(self.x))
         values, vectors = np.linalg.eigh(hessian)
-        self.inverse = (vectors / np.maximum(abs(values), 1e-3)) @ vectors.T
+        self.inverse = (vectors / np.maximum(abs(values), floor)) @ vectors.T
         return vectors[:, 0] if values[0] < -1e-3 else None
 
     def climb(self, objective: Any, tol: float, share: float = 0.0) -> bool:
@@ -78,12 +88,7 @@ class BFGS:
 
     def _ascend(self, objective: Any, tol: float, share: float) -> float:
         """Run BFGS once, and return the gain that it still expects."""
-        assert self.inverse is not None
-        size = len(self.x)
-        state = bfgs.Climb(
-            self.x.copy(), self.x.copy(), np.zeros(size), np.zeros(size), self.inverse,
-            np.zeros(6), tol, share, 10 * size + 10,
-        )  # fmt: skip
+        state = start_climb(self.x, self.inverse, tol, share)
         if isinstance(objective, Objective):
             bfgs.ascend(state, objective, 0, objective.panel.n_subjects)
         else:

@@ -21,7 +21,7 @@ def _weigh(problem: Problem, expansion: Expansion, weights: Floats | None) -> Ex
 
 def _normal_equations(problem: Problem, expansion: Expansion) -> tuple[Floats, Floats]:
     design, owner, gram = problem.panel.design, problem.panel.owner, expansion.gram
-    if len(owner) == len(problem.steps):
+    if len(owner) == len(problem.steps) and problem.fixed is None:
         total = gram.sum(axis=0)
         return total[:-1, :-1], total[:-1, -1]
     matrix = np.einsum("ia,ib,iab->ab", design, design, gram[:, owner][:, :, owner])

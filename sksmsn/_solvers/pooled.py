@@ -5,14 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._eta.checks import nudged
-from sksmsn._eta.native import NativeCurve
 from sksmsn._kernels.noise import CONSTANT
-from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise
 from sksmsn._solvers.least_squares import least_squares, squared_error
 from sksmsn._solvers.problem import Problem
-from sksmsn._solvers.steps import calibrate_steps, first_steps
-from sksmsn._utils.threads import Threads
+from sksmsn._solvers.steps import calibrate_steps
 from sksmsn._utils.typing import Floats
 
 #: A rough start needs no more subjects than this.
@@ -57,33 +54,29 @@ def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> 
         )
 
 
-def pooled_start(
-    curve: NativeCurve, panel: Panel, threads: Threads, noise: Noise, init: Floats,
-    names: tuple[str, ...] | None,
-) -> tuple[Problem, Pooled]:  # fmt: skip
-    """Return the problem with its starts.
-
-    `names` is None for the linear model, which needs no search and may have idle columns.
-    """
-    problem = Problem(curve, panel, first_steps(init), threads)
+def pooled_start(problem: Problem, noise: Noise, init: Floats, names: tuple[str, ...]) -> Pooled:
+    """Return the starts, and size the problem's finite differences on the way."""
+    panel, searching = problem.panel, not problem.is_linear  # which may also have idle columns
     beta = np.zeros(len(panel.owner))
     beta[panel.intercepts] = init
     part = problem.take(problem.sample(_SAMPLE)) if panel.n_subjects > _SAMPLE else problem
     expansion = at_init = part.require_defined_at_init(beta, noise.model)
-    if names and not expansion.sensitivity.all():
+    if searching and not expansion.sensitivity.all():
         _require_effects(problem, init, names)
     calibrate_steps(part, expansion, init)
     pooled, expansion, n_steps = least_squares(part, beta, expansion)
     easy, error = n_steps <= _EASY_STEPS, squared_error(expansion)
-    if names and (n_steps > 2 * _EASY_STEPS or error > 0.8 * len(part.panel.y) * part.spread**2):
+    if searching and (
+        n_steps > 2 * _EASY_STEPS or error > 0.8 * len(part.panel.y) * part.spread**2
+    ):
         for rival, at, _ in _scatter(part, beta):
             if squared_error(at) < min(0.95 * error, squared_error(expansion)):
                 pooled, expansion, easy = rival, at, False
     calibrate_steps(part, expansion, init)
     # A linear model's differences are exact at any step, and rounding spoils short ones.
-    problem.steps = part.steps = part.steps * (1 if names else 1000)
+    problem.steps = part.steps = part.steps * (1 if searching else 1000)
     if noise.model != CONSTANT:
         weights = _relative_weights(part.panel.y)
         fits = [least_squares(part, *at, weights) for at in ((pooled, expansion), (beta, at_init))]
         pooled = min(fits, key=lambda fit: squared_error(fit[1]))[0]
-    return problem, Pooled(pooled, beta, easy)
+    return Pooled(pooled, beta, easy)

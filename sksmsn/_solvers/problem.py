@@ -1,7 +1,7 @@
 """A curve bound to data: the operations that every solver is built from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,13 +10,18 @@ import numpy as np
 from sksmsn._components.mixing import Distribution, pad
 from sksmsn._eta import explain_failure
 from sksmsn._eta.native import NativeCurve
+from sksmsn._kernels.coordinates import Coordinates
 from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
 from sksmsn._kernels.noise import CONSTANT, VANISHING
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise, Parameters
+from sksmsn._kernels.subject import fill_whitened_grams
 from sksmsn._utils.threads import CHUNK, Threads
 from sksmsn._utils.typing import Floats, Ints
+
+#: The seconds that one call of a kernel should take at most.
+_LONGEST = 0.1
 
 
 class Structure(NamedTuple):
@@ -41,6 +46,18 @@ class Settings(NamedTuple):
     n_init: int | None
     random_state: Any
     report: Callable[[int, str], None]
+    solver: str = "newton"
+    likelihood: str = "linearized"
+    integration_tol: float = 1e-3
+
+
+class Curvature(NamedTuple):
+    """The linearised likelihood around its maximum x."""
+
+    space: Coordinates
+    x: Floats
+    inverse: Floats  # of minus the Hessian
+    expansion: Expansion
 
 
 class Fit(NamedTuple):
@@ -52,6 +69,12 @@ class Fit(NamedTuple):
     scale: Floats  # (k,): see `parameter_scale`
     converged: bool
     n_iter: int
+    ridge: Floats | None = None  # see `find_ridge`
+    curvature: Curvature | None = None  # if the solver has it at hand
+
+    @property
+    def loglik(self) -> float:
+        return float(self.posterior.loglik.sum())
 
 
 @dataclass
@@ -62,6 +85,22 @@ class Problem:
     panel: Panel
     steps: Floats
     threads: Threads
+    #: The values at which some coefficients are held, and NaN for the others.
+    fixed: Floats | None = None
+    #: What is known of the curve: that it is linear in its parameters, and that it has no kink.
+    is_linear: bool = False
+    is_smooth: bool = False
+
+    @cached_property
+    def held(self) -> Floats:
+        return np.full(len(self.panel.owner), np.nan) if self.fixed is None else self.fixed
+
+    def holding(self, fixed: Floats) -> "Problem":
+        return replace(self, fixed=fixed)
+
+    def hold(self, beta: Floats) -> Floats:
+        """Return β with the held coefficients at their values."""
+        return beta if self.fixed is None else np.where(np.isnan(self.fixed), beta, self.fixed)
 
     @cached_property
     def level(self) -> float:
@@ -72,8 +111,10 @@ class Problem:
 
     @cached_property
     def spread(self) -> float:
-        """The responses' standard deviation."""
-        return max(float(self.panel.y.std()), 1e-8 * self.level)
+        """The responses' standard deviation, unless a few wild ones have blown it up."""
+        y = np.sort(self.panel.y[:: 1 + len(self.panel.y) // 1000])
+        bulk = 100 * float(y[-1 - len(y) // 10] - y[len(y) // 10]) or np.inf
+        return max(min(float(self.panel.y.std()), bulk), 1e-8 * self.level)
 
     @cached_property
     def fewest_rows(self) -> int:
@@ -81,13 +122,17 @@ class Problem:
 
     @cached_property
     def basis(self) -> Floats:
-        """A change of β's basis that makes each parameter's covariates orthonormal."""
+        """A change of β's basis that makes each parameter's covariates orthonormal.
+
+        A held coefficient's row and column are zero.
+        """
         design, owner = self.panel.design, self.panel.owner
+        free = np.isnan(self.held)
         if len(owner) == self.panel.n_parameters:
-            return np.eye(len(owner))
+            return np.diag(1.0 * free)
         basis = np.zeros((len(owner), len(owner)))
-        for parameter in range(self.panel.n_parameters):
-            block = np.flatnonzero(owner == parameter)
+        for parameter in np.unique(owner[free]):
+            block = np.flatnonzero((owner == parameter) & free)
             triangle = np.linalg.qr(design[:, block] / np.sqrt(len(design)), mode="r")
             basis[np.ix_(block, block)] = np.linalg.pinv(triangle, rcond=1e-15)
         return basis
@@ -98,16 +143,22 @@ class Problem:
 
     def over_curve(
         self, kernel: Callable[..., Any], *args: Any, calls: float, size: int | None = None,
-        chunk: int = CHUNK,
-    ) -> None:  # fmt: skip
-        """Run a kernel that calls the curve about `calls` times for each of `size` subjects."""
+        chunk: int = CHUNK, bounded: bool = False,
+    ) -> list[Any]:  # fmt: skip
+        """Run a kernel that calls the curve about `calls` times for each of `size` subjects.
+
+        Its ranges are short enough for Ctrl-C to be heard, and if `bounded` no longer than `chunk`.
+        They vary from run to run, so the kernel must not sum over them.
+        """
         curve, panel = self.curve, self.panel
         rows = 1 + len(panel.X) / panel.n_subjects
         seconds = calls * rows * (curve.seconds_per_row or 1e-7)
         threads = self.threads if curve.is_compiled else Threads()
         size = panel.n_subjects if size is None else size
-        threads.over(size, kernel, *args, chunk=chunk, seconds=seconds)
+        most = min(chunk if bounded else size, 1 + int(_LONGEST / seconds))
+        results = threads.over(size, kernel, *args, chunk=chunk, most=most) if size else []
         curve.warn_if_slow(again=False)
+        return results
 
     def sample(self, size: int) -> Ints:
         """Return a fixed, scattered choice of subjects."""
@@ -123,7 +174,11 @@ class Problem:
 
     def on(self, panel: Panel) -> "Problem":
         """Return the same curve bound to other data."""
-        return Problem(self.curve, panel, self.steps, self.threads)
+        return replace(self, panel=panel)
+
+    def alone(self) -> "Problem":
+        """Return the problem without threads, for use inside one of them."""
+        return replace(self, threads=Threads())
 
     def take(self, subjects: Ints) -> "Problem":
         return self.on(self.panel.take(subjects))
@@ -151,6 +206,12 @@ class Problem:
         out = Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
         self.over_subjects(fill_posterior, theta, self.panel, expansion, out)
         return out
+
+    def precisions(self, theta: Parameters, expansion: Expansion, subjects: Ints) -> Floats:
+        """Return these subjects' Gram matrices, weighted by the errors' precision."""
+        out = np.empty((len(subjects), *expansion.gram.shape[1:]))
+        fill_whitened_grams(theta.noise, self.panel, expansion, subjects, out)
+        return out / theta.sigma2
 
     def is_defined(self, expansion: Expansion, error_model: int) -> bool:
         """Whether the model can be evaluated at these expansion points."""

@@ -5,13 +5,27 @@ import math
 import numpy as np
 
 from sksmsn._components.dispersion import symmetric_root
-from sksmsn._components.error_models import ERROR_MODELS
+from sksmsn._components.error_models import ERROR_MODELS, error_values
 from sksmsn._components.mixing import LAWS
 from sksmsn._kernels.coordinates import MAX_PARTIAL, Coordinates
 from sksmsn._kernels.noise import CONSTANT, error_scales
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._solvers.problem import Problem, Structure
 from sksmsn._utils.typing import Floats
+
+
+def count_noise(noise: Noise) -> int:
+    """Return the number of coordinates, at the end, for the error model and the correlation."""
+    return len(error_values(noise)) + len(noise.serial)
+
+
+def prior_centres(panel: Panel, theta: Parameters) -> Floats:
+    """Return A β + cΔ for each subject."""
+    centres = panel.population(theta.beta)
+    if theta.skewed:
+        centres += LAWS[theta.law].centring(theta.nu) * theta.loadings[:, -1]
+    return centres
 
 
 def variance_floor(problem: Problem, q: int) -> float:
@@ -40,6 +54,25 @@ def resolution(problem: Problem, theta: Parameters, expansion: Expansion) -> Flo
 def parameter_scale(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
     """Return the scale of each curve parameter: its spread over subjects, or its resolution."""
     return np.sqrt(resolution(problem, theta, expansion) ** 2 + (theta.loadings**2).sum(axis=1))
+
+
+def beta_information(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
+    """Return the information on β in the linearised model under normality, for all subjects."""
+    design, owner = problem.panel.design, problem.panel.owner
+    unit = resolution(problem, theta, expansion)
+    gram = problem.precisions(theta, expansion, np.arange(len(design)))[:, :-1, :-1]
+    gram, root = gram * np.outer(unit, unit), theta.loadings / unit[:, None]
+    if not np.isfinite(gram.sum() + root.sum()):
+        return np.full((len(owner), len(owner)), np.nan)
+    inner = np.eye(len(unit)) + gram @ (root @ root.T)
+    try:
+        precision = np.linalg.solve(inner, gram)
+    except np.linalg.LinAlgError:  # rounding has swallowed the identity
+        precision = np.linalg.pinv(inner) @ gram
+    matrix = np.array(
+        [design[:, j] @ (design * precision[:, a, owner]) for j, a in enumerate(owner)]
+    )
+    return matrix / np.outer(unit[owner], unit[owner])
 
 
 def _nu_coordinates(theta: Parameters) -> tuple[list[list[float]], list[float]]:
@@ -85,7 +118,7 @@ def coordinates_at(
         )
     floor = variance_floor(problem, len(random))
     space = Coordinates(
-        origin=theta,
+        origin=theta._replace(beta=problem.hold(theta.beta)),
         basis=scale[problem.panel.owner, None] * problem.basis,
         variance=max(typical_variance(theta, problem.level) - floor, floor),
         floor=floor,

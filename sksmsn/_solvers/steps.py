@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.records import Expansion
 from sksmsn._solvers.problem import Problem
-from sksmsn._solvers.space import resolution
 from sksmsn._utils.typing import Floats
 
 _STEP = 6e-6  # the cube root of the machine's precision, which suits central differences
@@ -25,8 +24,3 @@ def calibrate_steps(problem: Problem, expansion: Expansion, init: Floats) -> Non
     # Nor does a parameter's size, where it only happens to be near zero.
     limit = np.where(limit < 1e-3 * wanted, np.maximum(limit, 1e-4), limit)
     problem.steps = np.minimum(wanted, limit)
-
-
-def wide_steps(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
-    """Return steps that round off a kink over less than a subject's data can resolve."""
-    return np.clip(0.1 * resolution(problem, theta, expansion), problem.steps, 1000 * problem.steps)

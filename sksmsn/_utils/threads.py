@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import effective_n_jobs
 
 from sksmsn._utils.interrupts import check_interrupt
 
 T = TypeVar("T")
 CHUNK = 1024
-#: The seconds that one call of a kernel should take at most.
-_LONGEST = 0.1
 
 
 class Threads:
@@ -30,24 +29,24 @@ class Threads:
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """Apply `function` to each item, in order. It must not use this pool itself."""
-        alone = self._pool is None or len(items) < 2
-        results = []
-        for result in (map if alone else self._pool.map)(function, items):  # type: ignore[union-attr]
+
+        def quietly(item: Any) -> T:
+            with np.errstate(all="ignore"):  # a new thread does not inherit this
+                return function(item)
+
+        results, pool = [], self._pool if len(items) > 1 else None
+        for result in pool.map(quietly, items) if pool else map(quietly, items):
             check_interrupt()
             results.append(result)
         return results
 
     def over(
         self, size: int, kernel: Callable[..., T], *args: Any, chunk: int = CHUNK,
-        seconds: float = 0.0,
+        most: int | None = None,
     ) -> list[T]:  # fmt: skip
-        """Call ``kernel(*args, lo, hi)`` on consecutive ranges that cover `size` subjects.
-
-        `seconds` estimates one subject's cost, and shortens the ranges so that Ctrl-C is heard.
-        It varies from run to run, so a kernel that sums over its range must not be given it.
-        """
+        """Call ``kernel(*args, lo, hi)`` on ranges that cover `size` subjects, `most` at most."""
         # Large problems take longer chunks, so that the pool's overhead stays small.
-        chunk = min(max(chunk, -(-size // 24)), 1 + int(_LONGEST / (seconds + 1e-12)))
+        chunk = min(max(chunk, -(-size // 24)), most or size)
         if size <= chunk:
             result = kernel(*args, 0, size)
             check_interrupt()

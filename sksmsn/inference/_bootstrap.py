@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sksmsn._estimator import SMSNNLMERegressor, fitted_model
+from sksmsn._model.advice import LARGE_SHIFT, largest_shift, warn_of_shifts
 from sksmsn._model.fitting import refit_model
 from sksmsn._model.report.quantities import estimates, index_of, quantities
 from sksmsn._model.simulation import simulate
@@ -101,8 +102,10 @@ def _rank(X: Floats) -> int:
 
 
 @defer_interrupts
-def _replicate(estimator: SMSNNLMERegressor, kind: str, seed: int) -> Floats | str:
-    """Return one replicate's estimates, or why there are none."""
+def _replicate(
+    estimator: SMSNNLMERegressor, kind: str, seed: int
+) -> tuple[Floats, tuple[str, float]] | str:
+    """Return one replicate's estimates and its `largest_shift`, or why there are none."""
     model, rng = estimator._model, np.random.default_rng(seed)
     panel = model.training.panel
     try:
@@ -115,7 +118,9 @@ def _replicate(estimator: SMSNNLMERegressor, kind: str, seed: int) -> Floats | s
         refitted, fit = refit_model(estimator, model, panel, int(rng.integers(2**31)))
     except (ValueError, ArithmeticError) as error:
         return f"{type(error).__name__}: {error}"
-    return estimates(refitted) if fit.converged else "The fit did not converge."
+    if not fit.converged:
+        return "The fit did not converge."
+    return estimates(refitted), largest_shift(refitted)
 
 
 @defer_interrupts
@@ -132,6 +137,7 @@ def bootstrap(
 
     Each replicate repeats the whole search for a maximum, so the result allows for boundaries and
     for rival maxima, which standard errors do not. If over 5% of them fail, a warning says so.
+    Every replicate uses the model's `likelihood_`.
 
     Parameters
     ----------
@@ -170,7 +176,11 @@ def bootstrap(
             f"{failed.sum()} of {n_resamples} replicates failed, so the rest may understate the "
             f"error. See the result's failures. The commonest is: {failures.mode().iloc[0]}"
         )
+    shifts = [one[1] for one in successes]
+    # A few of many replicates pass any limit by chance.
+    if sum(size > LARGE_SHIFT for _, size in shifts) > _TOLERATED * n_resamples:
+        warn_of_shifts(shifts, "replicates", "The intervals")
     names = index_of(quantities(fitted))
-    replicates = pd.DataFrame(successes.tolist(), successes.index, names, dtype=float)
+    replicates = pd.DataFrame([one[0] for one in successes], successes.index, names, dtype=float)
     original = pd.Series(estimates(fitted), names, name="estimate")
     return BootstrapResult(kind, original, replicates, failures)

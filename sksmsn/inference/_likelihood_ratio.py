@@ -6,7 +6,11 @@ import numpy as np
 from scipy import stats
 
 from sksmsn._estimator import SMSNNLMERegressor, fitted_model
+from sksmsn._model.advice import largest_shift, warn_of_shifts
+from sksmsn._model.fitting import LIKELIHOODS, refit_model
+from sksmsn._model.model import Model
 from sksmsn._model.report.quantities import nu_at_limit
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
 from sksmsn.inference._nesting import data_difference, irregularities, unnested_parts
 
@@ -28,12 +32,15 @@ class LikelihoodRatioResult:
         The statistic's tail probability under χ²(df). NaN if the models are not nested.
     caveats : tuple of str
         Each reason why that law does not hold.
+    likelihood : {"linearized", "exact"}
+        The likelihood that both fits were put on.
     """
 
     statistic: float
     df: int
     pvalue: float
     caveats: tuple[str, ...]
+    likelihood: str = "linearized"
 
     @property
     def chi2_holds(self) -> bool:
@@ -42,20 +49,36 @@ class LikelihoodRatioResult:
 
     def __repr__(self) -> str:
         lines = [f"Likelihood ratio {self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4g}"]
+        lines[0] += " (exact likelihood)" * (self.likelihood == "exact")
         if self.caveats:
             lines += ["The χ² law does not hold:", *(f"* {caveat}" for caveat in self.caveats)]
         return "\n".join(lines)
 
 
-def _fit_caveats(estimator: SMSNNLMERegressor, role: str) -> list[str]:
+def _fit_caveats(model: Model, converged: bool, role: str) -> list[str]:
     faults = {
-        "has not converged": not estimator.converged_,
-        "is on the boundary (‖δ‖ = 1 or a singular D)": estimator.boundary_,
-        "has ν at an end of its range": nu_at_limit(estimator._model),
+        "has not converged": not converged,
+        "is on the boundary (‖δ‖ = 1 or a singular D)": model.on_boundary,
+        "has ν at an end of its range": nu_at_limit(model),
     }
     return [f"The {role} fit {fault}." for fault, found in faults.items() if found]
 
 
+def _on_likelihood(estimator: SMSNNLMERegressor, exact: bool) -> tuple[Model, bool]:
+    """Return the model, refitted if the other one is exact, and whether it has converged."""
+    model = estimator._model
+    if model.exact == exact:
+        return model, estimator.converged_
+    if estimator.likelihood == "linearized":
+        raise ValueError(
+            'A fit with likelihood="linearized" cannot be compared with an exact one. '
+            "Fit both models with the same value of likelihood."
+        )
+    model, fit = refit_model(estimator, model, model.training.panel, estimator.random_state, exact)
+    return model, fit.converged
+
+
+@defer_interrupts
 def likelihood_ratio_test(
     reduced: SMSNNLMERegressor, full: SMSNNLMERegressor
 ) -> LikelihoodRatioResult:
@@ -67,8 +90,9 @@ def likelihood_ratio_test(
     Parameters
     ----------
     reduced, full : SMSNNLMERegressor
-        Fits to the same rows, which may have come in another order, both by the linearised or both
-        by the exact likelihood. The one with fewer parameters is taken as the reduced one.
+        Fits to the same rows, which may have come in another order. The one with fewer parameters
+        is taken as the reduced one. If only one is exact, a copy of the other is refitted exactly,
+        unless it has ``likelihood="linearized"``.
 
     Returns
     -------
@@ -78,7 +102,7 @@ def likelihood_ratio_test(
     Raises
     ------
     ValueError
-        If the data or the kinds of likelihood differ, or the numbers of parameters do not.
+        If the data differ, the likelihoods must differ, or the numbers of parameters do not.
     """
     reduced, full = sorted((reduced, full), key=lambda model: fitted_model(model).n_params)
     small, large = reduced._model, full._model
@@ -86,24 +110,24 @@ def likelihood_ratio_test(
         raise ValueError(
             f"The models were fitted to different data: {difference}. Fit both to the same rows."
         )
-    if small.exact != large.exact:
-        raise ValueError(
-            "A linearized log-likelihood cannot be compared with an exact one. "
-            "Fit both models with the same value of likelihood."
-        )
-    statistic, df = 2 * (full.loglik_ - reduced.loglik_), large.n_params - small.n_params
+    df = large.n_params - small.n_params
     if df == 0:
         raise ValueError(
             f"Both models have {small.n_params} parameters, so neither is nested in the other. "
             "Compare their aic_ instead."
         )
+    exact = small.exact or large.exact
+    small, small_converged = _on_likelihood(reduced, exact)
+    large, large_converged = _on_likelihood(full, exact)
+    statistic = 2 * (large.loglik - small.loglik)
     if parts := unnested_parts(small, large):
         pvalue = np.nan
         caveats = [f"The models are not nested in their {' and '.join(parts)}; compare their aic_."]
     else:
         pvalue = float(stats.chi2.sf(statistic, df))
         caveats = [*irregularities(small, large)]
-        caveats += _fit_caveats(reduced, "reduced") + _fit_caveats(full, "full")
+        caveats += _fit_caveats(small, small_converged, "reduced")
+        caveats += _fit_caveats(large, large_converged, "full")
         if statistic < -2 * _SLACK:
             caveats.append(
                 "The full model fits worse: it missed its maximum, does not contain the other, or "
@@ -111,4 +135,5 @@ def likelihood_ratio_test(
             )
     if caveats:
         warn(f"The χ² law does not hold for this test. {' '.join(caveats)}")
-    return LikelihoodRatioResult(statistic, df, pvalue, tuple(caveats))
+    warn_of_shifts([largest_shift(small), largest_shift(large)], "fits", "The test")
+    return LikelihoodRatioResult(statistic, df, pvalue, tuple(caveats), LIKELIHOODS[exact])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GroupKFold, check_cv
 
@@ -14,8 +15,11 @@ from sksmsn._components.mixing import DISTRIBUTIONS, resolve_distribution
 from sksmsn._input import read_ids
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._input.table import as_list
+from sksmsn._model.advice import LARGE_SHIFT, OPEN_SCALE, describe_shift, warn_of_shifts
+from sksmsn._model.fitting import may_go_exact
 from sksmsn._utils.messages import warn
 from sksmsn._utils.progress import run_tasks
+from sksmsn.exceptions import ApproximationWarning
 from sksmsn.model_selection._forecast import ForecastScorer
 from sksmsn.model_selection._scorer import log_likelihood_scorer
 from sksmsn.model_selection._split import HoldOutLast
@@ -37,8 +41,9 @@ def compare_distributions(
 ) -> pd.DataFrame:
     """Fit each distribution, and rank them by AIC or by cross-validation.
 
-    Every fit keeps the estimator's other settings, so the criteria are all linearised or all
-    exact. A fit that fails, such as one that a fixed `nu` does not suit, is a row with its reason.
+    Every fit keeps the estimator's other settings, and all use one likelihood. Under
+    ``likelihood="auto"`` that is the linearised one, unless any fit or fold then fails to converge.
+    A fit that fails, such as one that a fixed `nu` does not suit, is a row with its reason.
 
     Parameters
     ----------
@@ -66,7 +71,7 @@ def compare_distributions(
     Returns
     -------
     DataFrame of shape (distributions, columns)
-        Indexed by distribution, best first. ``attrs["likelihood"]`` is the estimator's.
+        Indexed by distribution, best first. ``attrs["likelihood"]`` names the one that was used.
 
         ``rank``
             By AIC, or with `cv` by the mean test score. Missing where that could not be found.
@@ -80,7 +85,7 @@ def compare_distributions(
             The distance from the best mean score, and its standard error from the differences
             fold by fold. The error is rough, since folds share training rows.
         ``message``
-            What failed or did not converge, or empty text.
+            What failed, did not converge or was biased by linearising, or empty text.
 
     Examples
     --------
@@ -94,7 +99,7 @@ def compare_distributions(
     >>> compare_distributions(model, X, y, verbose=0).index[0]
     'skew-t'
     """
-    likelihood = final_step(estimator)[0].likelihood
+    model = final_step(estimator)[0]
     asked = as_list(DISTRIBUTIONS if distributions is None else distributions)
     names = list(dict.fromkeys(resolve_distribution(name).name for name in asked))
     if not names:
@@ -105,8 +110,17 @@ def compare_distributions(
     splits = [] if cv is None else _splits(estimator, X, y, groups, cv)
 
     tasks = [(name, split) for name in names for split in (None, *splits)]
-    trial = partial(run_trial, estimator, (X, y, groups), scorers)
-    outcomes = run_tasks(trial, tasks, n_jobs=n_jobs, verbose=verbose, label="fits")
+
+    def run(likelihood: str, *silent: type[Warning]) -> list[Outcome]:
+        silent = (ApproximationWarning, UserWarning, *silent)
+        trial = partial(run_trial, estimator, (X, y, groups), scorers, likelihood, silent)
+        return run_tasks(trial, tasks, n_jobs=n_jobs, verbose=verbose, label="fits")
+
+    likelihood = "linearized" if model.likelihood == "auto" else model.likelihood
+    outcomes = run(likelihood, *[ConvergenceWarning] * may_go_exact(model))
+    if may_go_exact(model) and not all(one.criteria.get("converged", True) for one in outcomes):
+        outcomes = run(likelihood := "exact")
+    warn_of_shifts([one.shift for one in outcomes], "fits", "The ranking")
     size = 1 + len(splits)
     by_name = {name: outcomes[j * size : (j + 1) * size] for j, name in enumerate(names)}
 
@@ -174,6 +188,9 @@ def _message(whole: Outcome, *folds: Outcome) -> str:
     notes = [whole.error] if whole.error else []
     if not whole.criteria.get("converged", True):
         notes.append("The fit did not converge.")
+    notes += [OPEN_SCALE] * whole.open_scale
+    if whole.shift[1] > LARGE_SHIFT:
+        notes.append(f"{describe_shift(*whole.shift)}.")
     errors = [fold.error for fold in folds if fold.error and fold.error != whole.error]
     if errors:
         notes.append(f"{len(errors)} of {len(folds)} folds failed, the first with {errors[0]}")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 
+from sksmsn._model.advice import largest_shift, silencing
 from sksmsn._utils.typing import Ints
 from sksmsn.model_selection._wrappers import WithIds, final_step, fit_with_ids
 
@@ -21,27 +22,33 @@ class Outcome(NamedTuple):
     criteria: dict[str, Any]
     scores: dict[str, float]
     error: str = ""
+    shift: tuple[str, float] = ("", 0.0)  # see `largest_shift`
+    open_scale: bool = False
 
 
 def run_trial(
     estimator: Any,
     data: tuple[Any, Any, Any],
     scorers: dict[str, Any],
+    likelihood: str,
+    silent: tuple[type[Warning], ...],
     task: tuple[str, Split | None],
 ) -> Outcome:
     """Fit one distribution to ``(X, y, groups)``, or to one split of them and score it."""
     distribution, split = task
     try:
         estimator = clone(estimator)
-        final_step(estimator)[0].set_params(distribution=distribution)
-        fit_with_ids(estimator, *(data if split is None else _take(data, split[0])))
-        criteria = {name: getattr(final_step(estimator)[0], f"{name}_") for name in CRITERIA}
-        if split is None:
-            return Outcome(criteria, {})
-        test = _take(data, split[1])
-        return Outcome(
-            criteria, {name: _score(scorers[name], estimator, *test) for name in scorers}
+        model = final_step(estimator)[0].set_params(
+            distribution=distribution, likelihood=likelihood
         )
+        with silencing(*silent):
+            fit_with_ids(estimator, *(data if split is None else _take(data, split[0])))
+        criteria = {name: getattr(model, f"{name}_") for name in CRITERIA}
+        scores = {}
+        if split is not None:
+            test = _take(data, split[1])
+            scores = {name: _score(scorers[name], estimator, *test) for name in scorers}
+        return Outcome(criteria, scores, "", largest_shift(model._model), model._model.open_scale)
     except Exception as error:  # the other distributions' results are still wanted
         return Outcome({}, {}, f"{type(error).__name__}: {error}")
 

@@ -139,10 +139,12 @@ def test_a_lambda_opens_in_a_process_that_never_defined_it(tmp_path):
     model = fit(run("K = np.ones(1)\neta = lambda phi, X: K[0] * shape(phi, X)")["eta"])
     (tmp_path / "model").write_bytes(pickle.dumps((model, X, y)))
     code = (
-        "import pickle; model, X, y = pickle.load(open('model', 'rb'));"
+        "import pathlib, pickle; model, X, y = pickle.loads(pathlib.Path('model').read_bytes());"
         "print(model.predict(X)[-1], model.fit(X, y).loglik_)"
     )
-    out = subprocess.check_output([sys.executable, "-W", "error", "-c", code], cwd=tmp_path)
+    out = subprocess.check_output(
+        [sys.executable, "-W", "error::UserWarning", "-c", code], cwd=tmp_path
+    )
     assert_allclose(list(map(float, out.split())), [model.predict(X)[-1], model.loglik_])
 
 

@@ -67,7 +67,7 @@ def errors_of(model: Model, kind: str, n_jobs: int | None) -> Errors:
     kind = "hessian" if kind == "auto" else kind
     model.check_curve()
     papers = kind == "score"
-    with Threads(n_jobs) as threads:
+    with Threads(n_jobs) as threads, np.errstate(all="ignore"):
         # Across a fold of the coordinates the score is zero, so the paper's is taken beside it.
         hold_nu = papers or not model.nu_estimated or nu_at_limit(model)
         spread = KINDS[kind](surface_at(model, threads, hold_nu=hold_nu, inside=papers))

@@ -1,6 +1,7 @@
 """Information matrices by finite differences, and their inverses where those exist."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from sksmsn._model.report.surface import Surface
 from sksmsn._utils.typing import Floats
 
 _FIRST_STEP, _SECOND_STEP = 1e-5, 1e-3
+_EXACT_STEP, _LONGEST_STEP = 0.1, 0.02
 #: Above this curvature per subject, `_SECOND_STEP` is too long.
 _STIFF = 100.0
 
@@ -27,8 +29,19 @@ def jacobian(function: Callable[[Floats], Floats], size: int) -> Floats:
     return np.column_stack(changes) / (2 * _FIRST_STEP)
 
 
+def _exact_curvature(surface: Surface) -> Floats:
+    """Difference the score over a tenth of a standard error, across which kinks average out."""
+    rough = abs(_curvature(replace(surface, objective=None)).diagonal())
+    steps = np.minimum(_EXACT_STEP / np.sqrt(np.nan_to_num(rough) + 1e-300), _LONGEST_STEP)
+    changes = [surface.gradient(-step) - surface.gradient(step) for step in np.diag(steps)]
+    matrix = np.array(changes) / (2 * steps[:, None])
+    return (matrix + matrix.T) / 2
+
+
 def _curvature(surface: Surface) -> Floats:
     """Return minus the Hessian of the total log-likelihood."""
+    if surface.objective is not None:
+        return _exact_curvature(surface)
     base, steps = surface.loglik(np.zeros(surface.size)), _SECOND_STEP * np.eye(surface.size)
 
     def drop(step: Floats) -> float:

@@ -9,6 +9,14 @@ import pandas as pd
 from sksmsn._components import dispersion
 from sksmsn._components.error_models import ERROR_MODELS
 from sksmsn._components.mixing import LAWS
+from sksmsn._model.advice import (
+    GO_EXACT,
+    LARGE_SHIFT,
+    OPEN_SCALE,
+    describe_shift,
+    largest_shift,
+    with_shift,
+)
 from sksmsn._model.model import Model
 from sksmsn._model.report.errors import errors_of
 from sksmsn._model.report.intervals import wald_table
@@ -91,9 +99,17 @@ def _overview(estimator: Any, model: Model) -> Section:
     ]
     notes = []
     if not estimator.converged_:
+        notes.append(model.failure or "The fit has not converged. Do not rely on its estimates.")
+    elif not model.exact:
+        name, size = largest_shift(with_shift(model))
+        rows.append(("Linearisation", f"moves a coefficient by up to {size:.2f} standard errors"))
+        if size > LARGE_SHIFT:
+            notes.append(f"{describe_shift(name, size)}, so this fit is biased. {GO_EXACT}")
+    notes += [OPEN_SCALE] * model.open_scale
+    if model.switched:
         notes.append(
-            "The fit has not converged, so every figure here is provisional. Raise max_iter, "
-            "improve init, or use fewer random effects."
+            f"The likelihood is the exact one because the linearised fit {model.switched}. Compare "
+            'its AIC only with other exact fits\', from likelihood="exact".'
         )
     if model.curve.doubt:
         notes.append(f"The curve has changed since the fit: {model.curve.doubt}.")

@@ -8,9 +8,11 @@ from sksmsn._components.dispersion import distribution_of, nu_of, scaled_root, s
 from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._model.model import Model
-from sksmsn._solvers.exact.integral import Integral, smooth_integral
+from sksmsn._solvers.exact.ascent import fine
+from sksmsn._solvers.exact.integral import Integral
+from sksmsn._solvers.exact.objective import ExactObjective
 from sksmsn._solvers.problem import Problem, Structure
-from sksmsn._solvers.space import coordinates_at, resolution, typical_variance
+from sksmsn._solvers.space import beta_information, coordinates_at, resolution
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
@@ -19,12 +21,12 @@ from sksmsn._utils.typing import Floats
 class Surface:
     """The likelihood as a function of u, which is zero at the fit and free of units.
 
-    The expansion points, and the nodes of an exact fit, stay where the fit left them.
+    The expansion points stay where the fit left them, and an exact fit's nodes are placed once.
     """
 
     problem: Problem
     expansion: Expansion
-    integral: Integral | None
+    objective: ExactObjective | None
     space: Coordinates
     centre: Floats  # (size,): the fit, in the solver's coordinates
     axes: Floats  # (size, size): their change per unit of u
@@ -38,9 +40,15 @@ class Surface:
 
     def loglik(self, u: Floats) -> Floats:
         """Return each subject's log-likelihood."""
-        if self.integral is None:
+        if self.objective is None:
             return self.problem.posterior(self.parameters(u), self.expansion).loglik
-        return self.integral.posterior(self.parameters(u)).loglik
+        return self.objective.evaluate(self.parameters(u)).loglik
+
+    def gradient(self, u: Floats) -> Floats:
+        """Return the gradient of the exact total."""
+        assert self.objective is not None
+        x = self.centre + self.axes @ u
+        return self.axes.T @ self.objective.value_and_gradient(self.space, x)[1]
 
     def along(self, axes: Floats) -> "Surface":
         """Return the surface whose unit steps are the columns of `axes`."""
@@ -49,17 +57,8 @@ class Surface:
 
 def _beta_axes(problem: Problem, space: Coordinates, expansion: Expansion) -> Floats:
     """Whiten β by its information under normality, so collinear terms do not look flat."""
-    theta, design, owner = space.origin, problem.panel.design, problem.panel.owner
-    unit = resolution(problem, theta, expansion)
-    gram = expansion.gram[:, :-1, :-1] * np.outer(unit, unit)
-    gram /= typical_variance(theta, problem.level)
-    root = theta.loadings / unit[:, None]
-    precision = np.linalg.solve(np.eye(len(unit)) + gram @ (root @ root.T), gram)
-    matrix = np.empty((len(owner), len(owner)))
-    for j, parameter in enumerate(owner):
-        matrix[j] = design[:, j] @ (design * precision[:, parameter, owner]) / len(design)
-    basis = space.basis / unit[owner, None]
-    values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+    matrix = beta_information(problem, space.origin, expansion) / problem.panel.n_subjects
+    values, vectors = np.linalg.eigh(np.nan_to_num(space.basis.T @ matrix @ space.basis))
     return vectors / np.sqrt(np.where(values > 1e-13 * max(values[-1], 1), values, 1.0))
 
 
@@ -78,8 +77,8 @@ def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = 
     space, centre = coordinates_at(problem, structure, theta, expansion)
     axes, p = np.eye(len(centre)), len(theta.beta)
     axes[:p, :p] = _beta_axes(problem, space, expansion)
-    integral = None
+    objective = None
     if model.exact:
-        at = unpack(space, centre)
-        integral = smooth_integral(problem, expansion, at, model.integration_tol)
-    return Surface(problem, expansion, integral, space, centre, axes)
+        at, accuracy = unpack(space, centre), fine(problem, model.integration_tol)
+        objective = ExactObjective.of(Integral(problem, at, expansion.phi, *accuracy[:2]), at)
+    return Surface(problem, expansion, objective, space, centre, axes)

@@ -1,47 +1,127 @@
-"""Maximise the integrated likelihood, starting from the linearised fit."""
-
-from functools import partial
+"""Maximise the integrated likelihood: choose the starts, and climb from the best."""
 
 import numpy as np
 
-from sksmsn._kernels.coordinates import Coordinates, unpack
-from sksmsn._kernels.objective import Objective
-from sksmsn._solvers.bfgs import BFGS
-from sksmsn._solvers.exact.integral import Integral, accurate_posterior, smooth_integral
-from sksmsn._solvers.linearised.expansion_points import find_expansion_points
+from sksmsn._components.dispersion import distribution_of, scaled_root, shift, with_effects
+from sksmsn._components.mixing import Distribution
+from sksmsn._kernels.records import Parameters
+from sksmsn._solvers import starts
+from sksmsn._solvers.exact.ascent import Ascent, fine, rough
+from sksmsn._solvers.exact.integral import Integral
+from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
+from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
-from sksmsn._solvers.space import coordinates_at
+from sksmsn._solvers.ridges import find_ridge
+from sksmsn._solvers.space import parameter_scale, resolution
+from sksmsn._utils.threads import CHUNK
 from sksmsn._utils.typing import Floats
 
-_GRADIENT_STEP = 1e-6
-_MOST_ROUNDS = 8
+#: How far inside the boundary a climb starts, in what one subject's data can resolve.
+_INSIDE = 0.1
+#: The linearised fit counts as lost if the exact one gains this much on it for each subject.
+_FAR = 0.1
 
 
-def _value_and_gradient(integral: Integral, space: Coordinates, x: Floats) -> tuple[float, Floats]:
-    points = x + _GRADIENT_STEP * np.eye(len(x) + 1, len(x), -1)
-    values = np.array([integral.posterior(unpack(space, point)).loglik for point in points])
-    with np.errstate(invalid="ignore"):  # the line search backs away from an undefined point
-        return float(values[0].sum()), (values[1:] - values[0]).sum(axis=1) / _GRADIENT_STEP
+def linearisation_points(problem: Problem, theta: Parameters, modes: Floats) -> Floats:
+    """Return each subject's point for the paper's linearised model, or its mode if it has none."""
+    expansion = problem.linearise(modes)
+    posterior, gaps = AitkenRelaxation(problem, theta, expansion).iterate(theta, 30, 1e-8)
+    return np.where((gaps < 1e-4)[:, None], posterior.phi, modes)
 
 
-def fit_exact(
-    problem: Problem, structure: Structure, settings: Settings, start: Fit, integration_tol: float
-) -> Fit:
-    """Climb with the nodes fixed, then place them anew, until that gains next to nothing."""
-    theta, size = start.theta, problem.panel.n_subjects
-    expansion, linearised, _ = find_expansion_points(problem, theta, start.points)
-    space, x = coordinates_at(problem, structure, theta, expansion)
-    optimiser, linear = BFGS(x, hessian_step=1e-3), Objective(space, problem.panel, expansion)
-    optimiser.measure(linear)  # nearly the exact likelihood's curvature, and far cheaper
-    converged, n_iter = False, 0
-    while not converged and n_iter < min(settings.max_iter, _MOST_ROUNDS):
-        integral = smooth_integral(problem, expansion, theta, integration_tol)
-        objective = partial(_value_and_gradient, integral, space)
-        before = integral.posterior(theta).loglik.sum()
-        settled = optimiser.climb(objective, 1e-6 if size < 100 else min(1e-6 * size, 0.01))
-        converged = settled and float(optimiser.value - before) < 0.02 + integration_tol * size**0.5
-        theta, n_iter = unpack(space, optimiser.x), n_iter + 1
-        expansion, linearised, _ = find_expansion_points(problem, theta, linearised.phi)
-        settings.report(1, f"exact, round {n_iter}: log-likelihood {optimiser.value:.4f}")
-    posterior = accurate_posterior(problem, expansion, theta, integration_tol)
-    return Fit(theta, posterior, linearised.phi, start.scale, converged, start.n_iter + n_iter)
+class ExactSearch:
+    """Climbs roughly from each start that is worth it, and closely from the highest."""
+
+    def __init__(self, problem: Problem, structure: Structure, settings: Settings) -> None:
+        self.problem, self.structure, self.settings = problem, structure, settings
+        self._highest: dict[Distribution, float] = {}
+        self._first, self._last = rough(problem), fine(problem, settings.integration_tol)
+
+    def _climb(self, theta: Parameters, points: Floats) -> Ascent:
+        """Climb from just inside the boundary, where the coordinates are not stationary."""
+        problem, random = self.problem, self.structure.random
+        unit = resolution(problem, theta, problem.linearise(points))[random]
+        root = theta.loadings[random, : len(random)]
+        # A curve that is flat here has no resolution to speak of.
+        unit = np.minimum(unit, np.hypot(np.linalg.norm(root, axis=1), 1e4 * problem.steps[random]))
+        root = scaled_root(root @ root.T + np.diag((_INSIDE * np.nan_to_num(unit)) ** 2))
+        theta = with_effects(theta, random, root, shift(theta, random) if theta.skewed else None)
+        run = Ascent(problem, self.structure, self.settings, theta, points)
+        kind = distribution_of(theta)
+        run.climb(self._first, self._highest.get(kind, -np.inf))
+        self._highest[kind] = max(self._highest.get(kind, -np.inf), _height_of(run))
+        return run
+
+    def _grow(self, theta: Parameters, points: Floats) -> Ascent:
+        """Climb from a start, then add the tails and the skewness if it lacks them."""
+        structure, (law, skewed) = self.structure, self.structure.distribution
+        run = self._climb(theta, points)
+        if theta.law != law.code and run.loglik > -np.inf:
+            nu = law.starts[0] if structure.nu is None else structure.nu
+            run = self._climb(starts.tail_start(run.theta, law, nu), run.points)
+        if skewed and not theta.skewed and len(structure.random) and run.loglik > -np.inf:
+            expansion = self.problem.linearise(run.points)
+            directions = starts.skew_directions(len(structure.random), self.settings)
+            thetas = starts.skew_starts(
+                self.problem, structure.random, run.theta, expansion, directions
+            )
+            thetas.sort(key=lambda theta: -self._height(theta, run.points))
+            run = max([run, *(self._climb(one, run.points) for one in thetas[:2])], key=_height_of)
+        return run
+
+    def _height(self, theta: Parameters, points: Floats) -> float:
+        integral = Integral(self.problem, theta, points, *rough(self.problem)[:3])
+        return float(np.fmax(integral.posterior.loglik.sum(), -np.inf))
+
+    def _from_linearised(self, fit: Fit) -> Ascent:
+        theta, random = fit.theta, self.structure.random
+        if theta.skewed and not shift(theta, random).any():  # symmetry is a stationary point
+            theta = with_effects(theta, random, theta.loadings[random, :-1], None)
+        return self._grow(theta, fit.points)
+
+    def _from_pooled(self, beta: Floats) -> list[Ascent]:
+        problem, structure = self.problem, self.structure
+        points = problem.panel.population(beta)
+        expansion = problem.linearise(points)
+        if not problem.is_defined(expansion, structure.noise.model):
+            return []
+        plain = starts.normal_start(problem, structure.random, beta, expansion)
+        return [self._grow(starts.noise_start(problem, plain, structure.noise), points)]
+
+    def _is_sound(self, run: Ascent) -> bool:
+        return run.converged and find_ridge(self.problem, run.theta, run.points) is None
+
+    def fit(self, linearised: Fit, pooled: Pooled, rivals: list[Fit]) -> Fit:
+        """Return the maximum. `rivals` are linearised fits in other parts of a rough surface."""
+        problem, size = self.problem, self.problem.panel.n_subjects
+        tol = self.settings.integration_tol
+        if linearised.converged and size > CHUNK:  # the fine rules are small too
+            self._first = self._last
+        runs = [self._from_linearised(linearised)]
+        runs += map(self._from_linearised, rivals)
+        gain = runs[0].loglik - (runs[0].first or -np.inf)
+        if not (gain < 3 + _FAR * size and self._is_sound(runs[0])):
+            runs += self._from_pooled(pooled.beta)
+        if not self._is_sound(max(runs, key=_height_of)):
+            runs += self._from_pooled(pooled.init)
+        # A ridge that is no higher than a maximum is no better.
+        top = max(map(_height_of, runs))
+        near = [run for run in runs if _height_of(run) >= top - 0.3]
+        best = max(near, key=lambda run: (len(near) > 1 and self._is_sound(run), _height_of(run)))
+        if self._first is not self._last:
+            best.climb(self._last)
+        theta = starts.embed(best.theta, self.structure.distribution, self.structure.random)
+        if not best.loglik > -np.inf:
+            theta, best.points = linearised.theta, linearised.points
+        points = linearisation_points(problem, theta, best.points)
+        integral = Integral(problem, theta, points, tol)
+        scale = parameter_scale(problem, theta, integral.sampler.expansion)
+        ridge = find_ridge(problem, theta, best.points)
+        converged = best.converged and ridge is None
+        if converged:
+            integral.warn_if_rough()
+        return Fit(theta, integral.posterior, points, scale, converged, best.n_iter, ridge)
+
+
+def _height_of(run: Ascent) -> float:
+    return float(np.fmax(run.loglik, -np.inf))

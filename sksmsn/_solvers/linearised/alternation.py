@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._kernels.coordinates import unpack
-from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.bfgs import BFGS
@@ -14,8 +13,8 @@ from sksmsn._solvers.linearised.expansion_points import (
     AndersonAcceleration,
     find_expansion_points,
 )
-from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
-from sksmsn._solvers.space import coordinates_at, parameter_scale
+from sksmsn._solvers.problem import Curvature, Fit, Problem, Settings, Structure
+from sksmsn._solvers.space import coordinates_at, count_noise, parameter_scale
 from sksmsn._utils.threads import CHUNK
 from sksmsn._utils.typing import Floats
 
@@ -59,11 +58,8 @@ class Alternation:
 
     def _objective(self) -> Any:
         objective = Objective(self.space, self.problem.panel, self.expansion)
-        noise = self.theta.noise
         # The compiled loop cannot be interrupted, so it takes only what it finishes quickly.
-        rows = len(self.problem.panel.y) * (
-            1 + 10 * (len(noise.serial) + (noise.model != CONSTANT))
-        )
+        rows = len(self.problem.panel.y) * (1 + 10 * count_noise(self.theta.noise))
         if self.problem.panel.n_subjects <= CHUNK and rows <= _QUICK_ROWS:
             return objective
 
@@ -134,7 +130,10 @@ class Alternation:
             return fit_at(self.problem, self.closest.theta, self.closest.points, False, self.n_iter)
         scale = parameter_scale(self.problem, self.theta, self.expansion)
         points = self.posterior.phi
-        return Fit(self.theta, self.posterior, points, scale, self.converged, self.n_iter)
+        optimiser = self.optimiser
+        assert optimiser.inverse is not None
+        at = Curvature(self.space, optimiser.x, optimiser.inverse, self.expansion)
+        return Fit(self.theta, self.posterior, points, scale, True, self.n_iter, curvature=at)
 
 
 class DampedAlternation(Alternation):
@@ -161,6 +160,17 @@ def resume(problem: Problem, structure: Structure, settings: Settings, theta: Pa
     return (
         Alternation(problem, structure, theta, expansion).advance(settings.tol, settings).result()
     )
+
+
+def curvature_at(
+    problem: Problem, structure: Structure, theta: Parameters, points: Floats
+) -> Curvature:
+    expansion = problem.linearise(points)
+    space, x = coordinates_at(problem, structure, theta, expansion)
+    optimiser = BFGS(x)
+    optimiser.measure(Objective(space, problem.panel, expansion))
+    assert optimiser.inverse is not None
+    return Curvature(space, x, optimiser.inverse, expansion)
 
 
 def fit_at(

@@ -4,7 +4,6 @@ from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.linearised.alternation import Alternation, DampedAlternation
 from sksmsn._solvers.linearised.modes import ModeSearch
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
-from sksmsn._solvers.steps import wide_steps
 from sksmsn._utils.typing import Floats
 
 #: The tolerance at which rival starts are compared, and the iterations that each is first given.
@@ -59,24 +58,7 @@ class Multistart:
                 runs += self.run_from(
                     start, self.problem.panel.population(start.beta), DampedAlternation
                 )
-        best = best_of(runs).rewind()
-        return (
-            best if best.converged else self._smooth_kinks(best.theta, best.expansion.phi) or best
-        )
-
-    def _smooth_kinks(self, theta: Parameters, points: Floats) -> Alternation | None:
-        """Widen the finite differences, and keep them wide if that lets a run converge.
-
-        A subject that belongs on a kink of the curve has no fixed point until the kink is rounded.
-        """
-        problem, narrow = self.problem, self.problem.steps
-        problem.steps = wide_steps(problem, theta, problem.linearise(points))
-        for kind in (Alternation, DampedAlternation):
-            for run in self.run_from(theta, points, kind):
-                if run.converged:
-                    return run
-        problem.steps = narrow
-        return None
+        return best_of(runs).rewind()
 
     def search_modes(self, run: Alternation) -> Alternation:
         """Move to better fixed points for as long as the subjects' other modes lead to one."""
@@ -116,7 +98,4 @@ class Multistart:
         for retry in self.run_from(rough.theta, rough.points, DampedAlternation):
             if discounted_loglik(retry.advance(tol, self.settings)) > before - 1:
                 return retry.result()
-        rounded = self._smooth_kinks(rough.theta, rough.points)
-        if rounded and discounted_loglik(rounded.advance(tol, self.settings)) > before - 1:
-            return rounded.result()
         return rough._replace(converged=False)

@@ -104,7 +104,8 @@ class Search:
         theta = starts.embed(fit.theta, distribution, random)
         if theta is fit.theta:
             return fit
-        return fit_at(self.problem, theta, fit.points, fit.converged, fit.n_iter)
+        embedded = fit_at(self.problem, theta, fit.points, fit.converged, fit.n_iter)
+        return embedded._replace(curvature=fit.curvature)
 
 
 def fit_newton(problem: Problem, structure: Structure, settings: Settings, pooled: Pooled) -> Fit:

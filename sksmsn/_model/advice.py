@@ -1,0 +1,132 @@
+"""What to tell the user about a fit that did not converge, or that the linearisation has moved."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+
+from sksmsn._kernels.noise import CONSTANT, VANISHING
+from sksmsn._model.model import Model
+from sksmsn._solvers.exact.check import linearisation_shift
+from sksmsn._solvers.linearised.alternation import curvature_at
+from sksmsn._solvers.problem import Fit
+from sksmsn._utils.messages import listing, warn
+from sksmsn._utils.threads import Threads
+from sksmsn.exceptions import ApproximationWarning
+
+#: The move, in standard errors, above which a linearised fit warns.
+LARGE_SHIFT = 1.5
+GO_EXACT = 'Refit with likelihood="exact".'
+OPEN_SCALE = (
+    "Subjects have too few rows to tell the size of the errors from the weight of the tails. The "
+    "fit may rest on a few subjects that it matches by chance, and its standard errors may then be "
+    "far too small. Hold nu at a moderate value, or use the normal distribution."
+)
+_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+
+
+@contextmanager
+def silencing(*categories: type[Warning]) -> Iterator[None]:
+    """Keep fits in this thread from these warnings, for a caller that reports on many at once."""
+    token = _silenced.set(categories)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
+def largest_shift(model: Model) -> tuple[str, float]:
+    """Return the coefficient that the exact likelihood would move most, and by how much."""
+    if model.shift is None:
+        return "", 0.0
+    sizes = np.nan_to_num(abs(model.shift), nan=np.inf, posinf=np.inf)
+    return model.schema.coef_names[sizes.argmax()], float(sizes.max())
+
+
+def with_shift(model: Model) -> Model:
+    """Return the model with its `shift`, which one saved in the first format lacks."""
+    if model.exact or model.failure or model.shift is not None:
+        return model
+    seen, problem = model.training, model.problem(model.training.panel, Threads())
+    with np.errstate(all="ignore"):
+        at = curvature_at(problem, model.structure, model.theta, seen.points)
+        return replace(model, shift=linearisation_shift(problem, at))
+
+
+def describe_shift(name: str, size: float) -> str:
+    amount = f"about {size:.1f}" if size < 20 else "many"
+    return f"The exact likelihood would move {name!r} by {amount} standard errors"
+
+
+def _remedies(model: Model, fit: Fit, max_iter: int) -> Iterator[str]:
+    panel, theta = model.training.panel, model.theta
+    if max_iter < 60 or (fit.n_iter >= max_iter and model.exact):
+        yield "raise max_iter"
+    if not model.exact:
+        yield 'use likelihood="exact", which needs no linearisation'
+    with np.errstate(all="ignore"):
+        fitted = model.problem(panel, Threads()).evaluate(fit.points)
+    if theta.noise.model == CONSTANT and np.isfinite(fitted).all() and np.ptp(fitted) > 0:
+        trend = np.corrcoef(stats.rankdata(abs(fitted)), stats.rankdata(abs(panel.y - fitted)))[
+            0, 1
+        ]
+        if trend > max(0.2, 3 / np.sqrt(len(fitted))):
+            yield 'use error_model="combined", since the residuals grow with the fitted values'
+    elif theta.noise.model in VANISHING and not abs(fitted).min() > 0.01 * abs(fitted).max():
+        yield 'use error_model="combined", since the curve comes close to zero'
+    # These have one sign in every subject, yet their distribution reaches across zero.
+    spread, phi = np.linalg.norm(theta.loadings, axis=1), fit.points
+    one_sign = np.maximum((phi > 0).mean(axis=0), (phi < 0).mean(axis=0)) > 0.9
+    names = np.array(model.schema.param_names)[
+        one_sign & (3 * spread > abs(np.median(phi, axis=0)))
+    ]
+    if names := [name for name in names.tolist() if not name.lower().startswith("l")]:
+        yield f"put {listing(names)} on the log scale, if the sign is known"
+    if fit.ridge is not None or len(model.random) < 2:
+        yield "try another init, or a curve with fewer parameters"
+    else:
+        yield "try another init, or fewer random effects"
+
+
+def explain_failure(model: Model, fit: Fit, max_iter: int) -> str:
+    """Say why a fit has not converged, and what may help."""
+    if fit.ridge is not None:
+        names = np.array(model.schema.coef_names)[fit.ridge > 0.1 * fit.ridge.max()]
+        cause = (
+            "The fit has not converged: it rests on a ridge, where the data do not determine "
+            f"{listing(names.tolist())}."
+        )
+    else:
+        cause = f"The fit has not converged after {fit.n_iter} iterations."
+    remedies = "; or ".join(_remedies(model, fit, max_iter))
+    return f"{cause} Do not rely on its estimates. To mend it, {remedies}."
+
+
+def warn_about(model: Model) -> None:
+    """Warn if a fit may be wrong."""
+    silenced = _silenced.get()
+    if model.failure and ConvergenceWarning not in silenced:
+        warn(model.failure, ConvergenceWarning)
+    if model.open_scale and UserWarning not in silenced:
+        warn(OPEN_SCALE)
+    name, size = largest_shift(model)
+    if size > LARGE_SHIFT and ApproximationWarning not in silenced:
+        warn(
+            f"{describe_shift(name, size)}, so linearising has biased this fit. {GO_EXACT}",
+            ApproximationWarning,
+        )
+
+
+def warn_of_shifts(shifts: list[tuple[str, float]], what: str, result: str) -> None:
+    """Give one warning for many fits, from each one's `largest_shift`."""
+    if large := [shift for shift in shifts if shift[1] > LARGE_SHIFT]:
+        worst = describe_shift(*max(large, key=lambda shift: shift[1]))
+        warn(
+            f"Linearising has biased {len(large)} of {len(shifts)} {what}. {worst} in the worst. "
+            f"{result} may be affected. {GO_EXACT}",
+            ApproximationWarning,
+        )

@@ -1,0 +1,42 @@
+"""Tell a maximum from a point on a ridge, along which the likelihood is level or still rising."""
+
+import numpy as np
+
+from sksmsn._kernels.records import Parameters
+from sksmsn._solvers.problem import Curvature, Problem
+from sksmsn._solvers.space import beta_information, typical_variance
+from sksmsn._utils.typing import Floats
+
+#: On a ridge the standard errors are so large that the curve bends within this share of one.
+_SHARE = 0.01
+_SINGULAR, _SAMPLE = 3e-15, 200
+
+
+def may_be_ridge(at: Curvature) -> bool:
+    """Whether a coefficient is known far worse than one subject's data alone would give it."""
+    return bool(at.inverse.diagonal()[: len(at.space.basis)].max() > 9)
+
+
+def find_ridge(problem: Problem, theta: Parameters, points: Floats) -> Floats | None:
+    """Return each coefficient's share in a direction that the data do not determine, if any."""
+    free = problem.basis.any(axis=0)
+    expansion, basis = problem.linearise(points), problem.basis[:, free]
+    if problem.is_linear or not free.any():
+        return None
+    matrix = basis.T @ beta_information(problem, theta, expansion) @ basis
+    if not (matrix.diagonal() > 0).all():
+        return (basis != 0) @ np.where(matrix.diagonal() > 0, 0.0, 1.0)
+    unit = matrix.diagonal() ** -0.5
+    values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
+    if values[0] < _SINGULAR:
+        return (basis != 0) @ vectors[:, 0] ** 2
+    root = basis @ (unit[:, None] * vectors / np.sqrt(values))
+    covariance, size = root @ root.T, problem.panel.n_subjects
+    part, at = problem.thinned(expansion, _SAMPLE)
+    variance = typical_variance(theta, problem.level) * len(at.phi) / size
+    bends = np.zeros(len(covariance))
+    for j in np.flatnonzero(covariance.diagonal() > 0):
+        step = part.panel.population(_SHARE * covariance[j] / np.sqrt(covariance[j, j]))
+        bend = 0.5 * (part.evaluate(at.phi + step) + part.evaluate(at.phi - step)) - at.rows[:, -1]
+        bends[j] = np.nan_to_num(bend @ bend / variance, nan=np.inf)
+    return np.where(bends > 1, 1.0, 0.0) if (bends > 1).any() else None
