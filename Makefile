@@ -33,6 +33,7 @@ bench: $(VENV)/has-bench
 	@Rscript -e 'library(nlme)' || { echo "This needs R with nlme (Debian: r-cran-nlme)."; exit 1; }
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/exact.py
 
 clean:
 	rm -rf $(VENV) dist docs/_build docs/auto_examples docs/generated

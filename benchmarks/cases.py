@@ -54,7 +54,7 @@ def cycle(phi, X):
     return phi[0] + phi[1] * np.sin(angle) + phi[2] * np.cos(angle)
 
 
-def _growth(name, data, column, start, random):
+def growth(name, data, column, start, random):
     formula = f"asym / (1 + exp((xmid - {column}) / scal))"
     init = dict(zip(["asym", "xmid", "scal"], start, strict=True))
     return Case(name, *data, logistic, formula, init, random, [column])
@@ -64,7 +64,7 @@ def simulated(n_subjects, n_rows=10):
     """The paper's skew-t growth design."""
     times = None if n_rows == 10 else np.linspace(100, 1600, n_rows)
     data = datasets.make_logistic_growth(n_subjects, times=times, random_state=0)
-    return _growth(f"logistic, {n_subjects:,} subjects", data, "Time", [180, 650, 300], ["asym"])
+    return growth(f"logistic, {n_subjects:,} subjects", data, "Time", [180, 650, 300], ["asym"])
 
 
 def theophylline():
@@ -93,8 +93,8 @@ def bundled():
     )
     return [
         theophylline(),
-        _growth("orange", orange, "age", [190, 730, 350], ["asym"]),
-        _growth("soybean", soybean, "Time", [19, 55, 8.4], ["asym", "xmid", "scal"]),
+        growth("orange", orange, "age", [190, 730, 350], ["asym"]),
+        growth("soybean", soybean, "Time", [19, 55, 8.4], ["asym", "xmid", "scal"]),
         Case(
             "indometh", *indometh, biexponential,
             "a1 * exp(-exp(lrc1) * time) + a2 * exp(-exp(lrc2) * time)",

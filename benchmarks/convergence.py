@@ -124,7 +124,7 @@ def attempt(seed):
             errors = np.nan if caught else model.standard_errors().to_numpy()[: len(beta)]
             distances = abs(model.coef_ - beta) / errors
             results = [model.loglik_, model.coef_, model.D_, model.lambda_, model.random_effects_]
-            finite = all(np.isfinite(values).all() for values in [*results, model.predict(X)])
+            finite = all(np.isfinite(values).all() for values in [*results, model.predict(X[:20])])
     except Exception as error:
         return row | {"outcome": "exception", "note": repr(error)[:200], "silent": False}
     said = {warning.category.__name__ for warning in caught}

@@ -112,21 +112,8 @@ def growth():
         print(f"  {label}: {ratios}  (larger: {times} s, intervals for {share:.0%} of subjects)")
 
 
-def exact_fits():
-    print("exact skew-t fits")
-    large = [(make(10_000), 30) for make in (cases.simulated, cases.simulated_oral)]
-    for case, target in [(cases.theophylline(), 1), *large]:
-        cases.simulated(25).fit("skew-t", likelihood="exact")
-        linearised = timed(lambda case=case: case.fit("skew-t"))[0]
-        seconds, model = timed(lambda case=case: case.fit("skew-t", likelihood="exact"))
-        print(
-            f"  {case.name}: {seconds:.2f} s (target {target}), {seconds / linearised:.1f} times "
-            f"the linearised fit; log-likelihood {model.loglik_:.3f}"
-        )
-
-
 if __name__ == "__main__":
     cases.simulated(2000).fit("skew-t")
-    parts = {part.__name__: part for part in (large_fit, growth, exact_fits, start_up)}
+    parts = {part.__name__: part for part in (large_fit, growth, start_up)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -13,10 +13,11 @@ from sksmsn._components import dispersion
 from sksmsn._components.error_models import correlation_values, error_values
 from sksmsn._input import Rows, read_rows
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
-from sksmsn._model import forecast, report, simulation, storage
+from sksmsn._model import forecast, population, report, simulation, storage
 from sksmsn._model.advice import warn_about
 from sksmsn._model.fitting import LIKELIHOODS, fit_model
 from sksmsn._model.model import Model
+from sksmsn._model.profile import profile_intervals
 from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_positive
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
@@ -58,6 +59,12 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         The normal and skew-normal distributions have no ν and ignore it.
     covariance : {"full", "diag"}, default="full"
         The structure of the dispersion matrix D.
+    penalty : float, default=0.0
+        The weight of a penalty that keeps D regular, λ finite and the variance finite. 0 is the
+        paper's maximum likelihood. 1 forecasts better with few subjects, and pulls λ towards zero.
+    fixed : dict, default=None
+        ``{name: value}`` for entries of `coef_names_` that are held, and not counted in
+        `n_params_`. A held parameter may still be random, and needs no entry in `init`.
     error_model : {"constant", "proportional", "combined", "power"}, default="constant"
         An error's scale is σg, with g = 1, ``|f|``, ``√(1 + θ²f²)`` or ``|f|^θ``, where f is the
         subject's fitted curve.
@@ -112,7 +119,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     sigma2_ : float
         σ², the errors' squared scale.
     lambda_, delta_ : ndarray of shape (q,)
-        The skewness, with the symmetric root of D; zeros for a symmetric distribution. On the
+        The skewness, with the symmetric root of D, so both change with the effects' units; zeros
+        for a symmetric distribution. On the
         boundary, the norm of `lambda_` is capped at 1,000.
     nu_ : float, pair of float or None
         The tail parameter.
@@ -128,6 +136,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         Each subject's conditional mean of U. It is small for a subject far from the rest.
     loglik_, aic_, bic_ : float
         The log-likelihood, linearised or exact as the fit was, and its criteria. BIC counts rows.
+        They leave out any penalty.
     likelihood_ : {"linearized", "exact"}
         The likelihood that was maximised.
     n_params_ : int
@@ -178,6 +187,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         distribution: str = "skew-t",
         nu: Any = None,
         covariance: str = "full",
+        penalty: float = 0.0,
+        fixed: Any = None,
         error_model: str = "constant",
         correlation: str | None = None,
         group_col: Any = None,
@@ -201,6 +212,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.distribution = distribution
         self.nu = nu
         self.covariance = covariance
+        self.penalty = penalty
+        self.fixed = fixed
         self.error_model = error_model
         self.correlation = correlation
         self.group_col = group_col
@@ -322,8 +335,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             return rows.restore(forecast.means(self._model, rows, threads))
 
     @defer_interrupts
-    def predict_population(self, X: Any, groups: Any = None) -> Floats:
-        """Return the population curve: `eta` with the random effects at zero.
+    def predict_population(self, X: Any, groups: Any = None, *, kind: str = "typical") -> Floats:
+        """Return the population's curve.
 
         Parameters
         ----------
@@ -331,27 +344,36 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             The rows. A data frame needs no id column.
         groups : array-like of shape (rows,), default=None
             Not used.
+        kind : {"typical", "median", "mean"}, default="typical"
+            `eta` with the random effects at zero, or the median or mean of new subjects' curves at
+            each row. With skewed, heavy tails the typical curve can lie far from most subjects.
 
         Returns
         -------
         ndarray of shape (rows,)
         """
         check_is_fitted(self)
+        check_choice("kind", kind, population.KINDS)
         rows = self._read(X, ignore_ids=True)
         with Threads(self.n_jobs) as threads:
-            return rows.restore(forecast.population_curve(self._model, rows.panel, threads))
+            return rows.restore(population.central_curve(self._model, rows.panel, threads, kind))
 
     @defer_interrupts
     def predict_interval(
-        self, X: Any, groups: Any = None, confidence: float = 0.95, kind: str = "observation"
+        self,
+        X: Any,
+        groups: Any = None,
+        confidence: float = 0.95,
+        kind: str = "observation",
+        *,
+        plug_in: bool = False,
     ) -> Floats:
         """Return equal-tailed intervals from the fitted distribution, given each subject's history.
 
-        The intervals reflect the uncertainty in the subject's random effects and its tail weight,
-        and the noise. They leave out the uncertainty in the population parameters and in the
-        choice of model, so they are too narrow when the fit had few subjects. They come from a
-        fixed set of weighted nodes passed through `eta` itself, so a call always gives the same
-        answer. Nodes where `eta` is undefined carry no weight.
+        The intervals reflect the uncertainty in the population parameters, in the subject's random
+        effects and its tail weight, and the noise. They leave out the choice of model. They come
+        from a fixed set of weighted nodes passed through `eta` itself, so a call always gives the
+        same answer. Nodes where `eta` is undefined carry no weight.
 
         Parameters
         ----------
@@ -361,21 +383,57 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             Subject ids, if `group_col` is not set.
         confidence : float, default=0.95
             The probability that an interval covers.
-        kind : {"observation", "curve"}, default="observation"
-            Cover a new measurement, or the subject's curve without noise.
+        kind : {"observation", "curve", "population"}, default="observation"
+            Cover a new measurement, the subject's curve without noise, or the typical curve of
+            :meth:`predict_population`. The last is a pointwise confidence band, and needs no ids.
+        plug_in : bool, default=False
+            Take the population parameters as known. That is too narrow with few subjects.
 
         Returns
         -------
         ndarray of shape (rows, 2)
             The lower and upper limits.
         """
-        check_choice("kind", kind, ("observation", "curve"))
+        check_choice("kind", kind, ("observation", "curve", "population"))
         check_confidence(confidence)
-        rows = self._read_new(X, groups, "the intervals are those of unseen subjects")
         levels = np.array([1 - confidence, 1 + confidence], dtype=float) / 2
+        if kind == "population":
+            return self._confidence_band(X, levels, plug_in)
+        rows = self._read_new(X, groups, "the intervals are those of unseen subjects")
         with Threads(self.n_jobs) as threads:
-            limits = forecast.quantiles(self._model, rows, threads, levels, kind == "observation")
-        return rows.restore(limits)
+            noisy = kind == "observation"
+            return rows.restore(
+                forecast.quantiles(self._model, rows, threads, levels, noisy, plug_in)
+            )
+
+    def _confidence_band(self, X: Any, levels: Floats, plug_in: bool) -> Floats:
+        check_is_fitted(self)
+        if plug_in:
+            raise ValueError(
+                'kind="population" shows only the uncertainty in the coefficients, which '
+                "plug_in=True leaves out. Drop plug_in, or use predict_population."
+            )
+        rows, model = self._read(X, ignore_ids=True), self._model
+        root, df = report.coefficient_spread(report.errors_of(model, "auto", self.n_jobs))
+        with Threads(self.n_jobs) as threads:
+            return rows.restore(
+                population.confidence_band(model, rows.panel, threads, root, df, levels)
+            )
+
+    def subject_parameters(self) -> pd.DataFrame:
+        """Return each known subject's curve parameters, with its covariates and random effects.
+
+        They are conditional means, so a subject with few rows is drawn towards the population.
+
+        Returns
+        -------
+        DataFrame of shape (subjects, k)
+            Indexed by `groups_`.
+        """
+        check_is_fitted(self)
+        schema, phi = self._model.schema, self._model.known.posterior.phi[: len(self.groups_)]
+        index = pd.Index(self.groups_, name=schema.group_name, tupleize_cols=False)
+        return pd.DataFrame(phi, index, list(schema.param_names), copy=True)
 
     @defer_interrupts
     def condition(self, X: Any, y: Any, groups: Any = None) -> Self:
@@ -526,8 +584,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         ----------
         confidence : float, default=0.95
             The probability that an interval covers.
-        kind : {"auto", "hessian", "score", "sandwich"}, default="auto"
-            The kind of standard error.
+        kind : {"auto", "hessian", "score", "sandwich", "profile"}, default="auto"
+            The kind of standard error. "profile" needs none: it refits with each coefficient held,
+            to find where the likelihood-ratio test rejects. It gives the coefficients alone, makes
+            no correction for few subjects, and has an infinite limit where the data set none.
 
         Returns
         -------
@@ -535,7 +595,11 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             ``lower`` and ``upper``, with the index and ``attrs`` of :meth:`standard_errors`.
         """
         check_is_fitted(self)
-        errors = report.errors_of(self._model, kind, self.n_jobs)
+        check_choice("kind", kind, ("auto", *report.KINDS, "profile"))
+        errors = report.errors_of(self._model, "auto" if kind == "profile" else kind, self.n_jobs)
+        if kind == "profile":
+            rough = np.linalg.norm(report.coefficient_spread(errors)[0], axis=1)
+            return profile_intervals(self, self._model, rough, confidence)
         return report.wald_table(errors, confidence)[["lower", "upper"]]
 
     @defer_interrupts

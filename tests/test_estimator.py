@@ -46,6 +46,7 @@ def test_orange_matches_nlme():
 
 
 @pytest.mark.parametrize("distribution", dense.DISTRIBUTIONS)
+@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")  # so many subjects
 def test_simulations_recover_the_parameters(distribution):
     truth = dense.Population().under(distribution)
     X, y = dense.balanced(truth, 1000, np.arange(2.0, 21, 2), seed=0)
@@ -157,7 +158,7 @@ def test_verbose_prints_stages_and_then_iterations(study, capsys):
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "ecme"}, {"likelihood": "exact"}])
-def test_running_out_of_iterations_warns_and_leaves_a_usable_fit(study, options):
+def test_running_out_of_iterations_warns_and_leaves_a_finite_fit(study, options):
     X, y, model, _ = study("t")
     with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
         model = clone(model).set_params(max_iter=1, **options).fit(X, y)
@@ -212,6 +213,7 @@ def test_more_starts_are_no_worse_and_repeatable(fit_theoph):
         ("normal", 1100, {"random": [0], "likelihood": "exact"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")  # so many subjects
 def test_threads_change_no_digit(case, n_subjects, options):
     truth, results = dense.CASES[case][0], []
     X, y = dense.balanced(truth, n_subjects, [3.0, 6, 9, 12, 18], seed=0)
@@ -285,7 +287,7 @@ def test_no_curve_and_no_ids_is_least_squares():
         model = SMSNNLMERegressor(distribution="normal").fit(X, y)
     coef, squares, *_ = np.linalg.lstsq(np.column_stack([np.ones(40), X]), y, rcond=None)
     assert_allclose([*model.coef_, model.sigma2_], [*coef, squares[0] / 40], atol=1e-4)
-    half = np.diff(model.predict_interval(X[:2])).ravel() / 2
+    half = np.diff(model.predict_interval(X[:2], plug_in=True)).ravel() / 2
     assert_allclose(half, 1.96 * np.sqrt(model.sigma2_), rtol=0.01)
 
 

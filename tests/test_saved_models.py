@@ -11,11 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from saved_curves import growth
 
 from sksmsn import SMSNNLMERegressor, curves, datasets
 from sksmsn._model.storage import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
+#: Each kind of model, with its data.
 MODELS = {
     "theoph_skew_t": (
         datasets.load_theoph,
@@ -45,7 +47,21 @@ MODELS = {
             covariance="diag", error_model="combined", likelihood="exact", group_col="Tree",
         ),
     ),
+    "theoph_penalised_fixed": (
+        datasets.load_theoph,
+        SMSNNLMERegressor(
+            curves.one_compartment_oral, random=["log_cl", "log_ka"], penalty=1,
+            fixed={"log_ke": -2.4}, group_col="Subject",
+        ),
+    ),
+    "orange_by_name": (
+        datasets.load_orange,
+        SMSNNLMERegressor(
+            growth, init={"asym": 190, "xmid": 720, "scal": 350}, random=["asym"], group_col="Tree"
+        ),
+    ),
 }  # fmt: skip
+FIRST_FORMAT = {"theoph_penalised_fixed": 2, "orange_by_name": 2}
 # Integrals may be computed differently in a later release, within their stated accuracy.
 TOLERANCES = {"interval": 0.03, "standard_errors": 0.02}
 
@@ -58,15 +74,17 @@ def answers(model, name):
         "coef": model.coef_,
         "predict": model.predict(later),
         "population": model.predict_population(later),
-        "interval": np.diff(model.predict_interval(later)),
+        "interval": np.diff(model.predict_interval(later, plug_in=True)),
         "loglik": model.log_likelihood(X, y),
         "standard_errors": model.standard_errors().iloc[: len(model.coef_)],
     }
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(name, v) for name in MODELS for v in range(FIRST_FORMAT.get(name, 1), FORMAT + 1)],
+)
 def test_a_saved_model_gives_the_same_answers(name, version):
     path = FOLDER / f"{name}_format{version}.pkl"
     model, expected = pickle.loads(path.read_bytes()), path.with_suffix(".json").read_text()

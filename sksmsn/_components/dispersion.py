@@ -58,6 +58,19 @@ def with_effects(theta: Parameters, random: Ints, root: Floats, Delta: Floats | 
     return theta._replace(loadings=loadings, skewed=Delta is not None)
 
 
+def inside_boundary(
+    theta: Parameters, random: Ints, margin: Floats, size: float = np.inf
+) -> Parameters:
+    """Add the squares of `margin`, of shape (k,), to Γ's diagonal, and a share 1 / `size` of D."""
+    root, Delta = theta.loadings[random, : len(random)], shift(theta, random)
+    Gamma = (
+        root @ root.T
+        + np.diag(np.nan_to_num(margin[random]) ** 2)
+        + dispersion(theta, random) / size
+    )
+    return with_effects(theta, random, scaled_root(Gamma), Delta if theta.skewed else None)
+
+
 def effect_moments(theta: Parameters, random: Ints) -> tuple[Floats, Floats]:
     """Return the random effects' covariance and marginal skewness, NaN where they do not exist."""
     k1, k2, k3 = (LAWS[theta.law].inverse_moment(theta.nu, order) for order in (1, 2, 3))

@@ -25,15 +25,27 @@ class ErrorModel(NamedTuple):
     #: a moderate one and one that is close to proportional errors.
     coordinate: Callable[[float, float], float] | None = None
     starts: tuple[float, float] = (0.0, 0.0)
+    #: What a summary writes after σ.
+    formula: str = ""
 
 
 ERROR_MODELS = {
     CONSTANT: ErrorModel("constant"),
-    PROPORTIONAL: ErrorModel("proportional", (COMBINED,)),
+    PROPORTIONAL: ErrorModel("proportional", (COMBINED,), formula=" × |f|"),
     COMBINED: ErrorModel(
-        "combined", (PROPORTIONAL,), lambda theta, level: math.atan(theta * level), (0.8, 1.54)
+        "combined",
+        (PROPORTIONAL,),
+        lambda theta, level: math.atan(theta * level),
+        (0.8, 1.54),
+        " × √(1 + ({theta:.4g} f)²)",
     ),
-    POWER: ErrorModel("power", (COMBINED, PROPORTIONAL), lambda theta, level: theta, (0.5, 1.0)),
+    POWER: ErrorModel(
+        "power",
+        (COMBINED, PROPORTIONAL),
+        lambda theta, level: theta,
+        (0.5, 1.0),
+        " × |f|^{theta:.3g}",
+    ),
 }
 INDEPENDENT = Noise(CONSTANT, 0.0, np.zeros(0), False)
 

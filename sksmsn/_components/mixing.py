@@ -38,7 +38,7 @@ class Law(ABC):
 
     def has_moment(self, nu: Any, order: float) -> bool:
         """Whether E[U^(−order/2)] is finite."""
-        return True
+        return self.inverse_moment(nu, order) < np.inf
 
     def is_valid(self, nu: Floats) -> bool:
         return bool(np.all(np.isfinite(nu) & (nu > 0)))
@@ -60,11 +60,7 @@ class Law(ABC):
 
     def inverse_moment(self, nu: Any, order: float) -> float:
         """Return E[U^(−order/2)], the paper's k, which may be infinite."""
-        if not self.has_moment(nu, order):
-            return np.inf
-        zero = np.zeros(1)
-        terms = mixing.mix_all(self.code, pad(nu), False, zero - order, zero, zero)
-        return float(np.exp(terms[0, 0]))
+        return float(np.exp(mixing.log_moment(self.code, pad(nu), float(order))[0]))
 
     def centring(self, nu: Any) -> float:
         """Return c(ν)."""
@@ -92,9 +88,6 @@ class Student(Law):
     def distance_cdf(self, nu: Any, n: Floats, d: Floats) -> Floats:
         return special.fdtr(n, nu[0], d / n)
 
-    def has_moment(self, nu: Any, order: float) -> bool:
-        return bool(nu[0] > order)
-
 
 class Slash(Law):
     name, code, domain = "slash", mixing.SLASH, "one positive number"
@@ -109,9 +102,6 @@ class Slash(Law):
         log_mix = mixing.mix_all(self.code, pad(nu), False, n, d, np.zeros(len(d)))[:, 0]
         log_term = special.xlogy(n / 2, d / 2) + log_mix - special.gammaln(n / 2)
         return np.clip(special.chdtr(n, d) - np.exp(log_term) / nu[0], 0, 1)
-
-    def has_moment(self, nu: Any, order: float) -> bool:
-        return bool(2 * nu[0] > order)
 
 
 class Contaminated(Law):

@@ -28,7 +28,7 @@ class Arguments(NamedTuple):
         return Arguments(self.parameters, self.columns + taken)
 
 
-def _signature(function: Any) -> dict[str, inspect.Parameter]:
+def signature_of(function: Any) -> dict[str, inspect.Parameter]:
     try:
         found = inspect.signature(function).parameters
     except (TypeError, ValueError):  # written in C
@@ -65,7 +65,7 @@ def _wants_arrays(function: Any, arguments: Arguments) -> bool:
 
 def read_arguments(function: Any, parameters: Sequence[str]) -> Arguments | None:
     """Return the arguments of a curve by name, or None for ``eta(phi, X)``."""
-    signature = _signature(function)
+    signature = signature_of(function)
     if not all(name in signature for name in parameters):
         return None
     rest = [p for name, p in signature.items() if name not in parameters]
@@ -79,7 +79,7 @@ def read_arguments(function: Any, parameters: Sequence[str]) -> Arguments | None
 
 def misspelling(function: Any, parameters: Sequence[str], source: str) -> str:
     """Say why a function was not read by name."""
-    signature = _signature(function)
+    signature = signature_of(function)
     spare = [name for name in signature if name not in parameters]
     for name in parameters:
         if name not in signature and (hint := suggestion(name, spare)):
@@ -91,7 +91,7 @@ def require_two_arguments(function: Any, parameters: Sequence[str], source: str)
     """Refuse a function that is neither a curve by name nor ``eta(phi, X)``."""
     if takes_two(function):
         return
-    unknown = [name for name in parameters if name not in _signature(function)]
+    unknown = [name for name in parameters if name not in signature_of(function)]
     cause = misspelling(function, parameters, source)
     cause = cause or f"It has no argument {listing(unknown)}." * bool(unknown)
     found = f"eta takes {inspect.signature(function)}. {cause}".rstrip()
@@ -113,7 +113,7 @@ def positional(function: Callable[..., Any], arguments: Arguments | None) -> Eta
     values = {name: f"phi[{j}]" for j, name in enumerate(arguments.parameters)}
     values |= {name: f"X[:, {j}]" for j, name in enumerate(arguments.columns)}
     scope, call, in_order = {"function": function}, [], True
-    for j, (name, argument) in enumerate(_signature(function).items()):
+    for j, (name, argument) in enumerate(signature_of(function).items()):
         if name not in values:
             scope[f"default{j}"], values[name] = argument.default, f"default{j}"
         in_order &= argument.kind != argument.KEYWORD_ONLY

@@ -1,4 +1,4 @@
-"""The arguments that name the curve's parameters: ``init`` and ``random``."""
+"""The arguments that name the curve's parameters: ``init``, ``fixed`` and ``random``."""
 
 import math
 from collections.abc import Mapping
@@ -72,6 +72,26 @@ def _check_names(
             f"{source} has no value for {listing(missing)}. Give all of {listing(names)}{other}."
         )
     return names
+
+
+def check_fixed(fixed: Any) -> dict[str, float]:
+    """The held coefficients' values, by name."""
+    if fixed is None:
+        return {}
+    if not isinstance(fixed, Mapping | pd.Series):
+        raise ValueError(f"fixed must be a dict such as {{'scal': 400}}, not {fixed!r}.")
+    for name, value in fixed.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"fixed for {name!r} must be a finite number, not {plain(value)!r}.")
+    return {plain(name): float(value) for name, value in fixed.items()}
+
+
+def resolve_fixed(fixed: dict[str, float], coef_names: tuple[str, ...]) -> Floats | None:
+    """Each coefficient's held value or NaN, or None if none is held."""
+    for name in fixed:
+        if name not in coef_names:
+            raise unknown_choice("fixed coefficient", name, coef_names)
+    return np.array([fixed.get(name, np.nan) for name in coef_names]) if fixed else None
 
 
 def parameter_position(key: Any, names: tuple[str, ...], argument: str) -> int:

@@ -32,6 +32,8 @@ class Coordinates(NamedTuple):
     scale: Floats  # (q,): the size of each random effect
     diagonal: bool
     nu_ranges: Floats  # (free ν, 3): the least and greatest ν^power, and the power (0 is log)
+    penalty: float  # the weight of the penalty's terms in D and δ,
+    tail_penalty: float  # and of that in ν
 
 
 @leaf

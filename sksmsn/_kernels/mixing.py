@@ -134,9 +134,18 @@ def symmetric_mixer(law: int, nu: Pair, n: float) -> Mixer:
 
 
 @kernel
+def log_moment(law: int, nu: Pair, order: float) -> tuple[float, float, float]:
+    """Return log E[U^(−order/2)], which may be infinite, and its derivatives in ν."""
+    if (law == STUDENT and nu[0] <= order) or (law == SLASH and 2 * nu[0] <= order):
+        return math.inf, 0.0, 0.0
+    value, _, _, _, first, second = mix(symmetric_mixer(law, nu, -order), 0.0, 0.0)
+    return value, first, second
+
+
+@kernel
 def centring(law: int, nu: Pair) -> tuple[float, float, float]:
     """Return c(ν) = −√(2/π) E[U^(−1/2)] and its derivatives in ν."""
-    value, _, _, _, first, second = mix(symmetric_mixer(law, nu, -1.0), 0.0, 0.0)
+    value, first, second = log_moment(law, nu, 1.0)
     c = -math.sqrt(2 / math.pi) * math.exp(value)
     return c, c * first, c * second
 

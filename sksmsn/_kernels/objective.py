@@ -6,6 +6,7 @@ from sksmsn._kernels.coordinates import Coordinates, count_noise, pull_back, unp
 from sksmsn._kernels.jit import kernel
 from sksmsn._kernels.likelihood import log_likelihood
 from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.penalty import add_penalty
 from sksmsn._kernels.records import Expansion
 from sksmsn._utils.typing import Floats
 
@@ -22,9 +23,16 @@ class Objective(NamedTuple):
 
 @kernel
 def value_and_gradient(objective: Objective, x: Floats, lo: int, hi: int) -> tuple[float, Floats]:
-    """Return the log-likelihood of subjects lo:hi at x, and its gradient."""
+    """Return the log-likelihood of subjects lo:hi at x, and its gradient.
+
+    The range that begins at zero carries the penalty.
+    """
     space, panel, expansion = objective
-    value, score = log_likelihood(unpack(space, x), panel, expansion, lo, hi)
+    theta = unpack(space, x)
+    value, score = log_likelihood(theta, panel, expansion, lo, hi)
+    penalty = 0.0
+    if lo == 0 and space.penalty:
+        penalty = add_penalty(theta, space.random, space.penalty, space.tail_penalty, score)
     gradient = pull_back(space, x, score)
     # Differences keep a new error model or correlation free of derivative code.
     for j in range(len(x) - count_noise(space.origin.noise), len(x)):
@@ -33,4 +41,4 @@ def value_and_gradient(objective: Objective, x: Floats, lo: int, hi: int) -> tup
             trial[j] = x[j] + sign * _NOISE_STEP
             shifted = log_likelihood(unpack(space, trial), panel, expansion, lo, hi)[0]
             gradient[j] += sign * (shifted - value) / (2 * _NOISE_STEP)
-    return value, gradient
+    return value + penalty, gradient

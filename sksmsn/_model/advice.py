@@ -21,7 +21,9 @@ from sksmsn.exceptions import ApproximationWarning
 #: The move, in standard errors, above which a linearised fit warns.
 LARGE_SHIFT = 1.5
 GO_EXACT = 'Refit with likelihood="exact".'
-OPEN_SCALE = (
+#: The share of the data on one side at which the population curve is called far from them.
+_ONE_SIDED = 0.8
+_OPEN_SCALE = (
     "Subjects have too few rows to tell the size of the errors from the weight of the tails. The "
     "fit may rest on a few subjects that it matches by chance, and its standard errors may then be "
     "far too small. Hold nu at a moderate value, or use the normal distribution."
@@ -106,13 +108,38 @@ def explain_failure(model: Model, fit: Fit, max_iter: int) -> str:
     return f"{cause} Do not rely on its estimates. To mend it, {remedies}."
 
 
+def _far_population(model: Model) -> str:
+    """Say so if the typical curve lies to one side of nearly all the data."""
+    panel, theta = model.training.panel, model.theta
+    if model.failure or not len(model.random) or panel.n_subjects < 5:
+        return ""
+    with np.errstate(all="ignore"):
+        gaps = model.problem(panel, Threads()).evaluate(panel.population(theta.beta)) - panel.y
+        sides = np.sign(np.nan_to_num(gaps)) * (abs(gaps) > 1e-6 * abs(panel.y))
+    lean = float(np.mean(np.add.reduceat(sides, panel.offsets[:-1]) / panel.sizes))
+    if abs(lean) < 2 * _ONE_SIDED - 1:
+        return ""
+    refit = " Or refit with penalty=1." * (theta.skewed and not model.penalty)
+    return (
+        f"The population curve lies {'above' if lean > 0 else 'below'} {(1 + abs(lean)) / 2:.0%} "
+        "of the data, so it describes few subjects, and forecasts new ones badly. It is the curve "
+        "at the mean parameters, which a long tail pulls away. Use "
+        f'predict_population(X, kind="median").{refit}'
+    )
+
+
+def cautions(model: Model) -> list[str]:
+    """Return what is doubtful about a fit that has converged, other than its linearisation."""
+    return [text for text in (_OPEN_SCALE * model.open_scale, _far_population(model)) if text]
+
+
 def warn_about(model: Model) -> None:
     """Warn if a fit may be wrong."""
     silenced = _silenced.get()
     if model.failure and ConvergenceWarning not in silenced:
         warn(model.failure, ConvergenceWarning)
-    if model.open_scale and UserWarning not in silenced:
-        warn(OPEN_SCALE)
+    for caution in cautions(model) if UserWarning not in silenced else ():
+        warn(caution)
     name, size = largest_shift(model)
     if size > LARGE_SHIFT and ApproximationWarning not in silenced:
         warn(

@@ -1,6 +1,6 @@
 """From an estimator's arguments and data to a `Model`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -11,9 +11,12 @@ import numpy as np
 from sksmsn._components.dispersion import distribution_of
 from sksmsn._components.error_models import resolve_noise
 from sksmsn._components.mixing import resolve_distribution
+from sksmsn._components.penalty import check_penalty
 from sksmsn._eta import FrozenCurve, checks, linear_start
+from sksmsn._eta.arguments import signature_of
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
+from sksmsn._input.parameters import check_fixed, resolve_fixed
 from sksmsn._input.table import Table
 from sksmsn._kernels.jit import explaining_numba, on_first_compile
 from sksmsn._kernels.panel import Panel
@@ -75,12 +78,21 @@ def _settings(options: Any) -> Settings:
     )  # fmt: skip
 
 
+def _init(options: Any) -> Any:
+    """Return `init`, in which a parameter that is held need not be given."""
+    if not isinstance(options.init, Mapping):
+        return options.init
+    known = getattr(options.eta, "param_names", None) or signature_of(options.eta)
+    held = {name: value for name, value in check_fixed(options.fixed).items() if name in known}
+    return dict(options.init) | held if held else options.init
+
+
 def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schema, Rows, Floats]:
     """Return the curve, frozen and checked, the data, and the curve's starting values."""
     eta, table = options.eta, Table(X)
     curve, wanted, names, init = FrozenCurve.linear(), None, None, None
     if eta is not None:
-        curve, wanted, names, init = read_curve(eta, options.init, table, options.feature_cols)
+        curve, wanted, names, init = read_curve(eta, _init(options), table, options.feature_cols)
     schema, rows = read_training(
         table, y, groups, param_names=names, covariates=options.covariates,
         group_col=options.group_col, time_col=options.time_col,
@@ -91,6 +103,8 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schem
         init = resolve_parameters(options.init, schema.param_names)[1]
     if init is None:
         init = (linear_start if eta is None else eta.start)(panel.X, panel.y)
+    held = check_fixed(options.fixed)
+    init = np.array([held.get(*pair) for pair in zip(schema.param_names, init, strict=True)])
     curve = curve.freeze(init, panel.features_of(0)[:64])
     curve.check_at_init(init, schema.param_names, panel)
     if eta is not None and wanted is None and options.feature_cols is None and panel.X.shape[1] > 1:
@@ -114,7 +128,8 @@ def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structur
             f"correlation={options.correlation!r} needs subjects with several rows, and none has "
             "more than one. Check the subject ids, or set correlation=None."
         )
-    return Structure(distribution, nu, random, options.covariance == "diag", noise)
+    penalty = check_penalty(options.penalty, rows.panel.n_subjects)
+    return Structure(distribution, nu, random, options.covariance == "diag", noise, penalty)
 
 
 def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
@@ -129,13 +144,13 @@ def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
 
 def _solve(
     settings: Settings, structure: Structure, curve: FrozenCurve, schema: Schema, rows: Rows,
-    init: Floats, start: Parameters | None = None, n_jobs: int | None = None,
+    init: Floats, fixed: Floats | None, start: Parameters | None, n_jobs: int | None = None,
 ) -> tuple[Model, Fit]:  # fmt: skip
     if settings.solver == "ecme":
-        ecme.require_supported(structure)
+        ecme.require_supported(structure, fixed is not None)
     # A start may overflow on its way; the solver judges it by its likelihood.
     with Threads(n_jobs) as threads, np.errstate(all="ignore"):
-        problem = problem_of(curve, rows.panel, first_steps(init), threads)
+        problem = problem_of(curve, rows.panel, first_steps(init), threads, fixed)
         pooled = pooled_start(problem, structure.noise, init, schema.param_names)
         # Only now, since a wrong eta fails to compile too, and has had a better message.
         curve.native.warn_if_slow()
@@ -146,7 +161,7 @@ def _solve(
         diagonal=structure.diagonal, nu_estimated=structure.nu is None, exact=exact,
         integration_tol=settings.integration_tol, steps=problem.steps, scale=fit.scale,
         training=training, order=rows.order, known=training, switched=switched, shift=shift,
-        open_scale=open_scale,
+        open_scale=open_scale, penalty=structure.penalty, fixed=fixed,
     )  # fmt: skip
     if not fit.converged:
         model = replace(model, failure=explain_failure(model, fit, settings.max_iter))
@@ -162,16 +177,20 @@ def fit_model(
     curve, schema, rows, init = _read(options, X, y, groups)
     structure = _structure(options, schema, rows, noise)
     settings = _settings(options)
+    fixed = resolve_fixed(check_fixed(options.fixed), schema.coef_names)
     start = previous.theta if previous and _can_resume(previous, schema, structure) else None
     notice = partial(settings.report, 1, "compiling kernels, which is needed once after installing")
     with explaining_numba(), on_first_compile(notice) if options.verbose else nullcontext():
-        model, fit = _solve(settings, structure, curve, schema, rows, init, start, options.n_jobs)
+        model, fit = _solve(
+            settings, structure, curve, schema, rows, init, fixed, start, options.n_jobs
+        )
     return replace(model, curve=curve.recorded(fit.points, rows.panel)), fit
 
 
 def refit_model(
-    estimator: Any, model: Model, panel: Panel, seed: Any = None, exact: bool | None = None
-) -> tuple[Model, Fit]:
+    estimator: Any, model: Model, panel: Panel, seed: Any = None, exact: bool | None = None,
+    start: Parameters | None = None,
+) -> tuple[Model, Fit]:  # fmt: skip
     """Fit `model` afresh to a panel of the same columns, silently, by its likelihood or another."""
     ids = None if model.training.ids is None else np.arange(panel.n_subjects)
     rows = Rows(panel, ids, np.arange(len(panel.y)), None)
@@ -181,4 +200,9 @@ def refit_model(
         likelihood=LIKELIHOODS[model.exact if exact is None else exact],
     )  # fmt: skip
     init = model.training.panel.population(model.theta.beta).mean(axis=0)
-    return _solve(settings, model.structure, model.curve, model.schema, rows, init)
+    if model.fixed is not None and settings.solver == "ecme":  # a profile, which ECME cannot take
+        _, _, tol, max_iter = SOLVERS["newton"]
+        settings = settings._replace(solver="newton", tol=tol, max_iter=max_iter)
+    return _solve(
+        settings, model.structure, model.curve, model.schema, rows, init, model.fixed, start
+    )

@@ -7,17 +7,18 @@ from sksmsn._input.column import plain
 from sksmsn._kernels import forecast as kernels
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.model import Model
+from sksmsn._model.uncertainty import parameter_draws
 from sksmsn._solvers.exact.adaptive import at_modes, propose
 from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.exact.nodes import Nodes, Sampler
-from sksmsn._solvers.exact.rules import sobol
+from sksmsn._solvers.exact.rules import Rule, sobol
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 
 #: A subject's new rows are taken this many at a time, which bounds the memory for its nodes.
 _BLOCK = 4096
-_MOST_NODES = 4096
+_MOST_NODES, _MOST_VALUES = 4096, 2_000_000
 
 
 def _locate(model: Model, rows: Rows) -> Ints:
@@ -75,12 +76,6 @@ def _points(model: Model, panel: Panel, source: Ints) -> Floats:
     return np.where(source[:, None] < 0, population, model.known.points[source])
 
 
-def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
-    """Return η(A β, X)."""
-    problem, phi = model.problem(panel, threads), panel.population(model.theta.beta)
-    return problem.require_finite(phi, problem.evaluate(phi), "the population's parameters")
-
-
 @np.errstate(all="ignore")  # far nodes overflow, and get no weight
 def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     """Return the conditional mean for known subjects, and the population curve for others."""
@@ -93,7 +88,9 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     request, points = _request(model, problem.take(known), source[known], phi[known])
     past, values = problem.on(request.past), np.empty(len(request.future.X))
     if model.exact:
-        integral = Integral(past, model.theta, points, model.integration_tol, _MOST_NODES, separately=True)
+        integral = Integral(
+            past, model.theta, points, model.integration_tol, _MOST_NODES, separately=True
+        )
 
         def average(nodes: Nodes) -> None:
             at = integral.sampler.parameters(nodes.subjects, nodes.x)
@@ -107,34 +104,61 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
 
 
 @np.errstate(all="ignore")
-def quantiles(model: Model, rows: Rows, threads: Threads, levels: Floats, noisy: bool) -> Floats:
-    """Return quantiles, of shape (rows, levels), of a new observation or of the subject's curve."""
+def quantiles(
+    model: Model, rows: Rows, threads: Threads, levels: Floats, noisy: bool, plug_in: bool = False
+) -> Floats:
+    """Return quantiles, of shape (rows, levels), of a new observation or of the subject's curve.
+
+    Unless `plug_in`, the nodes are shared out among draws of the population parameters.
+    """
     problem, source = model.problem(rows.panel, threads), _locate(model, rows)
     phi = _points(model, rows.panel, source)
     problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
     request, points = _request(model, problem, source, phi)
-    past, out = problem.on(request.past), np.empty((len(rows.panel.X), len(levels)))
+    past, future, out = (
+        problem.on(request.past),
+        request.future,
+        np.empty((len(problem.panel.X), len(levels))),
+    )
+    centre, thetas = (model.theta, [model.theta]) if plug_in else parameter_draws(model)
     # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
     tail = min(levels.min(), 1 - levels.max())
-    size = 2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17))
-    rule, future = sobol(model.theta.loadings.shape[1] + noisy, size, df=6.0), request.future
-    expansion = at_modes(past, model.theta, points) if model.exact else past.linearise(points)
-    sampler = Sampler(past, model.theta, expansion)
+    size = max(2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17)), 32 * len(thetas))
+    expansion = at_modes(past, centre, points) if model.exact else past.linearise(points)
+    sampler = Sampler(past, centre, expansion)
+    rule, adapt = sobol(sampler.dim + noisy, size, df=6.0), model.exact and sampler.dim
+    share = max(len(rule.points) // len(thetas), 1)
+    samplers = [Sampler(past, theta, expansion) for theta in thetas]
 
     def fill(part: slice) -> None:
-        subjects = np.arange(part.start, part.stop)
-        if model.exact and sampler.dim:
-            nodes = sampler.draw_adapted(subjects, size, propose(sampler, subjects), noisy)
-        else:
-            nodes = sampler.draw(subjects, rule)
-        rows = slice(future.offsets[part.start], future.offsets[part.stop])
-        values = np.empty((rows.stop - rows.start, len(rule.points)))
-        errors = np.ascontiguousarray(nodes.x[..., -1]) if noisy else np.zeros(nodes.x.shape[:2])
-        kernels.fill_values(
-            request, subjects, sampler.parameters(subjects, nodes.x), errors, noisy, values
+        subjects, where = (
+            np.arange(part.start, part.stop),
+            slice(*future.offsets[[part.start, part.stop]]),
         )
-        owners = np.arange(len(subjects)).repeat(future.sizes[part])
-        kernels.fill_quantiles(values, nodes.weights()[1], owners, levels, out[rows])
+        proposal = propose(sampler, subjects) if adapt else None
+        values = np.empty((len(thetas), where.stop - where.start, share))
+        weights = np.empty((len(subjects), len(thetas), share))
+        for m, one in enumerate(samplers):
+            if proposal is None:
+                mine = slice(m * share % len(rule.points), m * share % len(rule.points) + share)
+                nodes = one.draw(subjects, Rule(rule.points[mine], rule.log_weights[mine], rule.df))
+            else:
+                nodes = one.draw_adapted(subjects, share, proposal, noisy, salt=m)
+            errors = nodes.x[..., -1].copy() if noisy else np.zeros(nodes.x.shape[:2])
+            at, weights[:, m] = one.parameters(subjects, nodes.x), nodes.weights()[1]
+            kernels.fill_values(
+                request._replace(theta=one.theta), subjects, at, errors, noisy, values[m]
+            )
+        owners, joined = (
+            np.arange(len(subjects)).repeat(future.sizes[part]),
+            np.hstack(list(values)),
+        )
+        kernels.fill_quantiles(
+            joined, weights.reshape(len(subjects), -1), owners, levels, out[where]
+        )
 
-    sampler.in_batches(fill, len(points), size * (1 + int(future.sizes.max()) // 20))
+    longest = int(future.sizes.max())
+    calls = size * (1 + len(out) / (len(past.panel.X) + len(points)))
+    chunk = 1 + min(_MOST_VALUES // (size * longest), 40_000 // share)
+    past.over_curve(lambda lo, hi: fill(slice(lo, hi)), calls=calls, chunk=chunk, bounded=True)
     return problem.require_finite(phi, out, "the subject's likely parameters")

@@ -1,7 +1,7 @@
 """What a fit leaves behind, and everything that is computed from it at fixed parameters."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -26,8 +26,10 @@ from sksmsn._utils.typing import Floats, Ints
 SINGULAR = 2e-3
 
 
-def problem_of(curve: FrozenCurve, panel: Panel, steps: Floats, threads: Threads) -> Problem:
-    return Problem(curve.native, panel, steps, threads, None, curve.is_linear, curve.built_in)
+def problem_of(
+    curve: FrozenCurve, panel: Panel, steps: Floats, threads: Threads, fixed: Floats | None
+) -> Problem:
+    return Problem(curve.native, panel, steps, threads, fixed, curve.is_linear, curve.built_in)
 
 
 class Subjects(NamedTuple):
@@ -65,6 +67,19 @@ class Model:
     shift: Floats | None = None  # (p,): how far going exact would move β, in standard errors
     open_scale: bool = False  # whether σ² may rest on a few subjects that agree by chance
     failure: str = ""  # why the fit has not converged, and what may help
+    penalty: float = 0.0
+    fixed: Floats | None = None  # (p,): the held coefficients' values, and NaN for the others
+    #: What is costly to work out from the training data. It is shared with conditioned copies.
+    cache: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        return np.zeros(len(self.theta.beta), bool) if self.fixed is None else ~np.isnan(self.fixed)
+
+    @property
+    def objective(self) -> float:
+        """The log-likelihood with any penalty."""
+        return self.loglik + self.structure.penalty_at(self.theta)
 
     @property
     def loglik(self) -> float:
@@ -73,14 +88,16 @@ class Model:
     @property
     def structure(self) -> Structure:
         theta, nu = self.theta, None if self.nu_estimated else nu_of(self.theta)
-        return Structure(distribution_of(theta), nu, self.random, self.diagonal, theta.noise)
+        return Structure(
+            distribution_of(theta), nu, self.random, self.diagonal, theta.noise, self.penalty
+        )
 
     @property
     def n_params(self) -> int:
         theta, q = self.theta, len(self.random)
         effects = (q if self.diagonal else q * (q + 1) // 2) + q * theta.skewed
         noise = 1 + len(error_values(theta.noise)) + len(theta.noise.serial)
-        return len(theta.beta) + effects + noise + self.nu_estimated * len(nu_of(theta))
+        return int(np.sum(~self.is_fixed)) + effects + noise + self.nu_estimated * len(nu_of(theta))
 
     def _is_singular(self, columns: int) -> bool:
         root = self.theta.loadings[self.random, :columns] / self.scale[self.random, None]
@@ -97,7 +114,7 @@ class Model:
         return self._is_singular(len(self.random))
 
     def problem(self, panel: Panel, threads: Threads) -> Problem:
-        return problem_of(self.curve, panel, self.steps, threads)
+        return problem_of(self.curve, panel, self.steps, threads, self.fixed)
 
     def check_curve(self, panel: Panel | None = None) -> None:
         """Make sure that the curve is still the fitted one, and compiles rightly for new rows."""

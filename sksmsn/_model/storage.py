@@ -25,28 +25,17 @@ FORMAT = 2
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     """It held the user's `eta` itself, which `load_curve` freezes as it finds it."""
-    return saved | {
-        "curve": saved["eta"],
-        "switched": "",
-        "shift": None,
-        "failure": "",
-        "open_scale": False,
-    }
+    return saved | _ADDED | {"curve": saved["eta"]}
 
 
 #: Turns the saved form of each older format into that of the next.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_format_1}
 
-_SCALARS = (
-    "diagonal",
-    "nu_estimated",
-    "exact",
-    "integration_tol",
-    "switched",
-    "shift",
-    "open_scale",
-    "failure",
-)
+#: What format 2 added besides the curve, as a model of format 1 has it.
+_ADDED = {
+    "switched": "", "shift": None, "open_scale": False, "failure": "", "penalty": 0.0, "fixed": None
+}  # fmt: skip
+_SCALARS = ("diagonal", "nu_estimated", "exact", "integration_tol", *_ADDED)
 _ARRAYS = ("random", "steps", "scale", "order")
 _PANEL = ("X", "y", "time", "offsets", "design", "owner")
 _POSTERIOR = ("loglik", "phi", "weight", "distance")

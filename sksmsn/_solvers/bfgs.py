@@ -41,15 +41,16 @@ class BFGS:
         self.inverse: Floats | None = None
         self._hessian_step = hessian_step
 
-    def measure(self, objective: Any, floor: float = 1e-3) -> Floats | None:
-        """Reset `inverse` from the Hessian. Return a direction that curves upward, if any."""
+    def hessian(self, objective: Any) -> Floats:
+        """Return minus the Hessian, or the identity if that is undefined."""
         points = self.x + self._hessian_step * np.eye(len(self.x) + 1, len(self.x), -1)
         gradients = np.array([_evaluate(objective, point)[1] for point in points])
         hessian = (gradients[0] - gradients[1:]) / (2 * self._hessian_step)
-        hessian = hessian + hessian.T
-        if not np.isfinite(hessian.sum()):
-            hessian = np.eye(len(self.x))
-        values, vectors = np.linalg.eigh(hessian)
+        return hessian + hessian.T if np.isfinite(hessian.sum()) else np.eye(len(self.x))
+
+    def measure(self, objective: Any, floor: float = 1e-3) -> Floats | None:
+        """Reset `inverse` from the Hessian. Return a direction that curves upward, if any."""
+        values, vectors = np.linalg.eigh(self.hessian(objective))
         self.inverse = (vectors / np.maximum(abs(values), floor)) @ vectors.T
         return vectors[:, 0] if values[0] < -1e-3 else None
 

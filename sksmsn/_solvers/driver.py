@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._components.dispersion import inside_boundary
+from sksmsn._components.mixing import pad
 from sksmsn._kernels.records import Parameters
 from sksmsn._solvers import ecme
 from sksmsn._solvers.exact.check import linearisation_shift
@@ -17,6 +19,7 @@ from sksmsn._solvers.linearised.search import fit_newton
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Curvature, Fit, Problem, Settings, Structure
 from sksmsn._solvers.ridges import find_ridge, may_be_ridge
+from sksmsn._solvers.space import resolution
 from sksmsn._utils.typing import Floats
 
 
@@ -65,21 +68,29 @@ def _scan_breaks(
             start = fit.theta._replace(beta=beta)
             runs = Multistart(held, structure, brief).run_from(start, held.panel.population(beta))
             fits += [run.result() for run in runs]
-        heights = np.nan_to_num([-np.inf, *(one.loglik for one in fits), -np.inf], nan=-np.inf)
+        heights = np.nan_to_num(
+            [-np.inf, *(one.objective(structure) for one in fits), -np.inf], nan=-np.inf
+        )
         peaks += compress(fits, heights[1:-1] >= np.maximum(heights[:-2], heights[2:]) - 0.3)
-    peaks.sort(key=lambda one: -one.loglik)
-    return [one for one in peaks[:3] if one.loglik > peaks[0].loglik - 5]
+    peaks.sort(key=lambda one: -one.objective(structure))
+    return [
+        one for one in peaks[:3] if one.objective(structure) > peaks[0].objective(structure) - 5
+    ]
 
 
 def _best_break(
     problem: Problem, structure: Structure, settings: Settings, fit: Fit, scan: list[Fit]
 ) -> Fit:
     """Return the fit, unless holding a break point elsewhere does better."""
-    best = max((one for one in scan if one.converged), key=lambda one: one.loglik, default=fit)
-    if not best.loglik > fit.loglik + 0.02:
+    best = max(
+        (one for one in scan if one.converged),
+        key=lambda one: one.objective(structure),
+        default=fit,
+    )
+    if not best.objective(structure) > fit.objective(structure) + 0.02:
         return fit
     freed = resume(problem, structure, settings, best.theta)
-    if freed.converged and freed.loglik > best.loglik - 0.02:
+    if freed.converged and freed.objective(structure) > best.objective(structure) - 0.02:
         return freed
     return best._replace(converged=False, curvature=None)
 
@@ -92,6 +103,18 @@ def _doubt_about_scale(problem: Problem, fit: Fit, at: Curvature) -> bool:
     return bool(sparse and weights.max() > 3 * weights.min() and variance > _OPEN_SCALE**2)
 
 
+def _feasible(problem: Problem, structure: Structure, theta: Parameters) -> Parameters:
+    """Return an earlier fit's parameters, with what is now held, where any penalty is finite."""
+    theta = structure.holding(theta)._replace(beta=problem.hold(theta.beta))
+    if not structure.penalty:
+        return theta
+    law = structure.distribution.law
+    if structure.nu is None and not law.has_moment(theta.nu, 2):
+        theta = theta._replace(nu=pad(law.starts[0]))
+    margin = resolution(problem, theta, problem.linearise(problem.panel.population(theta.beta)))
+    return inside_boundary(theta, structure.random, 0.05 * margin)
+
+
 def solve(
     problem: Problem, structure: Structure, settings: Settings, pooled: Pooled,
     start: Parameters | None,
@@ -101,7 +124,7 @@ def solve(
     if start is None:
         fit = solver.fit(problem, structure, settings, pooled)
     else:
-        fit = solver.resume(problem, structure, settings, structure.holding(start))
+        fit = solver.resume(problem, structure, settings, _feasible(problem, structure, start))
     kinks = find_kinks(problem, problem.panel.population(fit.theta.beta), fit.scale)
     random_kinks = {j: kinks.pop(j) for j in structure.random.tolist() if j in kinks}
     scan = _scan_breaks(problem, structure, settings, fit, kinks if searching else {})

@@ -28,8 +28,10 @@ from sksmsn._utils.typing import Floats, Ints
 _STAGE_TOL = 1e-5
 
 
-def require_supported(structure: Structure) -> None:
-    if structure.noise.model != CONSTANT or len(structure.noise.serial):
+def require_supported(structure: Structure, fixed: bool) -> None:
+    if structure.penalty or fixed:
+        what = "penalty or fixed"
+    elif structure.noise.model != CONSTANT or len(structure.noise.serial):
         what = "error_model or correlation"
     elif structure.diagonal and structure.distribution.skewed and len(structure.random) > 1:
         what = 'covariance="diag" under a skewed distribution'

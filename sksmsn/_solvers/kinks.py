@@ -6,8 +6,8 @@ from sksmsn._eta.checks import scattered_subjects
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats, Ints
 
-#: The grid on which a parameter is moved, and its reach each way in the parameter's scale.
-_GRID, _REACH = np.linspace(-1, 1, 41), 8.0
+#: The grid on which a parameter is moved, and its reaches each way in the parameter's scale.
+_GRID, _REACHES = np.linspace(-1, 1, 41), np.array([8.0, 40.0, 200.0])
 
 
 def _spikes(values: Floats) -> Floats:
@@ -32,17 +32,19 @@ def find_kinks(problem: Problem, points: Floats, scale: Floats) -> dict[int, tup
     if problem.is_smooth or not len(parameters):
         return {}
     subjects = np.array([i for i, _ in scattered_subjects(problem.panel, 2)])
-    axes, cell = np.diag(_REACH * scale)[parameters], _GRID[1] - _GRID[0]
-    values = _along(
-        problem, points, subjects, (_GRID[:, None, None] * axes).reshape(-1, len(scale))
-    )
-    spikes, found = _spikes(values.reshape(len(_GRID), len(axes), -1)), {}
+    axes = (np.diag(scale)[parameters, None] * _REACHES[:, None]).reshape(-1, len(scale))
+    moves, cell = (_GRID[:, None, None] * axes).reshape(-1, len(scale)), _GRID[1] - _GRID[0]
+    spikes = _spikes(_along(problem, points, subjects, moves).reshape(len(_GRID), len(axes), -1))
+    found: dict[int, tuple[float, float]] = {}
     for a in np.flatnonzero(spikes.any(axis=(0, 2))):
         g, row = np.unravel_index(spikes[:, a].argmax(), spikes[:, a].shape)
         close = _GRID[g + 2] + cell * (0.5 + 1.5 * _GRID)
         closer = _spikes(_along(problem, points, subjects, close[:, None] * axes[a])[:, row]).max()
         # Seen closer, a sharp bend is smooth and a jump or a pole is as large as before.
         if 0 < closer < 0.25 * spikes[g, a, row]:
-            places = (_GRID[2:-3] + cell / 2)[spikes[:, a].any(axis=1)] * axes[a].sum()
-            found[int(parameters[a])] = float(places[0]), float(places[-1])
+            j, reach = int(parameters[a // len(_REACHES)]), axes[a].sum()
+            low, high = ((_GRID[2:-3] + cell / 2)[spikes[:, a].any(axis=1)] * reach)[[0, -1]]
+            # A wider grid is coarser, so it counts only beyond the reach of the one before.
+            known, seen = found.get(j, (low, high)), 0.85 * reach / 5
+            found[j] = low if low < -seen else known[0], high if high > seen else known[1]
     return found

@@ -36,6 +36,7 @@ def _scatter(problem: Problem, beta: Floats) -> list[tuple[Floats, Expansion, in
     """Fit from the most promising of many rescalings of β, to escape a plateau."""
     panel = problem.panel
     trials = beta * 10 ** np.random.default_rng(0).uniform(-1, 1, (_SCATTERED, len(beta)))
+    trials = problem.hold(trials)
     errors = [np.sum((panel.y - problem.evaluate(panel.population(b))) ** 2) for b in trials]
     starts = [(b, problem.linearise(panel.population(b))) for b in trials[np.argsort(errors)[:4]]]
     return [least_squares(problem, b, at) for b, at in starts if np.isfinite(at.gram.sum())]
@@ -43,7 +44,7 @@ def _scatter(problem: Problem, beta: Floats) -> list[tuple[Floats, Expansion, in
 
 def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> None:
     """Raise if a parameter has no effect, here or nearby, where another may not mask it."""
-    idle = np.ones(len(init), dtype=bool)
+    idle = np.isnan(problem.held[problem.panel.intercepts])
     for nudge in (0.0, 0.1, -0.1):
         point = nudged(init, nudge)
         idle &= ~(problem.linearise(np.tile(point, (problem.panel.n_subjects, 1))).sensitivity > 0)
@@ -59,6 +60,7 @@ def pooled_start(problem: Problem, noise: Noise, init: Floats, names: tuple[str,
     panel, searching = problem.panel, not problem.is_linear  # which may also have idle columns
     beta = np.zeros(len(panel.owner))
     beta[panel.intercepts] = init
+    beta = problem.hold(beta)
     part = problem.take(problem.sample(_SAMPLE)) if panel.n_subjects > _SAMPLE else problem
     expansion = at_init = part.require_defined_at_init(beta, noise.model)
     if searching and not expansion.sensitivity.all():

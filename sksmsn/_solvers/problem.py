@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._components.mixing import Distribution, pad
+from sksmsn._components.penalty import penalty_at
 from sksmsn._eta import explain_failure
 from sksmsn._eta.native import NativeCurve
 from sksmsn._kernels.coordinates import Coordinates
@@ -32,6 +33,15 @@ class Structure(NamedTuple):
     random: Ints
     diagonal: bool
     noise: Noise
+    penalty: float = 0.0
+
+    @property
+    def tail_penalty(self) -> float:
+        """The weight of the penalty's term in ν, which is a constant if ν is held."""
+        return self.penalty if self.nu is None else 0.0
+
+    def penalty_at(self, theta: Parameters) -> float:
+        return penalty_at(theta, self.random, self.penalty, self.tail_penalty)
 
     def holding(self, theta: Parameters) -> Parameters:
         """Return `theta` with ν at its fixed value, if it has one."""
@@ -72,9 +82,9 @@ class Fit(NamedTuple):
     ridge: Floats | None = None  # see `find_ridge`
     curvature: Curvature | None = None  # if the solver has it at hand
 
-    @property
-    def loglik(self) -> float:
-        return float(self.posterior.loglik.sum())
+    def objective(self, structure: Structure) -> float:
+        """Return the log-likelihood with any penalty."""
+        return float(self.posterior.loglik.sum()) + structure.penalty_at(self.theta)
 
 
 @dataclass

@@ -75,6 +75,13 @@ def beta_information(problem: Problem, theta: Parameters, expansion: Expansion) 
     return matrix / np.outer(unit[owner], unit[owner])
 
 
+def whitening_axes(problem: Problem, space: Coordinates, expansion: Expansion) -> Floats:
+    """Return axes for β's coordinates along which each subject has unit information."""
+    matrix = beta_information(problem, space.origin, expansion) / problem.panel.n_subjects
+    values, vectors = np.linalg.eigh(np.nan_to_num(space.basis.T @ matrix @ space.basis))
+    return vectors / np.sqrt(np.where(values > 1e-13 * max(values[-1], 1), values, 1.0))
+
+
 def _nu_coordinates(theta: Parameters) -> tuple[list[list[float]], list[float]]:
     ranges, x = [], []
     for nu, (low, high, power) in zip(theta.nu, LAWS[theta.law].ranges, strict=False):
@@ -97,10 +104,13 @@ def _effect_coordinates(scaled: Floats, skewed: bool, diagonal: bool) -> list[fl
 
 
 def coordinates_at(
-    problem: Problem, structure: Structure, theta: Parameters, expansion: Expansion
-) -> tuple[Coordinates, Floats]:
-    """Return coordinates, and `theta`'s place in them."""
+    problem: Problem, structure: Structure, theta: Parameters, expansion: Expansion,
+    like: Coordinates | None = None,
+) -> tuple[Coordinates, Floats]:  # fmt: skip
+    """Return coordinates, and `theta`'s place in them. They may be scaled `like` others."""
     scale = parameter_scale(problem, theta, expansion)
+    if like is not None:
+        scale[structure.random] = like.scale
     random, noise = structure.random, theta.noise
     x = [0.0] * (len(theta.beta) + 1)
     x += _effect_coordinates(
@@ -127,5 +137,7 @@ def coordinates_at(
         scale=scale[random],
         diagonal=structure.diagonal,
         nu_ranges=np.array(nu_ranges, dtype=float).reshape(-1, 3),
+        penalty=structure.penalty,
+        tail_penalty=structure.tail_penalty,
     )
     return space, np.array(x)

@@ -10,8 +10,8 @@ from sksmsn._components.mixing import LAWS
 from sksmsn._estimator import fitted_model
 from sksmsn._input import Rows
 from sksmsn._kernels.noise import error_scales, whiten
-from sksmsn._model.forecast import population_curve
 from sksmsn._model.model import Model, Subjects
+from sksmsn._model.population import population_curve
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 

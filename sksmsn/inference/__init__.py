@@ -2,12 +2,14 @@
 
 from sksmsn.inference._bootstrap import BootstrapResult, bootstrap
 from sksmsn.inference._covariance import parameter_covariance
+from sksmsn.inference._derive import derive
 from sksmsn.inference._likelihood_ratio import LikelihoodRatioResult, likelihood_ratio_test
 
 __all__ = [
     "BootstrapResult",
     "LikelihoodRatioResult",
     "bootstrap",
+    "derive",
     "likelihood_ratio_test",
     "parameter_covariance",
 ]

@@ -37,12 +37,15 @@ class BootstrapResult:
         The refitted parameters, indexed by replicate number.
     failures : Series of shape (n_failed,)
         Why each of the other replicates failed, indexed by replicate number.
+    coef_names : tuple of str
+        Which of the parameters are coefficients.
     """
 
     kind: str
     estimates: pd.Series
     replicates: pd.DataFrame
     failures: pd.Series
+    coef_names: tuple[str, ...] = ()
 
     @property
     def n_failed(self) -> int:
@@ -137,7 +140,7 @@ def bootstrap(
 
     Each replicate repeats the whole search for a maximum, so the result allows for boundaries and
     for rival maxima, which standard errors do not. If over 5% of them fail, a warning says so.
-    Every replicate uses the model's `likelihood_`.
+    Every replicate uses the model's `likelihood_`, `penalty` and `fixed`.
 
     Parameters
     ----------
@@ -183,4 +186,4 @@ def bootstrap(
     names = index_of(quantities(fitted))
     replicates = pd.DataFrame([one[0] for one in successes], successes.index, names, dtype=float)
     original = pd.Series(estimates(fitted), names, name="estimate")
-    return BootstrapResult(kind, original, replicates, failures)
+    return BootstrapResult(kind, original, replicates, failures, fitted.schema.coef_names)

@@ -53,8 +53,13 @@ def unnested_parts(reduced: Model, full: Model) -> list[str]:
         tails = (small.law, small.nu, reduced.nu_estimated) == (large.law, large.nu, False)
     scales = small.noise.model, large.noise.model
     widened = scales[0] in (CONSTANT, PROPORTIONAL) and scales[1] in (COMBINED, POWER)
+    held = dict(
+        zip(reduced.schema.coef_names, np.where(reduced.is_fixed, small.beta, np.nan), strict=True)
+    )
+    pairs = zip(full.schema.coef_names, large.beta, full.is_fixed, strict=True)
+    agree = all(held.get(name, value) == value for name, value, fixed in pairs if fixed)
     nested = {
-        "fixed effects": len(small.beta) <= len(large.beta),
+        "fixed effects": np.sum(~reduced.is_fixed) <= np.sum(~full.is_fixed) and agree,
         "random effects": (
             _random_names(reduced) <= _random_names(full) if alike else q <= len(full.random)
         ),
@@ -71,6 +76,8 @@ def irregularities(reduced: Model, full: Model) -> Iterator[str]:
     """Yield each way in which the null hypothesis is not an ordinary point of `full`."""
     small, large = reduced.theta, full.theta
     edge = "on the boundary of the full model, so the p-value tends to be too large."
+    if reduced.penalty or full.penalty:
+        yield "The test does not allow for the penalty: neither fit need be at its maximum."
     if len(reduced.random) < len(full.random):
         yield f"A variance of zero is {edge}"
     if large.skewed and not small.skewed and len(full.random):

@@ -15,7 +15,7 @@ from sksmsn._components.mixing import DISTRIBUTIONS, resolve_distribution
 from sksmsn._input import read_ids
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._input.table import as_list
-from sksmsn._model.advice import LARGE_SHIFT, OPEN_SCALE, describe_shift, warn_of_shifts
+from sksmsn._model.advice import LARGE_SHIFT, describe_shift, warn_of_shifts
 from sksmsn._model.fitting import may_go_exact
 from sksmsn._utils.messages import warn
 from sksmsn._utils.progress import run_tasks
@@ -85,7 +85,7 @@ def compare_distributions(
             The distance from the best mean score, and its standard error from the differences
             fold by fold. The error is rough, since folds share training rows.
         ``message``
-            What failed, did not converge or was biased by linearising, or empty text.
+            What failed, did not converge or is doubtful, or empty text.
 
     Examples
     --------
@@ -188,7 +188,7 @@ def _message(whole: Outcome, *folds: Outcome) -> str:
     notes = [whole.error] if whole.error else []
     if not whole.criteria.get("converged", True):
         notes.append("The fit did not converge.")
-    notes += [OPEN_SCALE] * whole.open_scale
+    notes += whole.cautions
     if whole.shift[1] > LARGE_SHIFT:
         notes.append(f"{describe_shift(*whole.shift)}.")
     errors = [fold.error for fold in folds if fold.error and fold.error != whole.error]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 
-from sksmsn._model.advice import largest_shift, silencing
+from sksmsn._model.advice import cautions, largest_shift, silencing
 from sksmsn._utils.typing import Ints
 from sksmsn.model_selection._wrappers import WithIds, final_step, fit_with_ids
 
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     scores: dict[str, float]
     error: str = ""
     shift: tuple[str, float] = ("", 0.0)  # see `largest_shift`
-    open_scale: bool = False
+    cautions: tuple[str, ...] = ()
 
 
 def run_trial(
@@ -44,11 +44,11 @@ def run_trial(
         with silencing(*silent):
             fit_with_ids(estimator, *(data if split is None else _take(data, split[0])))
         criteria = {name: getattr(model, f"{name}_") for name in CRITERIA}
-        scores = {}
+        scores, doubts = {}, tuple(cautions(model._model)) if split is None else ()
         if split is not None:
             test = _take(data, split[1])
             scores = {name: _score(scorers[name], estimator, *test) for name in scorers}
-        return Outcome(criteria, scores, "", largest_shift(model._model), model._model.open_scale)
+        return Outcome(criteria, scores, "", largest_shift(model._model), doubts)
     except Exception as error:  # the other distributions' results are still wanted
         return Outcome({}, {}, f"{type(error).__name__}: {error}")
 

@@ -10,6 +10,7 @@ from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain
 from sksmsn._kernels.panel import Panel
 from sksmsn._model import forecast
+from sksmsn._model.population import population_curve
 from sksmsn._utils.arguments import check_choice, check_confidence
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import listing
@@ -102,7 +103,7 @@ def _trace(
     request = Rows(fine, history.ids, np.arange(len(grid)), None)
     band = forecast.quantiles(model, request, threads, levels, noisy)
     curve = model.problem(fine, threads).evaluate(history.posterior.phi)
-    population = forecast.population_curve(model, fine, threads)
+    population = population_curve(model, fine, threads)
     return _Trace(seen, panel.y[rows], grid, curve, population, band)
 
 

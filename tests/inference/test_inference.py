@@ -66,8 +66,9 @@ def test_different_data_are_refused(other_X, other_y, message):
 
 
 def test_other_refusals():
-    with pytest.raises(ValueError, match=r"linearized .* exact"):
-        likelihood_ratio_test(growth(), growth(distribution="t", likelihood="exact"))
+    exact = growth(distribution="t", likelihood="exact")
+    with pytest.raises(ValueError, match=r"linearized.* exact"):
+        likelihood_ratio_test(growth(likelihood="linearized"), exact)
     with pytest.raises(ValueError, match="neither is nested"):
         likelihood_ratio_test(growth(distribution="slash"), growth(distribution="t"))
     with pytest.raises(NotFittedError):

@@ -102,9 +102,9 @@ def test_intervals_of_a_linear_model_match_the_closed_form(distribution, kind, c
         if distribution == "t":
             variance *= (model.nu_ + residual @ precision @ residual) / (model.nu_ + n)
             law = stats.t(model.nu_ + n, centre, np.sqrt(variance))
-        low, high = model.predict_interval(new.assign(id=label), confidence=confidence, kind=kind)[
-            0
-        ]
+        low, high = model.predict_interval(
+            new.assign(id=label), confidence=confidence, kind=kind, plug_in=True
+        )[0]
         tail = (1 - confidence) / 2
         assert_allclose([law.cdf(low), law.sf(high)], tail, atol=min(0.005, 0.25 * tail))
 
@@ -115,7 +115,7 @@ def test_intervals_given_a_history_match_brute_force(study, case):
     for rows, y, b in list(run.subjects())[2:12:7]:
         grid = dense.Integrated(run.fitted, rows, y, b, size=32)
         new = rows.iloc[[0, 0, 0]].assign(t=[rows["t"].iloc[0], 9.0, rows["t"].max() + 1])
-        for j, limits in enumerate(run.model.predict_interval(new, confidence=0.9)):
+        for j, limits in enumerate(run.model.predict_interval(new, confidence=0.9, plug_in=True)):
             levels = [grid.cdf(new.iloc[[j]], limit) for limit in limits]
             assert_allclose(levels, [0.05, 0.95], atol=0.006)
 
@@ -125,7 +125,7 @@ def test_intervals_of_unseen_subjects_match_simulation(study, case):
     _, _, model, fitted = study(case)
     new = pd.DataFrame({"id": 99, "t": [2.0, 8, 20]} | dict.fromkeys(fitted.shifts, 1.5))
     drawn = fitted.draw(new, 100_000, np.random.default_rng(0))
-    limits = model.predict_interval(new, confidence=0.9)
+    limits = model.predict_interval(new, confidence=0.9, plug_in=True)
     assert_allclose((drawn[:, :, None] < limits).mean(axis=0), [[0.05, 0.95]] * 3, atol=0.006)
 
 
@@ -149,6 +149,7 @@ COVERAGE = {
         pytest.param("combined-car1", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")  # so many subjects
 def test_ninety_percent_intervals_cover(case):
     truth, times = COVERAGE[case]
     model = SMSNNLMERegressor(**truth.options(n_init=1))

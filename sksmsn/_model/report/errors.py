@@ -1,12 +1,13 @@
 """Standard errors of the reported parameters, by the delta method."""
 
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from sksmsn._model.model import Model
-from sksmsn._model.report import information
+from sksmsn._model.report import information, kinks
 from sksmsn._model.report.quantities import Quantity, index_of, nu_at_limit, quantities, values
 from sksmsn._model.report.surface import surface_at
 from sksmsn._utils.arguments import check_choice
@@ -62,15 +63,30 @@ def _too_few_subjects(model: Model, kind: str, size: int) -> str:
 
 
 def errors_of(model: Model, kind: str, n_jobs: int | None) -> Errors:
-    """Work out one kind of error from the training data."""
+    """Return one kind of standard error, from the training data."""
     check_choice("kind", kind, ("auto", *KINDS))
     kind = "hessian" if kind == "auto" else kind
     model.check_curve()
+    if kind not in model.cache:
+        model.cache[kind] = _work_out(model, kind, n_jobs)
+    return Errors(model, kind, *model.cache[kind])
+
+
+def _work_out(
+    model: Model, kind: str, n_jobs: int | None
+) -> tuple[list[Quantity], Floats, dict[str, str]]:
     papers = kind == "score"
     with Threads(n_jobs) as threads, np.errstate(all="ignore"):
         # Across a fold of the coordinates the score is zero, so the paper's is taken beside it.
         hold_nu = papers or not model.nu_estimated or nu_at_limit(model)
-        spread = KINDS[kind](surface_at(model, threads, hold_nu=hold_nu, inside=papers))
+        around = surface_at(model, threads, hold_nu=hold_nu, inside=papers)
+        spread, p = KINDS[kind](around), len(model.theta.beta)
+        by_beta = spread.surface.space.basis @ spread.surface.axes[:p] @ spread.root
+        kinked = (
+            kinks.kinked_coefficients(model, around.problem, by_beta) if kind == "hessian" else []
+        )
+        if kinked and model.exact:  # the curvature at a kink would take the break point as known
+            spread = KINDS[kind](replace(around, objective=None))
     surface = spread.surface
     slopes = information.jacobian(lambda u: values(model, surface.parameters(u)), surface.size)
     # The column of zeros lets a row be NaN even where no direction is determined.
@@ -78,13 +94,13 @@ def errors_of(model: Model, kind: str, n_jobs: int | None) -> Errors:
     flat, whole = (np.linalg.norm(part, axis=1) for part in (slopes @ spread.flat, slopes))
 
     described, reasons = quantities(model), {}
-    shortage = _too_few_subjects(model, kind, surface.size)
+    shortage = _too_few_subjects(model, kind, surface.size - int(model.is_fixed.sum()))
     for j, quantity in enumerate(described):
-        reason = quantity.reason or shortage
+        reason = quantity.reason or shortage or kinks.REASON * (j in kinked)
         if not reason and papers and whole[j] == 0:
             reason = "the score kind holds it fixed"
         if not reason and not flat[j] < _FLAT_SHARE * whole[j]:
             reason = "the likelihood is flat in it, or not at a maximum"
         if reason:
             root[j], reasons[quantity.name] = np.nan, reason
-    return Errors(model, kind, described, root, reasons)
+    return described, root, reasons

@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from sksmsn._components.dispersion import scaled_root, symmetric_root
 from sksmsn._model.report.errors import Errors
 from sksmsn._model.report.quantities import Quantity, estimates, index_of, values
+from sksmsn._solvers.space import beta_information
 from sksmsn._utils.arguments import check_confidence
+from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
 
@@ -17,16 +20,16 @@ def _strata(errors: Errors) -> tuple[Floats, Floats]:
     """
     panel, random = errors.model.training.panel, errors.model.random
     between = np.isin(panel.owner, random) | (errors.kind == "sandwich")
-    terms = np.bincount(panel.owner)[panel.owner]
-    spent = np.where(between, terms, np.sum(~between))
+    free = ~errors.model.is_fixed
+    spent = np.where(between, np.bincount(panel.owner, free)[panel.owner], np.sum(free & ~between))
     rows_left = np.maximum(panel.sizes - len(random), 0).sum()
     replicates = np.where(between, panel.n_subjects, max(rows_left, panel.n_subjects))
     return np.maximum(replicates - spent, 0).astype(float), spent
 
 
-def _reference(errors: Errors) -> tuple[Floats, Floats]:
-    """Return the degrees of freedom and the scale of the t law of each estimate's error."""
-    df, scale = np.full(len(errors.root), np.inf), np.linalg.norm(errors.root, axis=1)
+def small_sample_law(errors: Errors) -> tuple[Floats, Floats]:
+    """Return the degrees of freedom of each estimate's t law, and its scale in standard errors."""
+    df, scale = np.full(len(errors.root), np.inf), np.ones(len(errors.root))
     # The score kind errs on the large side by itself, and the paper pairs it with the normal law.
     if errors.kind != "score":
         left, spent = _strata(errors)
@@ -34,6 +37,24 @@ def _reference(errors: Errors) -> tuple[Floats, Floats]:
         # Maximum likelihood divides a sum of squares by df + spent, not by df.
         scale[: len(left)] *= np.sqrt(1 + spent / np.where(left > 0, left, np.nan))
     return df, scale
+
+
+def coefficient_spread(errors: Errors) -> tuple[Floats, Floats]:
+    """Return a square root of the scale matrix of β's t law, and the degrees of freedom.
+
+    Where a standard error is missing, the linearised model's information on β alone stands in.
+    """
+    model, p = errors.model, len(errors.model.theta.beta)
+    df, scale = (part[:p] for part in small_sample_law(errors))
+    root = np.where(model.is_fixed[:, None], 0.0, errors.root[:p])
+    if not np.isfinite(root).all():
+        problem = model.problem(model.training.panel, Threads())
+        matrix = beta_information(problem, model.theta, problem.linearise(model.training.points))
+        matrix = np.nan_to_num(problem.basis.T @ matrix @ problem.basis)
+        unit = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf) ** -0.5
+        inverse = np.linalg.pinv(matrix * unit * unit[:, None], rcond=1e-14, hermitian=True)
+        root = np.dot(problem.basis * unit, symmetric_root(inverse.astype(float)))
+    return scaled_root(root @ root.T) * np.nan_to_num(scale, nan=2.0)[:, None], np.maximum(df, 1)
 
 
 def _limits(quantity: Quantity, value: float, margin: float) -> Floats:
@@ -52,7 +73,8 @@ def _limits(quantity: Quantity, value: float, margin: float) -> Floats:
 def wald_table(errors: Errors, confidence: float) -> pd.DataFrame:
     """Return each parameter's estimate, error and limits, and each coefficient's test of zero."""
     check_confidence(confidence)
-    model, (df, scale) = errors.model, _reference(errors)
+    model, (df, scale) = errors.model, small_sample_law(errors)
+    scale *= np.linalg.norm(errors.root, axis=1)
     centres = values(model, model.theta)
     margins = stats.t.isf((1 - float(confidence)) / 2, df) * scale
     limits = np.array(list(map(_limits, errors.described, centres, margins)))

@@ -16,6 +16,8 @@ from sksmsn._model.model import SINGULAR, Model
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 
+HELD = "it is held fixed"
+
 
 class Quantity(NamedTuple):
     """One reported parameter."""
@@ -81,7 +83,7 @@ def _effects(model: Model) -> list[Quantity]:
     if not model.theta.skewed:
         return out
     reason = ""
-    if not dispersion.shift(model.theta, model.random).any():
+    if not (model.penalty or dispersion.shift(model.theta, model.random).any()):
         reason = "the fit is symmetric, and there the likelihood is flat in λ"
     elif model.singular_dispersion:
         reason = "D is singular, which leaves λ undetermined"
@@ -124,7 +126,8 @@ def quantities(model: Model) -> list[Quantity]:
         # These are the extremes of a stationary process's coefficients.
         bounds = [math.comb(order, lag) for lag in range(1, order + 1)]
         rest += [Quantity(f"ar{lag}", -bound, bound) for lag, bound in enumerate(bounds, 1)]
-    out = [Quantity(name) for name in coefficients]
+    held = [HELD if one else "" for one in model.is_fixed]
+    out = [Quantity(name, reason=why) for name, why in zip(coefficients, held, strict=True)]
     for quantity in rest:
         while quantity.name in coefficients:  # a curve may have its own "nu" or "theta"
             quantity = quantity._replace(name=f"{quantity.name}_")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from sksmsn._components import dispersion
 from sksmsn._components.error_models import ERROR_MODELS
@@ -12,17 +13,19 @@ from sksmsn._components.mixing import LAWS
 from sksmsn._model.advice import (
     GO_EXACT,
     LARGE_SHIFT,
-    OPEN_SCALE,
+    cautions,
     describe_shift,
     largest_shift,
     with_shift,
 )
 from sksmsn._model.model import Model
+from sksmsn._model.population import effect_nodes, quantiles_of
 from sksmsn._model.report.errors import errors_of
 from sksmsn._model.report.intervals import wald_table
-from sksmsn._model.report.quantities import absent_effects, nu_at_limit
+from sksmsn._model.report.quantities import HELD, absent_effects, nu_at_limit
 from sksmsn._model.report.render import Section, as_html, as_text
 
+_NORMAL_IQR = 1.349
 _SOURCES = {
     "hessian": "from the likelihood's curvature",
     "score": (
@@ -42,7 +45,8 @@ class Summary:
     parameters : DataFrame of shape (parameters, 6)
         `estimate`, `std_error`, `lower`, `upper`, `df` and, for coefficients, `p_value`.
     random_effects : DataFrame of shape (q, 3)
-        The random effects' `sd`, `skewness` and `delta`.
+        The random effects' `sd` and `skewness`, and `delta`, which changes with their units. Where
+        the tails leave no variance there is also `robust_sd`, the interquartile range over 1.349.
     correlations : DataFrame of shape (q, q)
         Their correlations.
     """
@@ -76,6 +80,18 @@ def _columns(model: Model) -> str:
     return ", ".join(shown) or "none"
 
 
+def _residual_sd(model: Model) -> str:
+    """Give the errors' standard deviation, which heavy tails make larger than σ."""
+    theta, law = model.theta, LAWS[model.theta.law]
+    scale = ERROR_MODELS[theta.noise.model].formula.format(theta=theta.noise.theta)
+    if law.has_moment(theta.nu, 2):
+        return f"{np.sqrt(theta.sigma2 * law.inverse_moment(theta.nu, 2)):.4g}{scale}"
+    square = optimize.brentq(
+        lambda d: law.distance_cdf(theta.nu, np.ones(1), np.array([d]))[0] - 0.5, 1e-6, 1e6
+    )
+    return f"{2 * np.sqrt(theta.sigma2 * square) / _NORMAL_IQR:.4g}{scale} (robust: IQR / 1.349)"
+
+
 def _overview(estimator: Any, model: Model) -> Section:
     theta, panel, schema = model.theta, model.training.panel, model.schema
     distribution = dispersion.distribution_of(theta).name
@@ -91,6 +107,7 @@ def _overview(estimator: Any, model: Model) -> Section:
         ("Columns", _columns(model)),
         ("Distribution", distribution),
         ("Errors", f"{error}, {schema.correlation or 'uncorrelated'}"),
+        ("Residual SD", _residual_sd(model)),
         ("Data", data),
         ("Log-likelihood", f"{estimator.loglik_:.3f} ({likelihood}, {model.n_params} parameters)"),
         ("AIC", f"{estimator.aic_:.3f}"),
@@ -98,6 +115,12 @@ def _overview(estimator: Any, model: Model) -> Section:
         ("Converged", f"{'yes' if estimator.converged_ else 'NO'}, {estimator.n_iter_} iterations"),
     ]
     notes = []
+    if model.penalty:
+        rows.insert(3, ("Penalty", f"{model.penalty:g}"))
+        notes.append(
+            "The estimates are penalised, which pulls the skewness towards zero. The standard "
+            "errors allow for that. The log-likelihood, AIC and BIC leave the penalty out."
+        )
     if not estimator.converged_:
         notes.append(model.failure or "The fit has not converged. Do not rely on its estimates.")
     elif not model.exact:
@@ -105,7 +128,7 @@ def _overview(estimator: Any, model: Model) -> Section:
         rows.append(("Linearisation", f"moves a coefficient by up to {size:.2f} standard errors"))
         if size > LARGE_SHIFT:
             notes.append(f"{describe_shift(name, size)}, so this fit is biased. {GO_EXACT}")
-    notes += [OPEN_SCALE] * model.open_scale
+    notes += cautions(model)
     if model.switched:
         notes.append(
             f"The likelihood is the exact one because the linearised fit {model.switched}. Compare "
@@ -125,6 +148,9 @@ def _estimates(title: str, table: pd.DataFrame, confidence: float, notes: list[s
     tested, missing = "p_value" in table, dict[str, list[str]]()
     for name, row in zip(table.index, table.to_dict("records"), strict=True):
         cells = [name, *(_number(row[key]) for key in ("estimate", "std_error", "lower", "upper"))]
+        if table.attrs["reasons"].get(name) == HELD:
+            rows.append([*cells[:2], "fixed", *[""] * 4])
+            continue
         if tested:
             p_value = "<0.0001" if row["p_value"] < 1e-4 else _number(row["p_value"], ".4f")
             cells += [_number(row["df"], ".0f"), p_value]
@@ -152,22 +178,32 @@ def _moments(model: Model, names: list[str]) -> tuple[pd.DataFrame, pd.DataFrame
         "skewness": np.where(absent, np.nan, skewness),
         "delta": dispersion.skewness(model.theta, model.random)[0],
     }
+    if not LAWS[model.theta.law].has_moment(model.theta.nu, 2) and names:
+        effects, weights = effect_nodes(model)
+        quartiles = quantiles_of(effects.T[model.random], weights, [0.25, 0.75])
+        columns["robust_sd"] = np.ptp(quartiles, axis=1) / _NORMAL_IQR
     correlations = np.clip(covariance / np.outer(spread, spread), -1, 1)
     return pd.DataFrame(columns, names), pd.DataFrame(correlations, names, names)
 
 
 def _effects(model: Model, moments: pd.DataFrame, correlations: pd.DataFrame) -> Section:
     theta, names = model.theta, list(moments.index)
-    header = ["", "Std. dev.", "Skewness", "δ"][: 4 if theta.skewed else 2]
+    if "robust_sd" in moments:
+        note = (
+            "Tails this heavy have no variance, so the spread is the interquartile range over "
+            "1.349, which is the standard deviation of a normal distribution. For moments and "
+            "correlations, refit with penalty=1, or hold the tails with nu=4."
+        )
+        rows = [[name, _number(sd)] for name, sd in moments["robust_sd"].items()]
+        return Section("Random effects", ["", "Robust SD"], rows, [note])
+    header = ["", "Std. dev.", "Skewness"][: 3 if theta.skewed else 2]
     rows = []
-    for a, (sd, *shape) in enumerate(moments.to_numpy()):
-        cells = [names[a], _number(sd), *(_number(value, ".3f") for value in shape)]
+    for a, (sd, skewness, _) in enumerate(moments.to_numpy()):
+        cells = [names[a], _number(sd), _number(skewness, ".3f")]
         below = [_number(value, ".3f") for value in correlations.to_numpy()[a, :a]]
         rows.append(cells[: len(header)] + below + [""] * (len(names) - 1 - a))
     notes = ["These are the effects' actual moments. Unlike D, they compare across distributions."]
-    if not LAWS[theta.law].has_moment(theta.nu, 2):
-        notes.append("NaN: tails this heavy have no variance, and so no correlation or skewness.")
-    elif theta.skewed and not LAWS[theta.law].has_moment(theta.nu, 3):
+    if theta.skewed and not LAWS[theta.law].has_moment(theta.nu, 3):
         notes.append("NaN: tails this heavy have no third moment, and so no skewness.")
     if absent_effects(model).any() and (theta.skewed or len(names) > 1):
         notes.append("NaN: an effect that does not vary has no correlation or skewness.")
@@ -190,18 +226,21 @@ def _boundary_notes(model: Model, names: list[str]) -> list[str]:
         notes.append(
             "The skewness is as great as the distribution allows (‖δ‖ = 1): in one direction the "
             "random effects have a sharp edge on one side and a tail on the other. λ is then "
-            f"infinite, and shown with norm at most {dispersion.MAX_LAMBDA:,.0f}; only its "
-            "direction, δ, has meaning. This is common with few subjects."
+            "infinite, so it is not shown. This is common with few subjects."
         )
     if nu_at_limit(model):
         notes.append(
             "ν is at an end of its range: the tails are either no heavier than normal ones, which "
             "then fit as well, or as heavy as this distribution can make them."
         )
+    if model.on_boundary:
+        notes.append(
+            "This is a valid maximum, but a new subject may lie beyond the limit that it sets. For "
+            "forecasts, refit with penalty=1, which stays off the boundary."
+        )
     if notes:
         notes.append(
-            "A fit on the boundary is a valid maximum, and forecasts as usual. Errors from the "
-            "curvature take the boundary as given; sksmsn.inference.bootstrap does not."
+            "Standard errors take the boundary as given; sksmsn.inference.bootstrap does not."
         )
     return notes
 
@@ -218,6 +257,8 @@ def summarise(estimator: Any, kind: str, confidence: float) -> Summary:
     if names:
         sections.append(_effects(model, moments, correlations))
     rest = table.iloc[p:].drop(columns="p_value")
+    if model.on_boundary:  # λ is infinite or undetermined, and its stored value only a cap
+        rest.loc[rest.index.str.startswith("lambda["), "estimate"] = np.nan
     rough = "These intervals are rough with few subjects."
     if model.theta.skewed and names and not model.on_boundary:
         rough += " Those of λ are unreliable even with many."

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sksmsn._components.dispersion import distribution_of, nu_of, scaled_root, shift, with_effects
+from sksmsn._components.penalty import penalty_at
 from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._model.model import Model
 from sksmsn._solvers.exact.ascent import fine
 from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.exact.objective import ExactObjective
-from sksmsn._solvers.problem import Problem, Structure
-from sksmsn._solvers.space import beta_information, coordinates_at, resolution
+from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.space import coordinates_at, resolution, whitening_axes
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
@@ -39,10 +40,15 @@ class Surface:
         return unpack(self.space, self.centre + self.axes @ u)
 
     def loglik(self, u: Floats) -> Floats:
-        """Return each subject's log-likelihood."""
+        """Return each subject's log-likelihood, with an equal share of any penalty."""
+        theta, space = self.parameters(u), self.space
         if self.objective is None:
-            return self.problem.posterior(self.parameters(u), self.expansion).loglik
-        return self.objective.evaluate(self.parameters(u)).loglik
+            loglik = self.problem.posterior(theta, self.expansion).loglik
+        else:
+            loglik = self.objective.evaluate(theta).loglik
+        return loglik + penalty_at(theta, space.random, space.penalty, space.tail_penalty) / len(
+            loglik
+        )
 
     def gradient(self, u: Floats) -> Floats:
         """Return the gradient of the exact total."""
@@ -55,13 +61,6 @@ class Surface:
         return replace(self, axes=self.axes @ axes)
 
 
-def _beta_axes(problem: Problem, space: Coordinates, expansion: Expansion) -> Floats:
-    """Whiten β by its information under normality, so collinear terms do not look flat."""
-    matrix = beta_information(problem, space.origin, expansion) / problem.panel.n_subjects
-    values, vectors = np.linalg.eigh(np.nan_to_num(space.basis.T @ matrix @ space.basis))
-    return vectors / np.sqrt(np.where(values > 1e-13 * max(values[-1], 1), values, 1.0))
-
-
 def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = False) -> Surface:
     """Return the training data's surface. With `inside`, a boundary fit is moved just off it."""
     problem, theta, random = model.problem(model.training.panel, threads), model.theta, model.random
@@ -71,14 +70,16 @@ def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = 
         ridge = np.diag((0.01 * resolution(problem, theta, expansion)[random]) ** 2)
         root = scaled_root(root @ root.T + ridge)
     # Δ is exactly zero where the symmetric fit won, and that need not be a stationary point.
-    theta = with_effects(theta, random, root, Delta if Delta.any() else None)
+    skewed = Delta.any() or (theta.skewed and model.penalty)
+    theta = with_effects(theta, random, root, Delta if skewed else None)
     nu = nu_of(theta) if hold_nu else None
-    structure = Structure(distribution_of(theta), nu, random, model.diagonal, theta.noise)
+    structure = model.structure._replace(distribution=distribution_of(theta), nu=nu)
     space, centre = coordinates_at(problem, structure, theta, expansion)
     axes, p = np.eye(len(centre)), len(theta.beta)
-    axes[:p, :p] = _beta_axes(problem, space, expansion)
+    axes[:p, :p] = whitening_axes(problem, space, expansion)  # or collinear terms would look flat
     objective = None
     if model.exact:
-        at, accuracy = unpack(space, centre), fine(problem, model.integration_tol)
-        objective = ExactObjective.of(Integral(problem, at, expansion.phi, *accuracy[:2]), at)
+        at, tol = unpack(space, centre), model.integration_tol
+        integral = Integral(problem, at, expansion.phi, tol, fine(problem, tol).most_nodes, slack=4)
+        objective = ExactObjective.of(integral, at)
     return Surface(problem, expansion, objective, space, centre, axes)

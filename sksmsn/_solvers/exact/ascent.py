@@ -12,11 +12,12 @@ from sksmsn._solvers.bfgs import BFGS, start_climb
 from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.exact.objective import ExactObjective
 from sksmsn._solvers.problem import Problem, Settings, Structure
-from sksmsn._solvers.space import coordinates_at
+from sksmsn._solvers.space import coordinates_at, whitening_axes
 from sksmsn._utils.typing import Floats
 
 #: The mean Kullback-Leibler divergence of the nodes' weights at which they are placed anew.
 _STALE = 0.15
+_Point = tuple[float, Parameters, Floats]  # a height on new nodes, and where it was found
 
 
 class Accuracy(NamedTuple):
@@ -29,12 +30,13 @@ class Accuracy(NamedTuple):
     drift: float  # and so is one whose nodes' weights change less
     step_gain: float  # BFGS stops when it expects less
     rounds: int
+    patience: int  # the rounds without a new height after which the climb ends
     share: float  # of max_iter, that may be used up by the end of the stage
 
 
 def rough(problem: Problem) -> Accuracy:
     size = problem.panel.n_subjects
-    return Accuracy(0.03, 256, 1.0, 0.5, 0.02, max(0.02, 1e-5 * size), 15, 0.5)
+    return Accuracy(0.03, 256, 1.0, 0.5, 0.02, max(0.02, 1e-5 * size), 15, 3, 0.5)
 
 
 def fine(problem: Problem, tol: float) -> Accuracy:
@@ -46,7 +48,11 @@ def fine(problem: Problem, tol: float) -> Accuracy:
     size = problem.panel.n_subjects
     most_nodes = np.clip(2e5 / size, 128, 1024) * max(1e-3 / tol, 1)
     step_gain = 1e-5 if size < 100 else min(1e-6 * size, 0.003)
-    return Accuracy(3 * tol, most_nodes, 2.5, 0.03, 0.004, step_gain, 30, 1.0)
+    return Accuracy(3 * tol, most_nodes, 2.5, 0.03, 0.004, step_gain, 30, 4, 1.0)
+
+
+def _top(points: list[_Point]) -> _Point:
+    return max(points, key=lambda point: point[0])
 
 
 class Ascent:
@@ -66,6 +72,9 @@ class Ascent:
         """Start from the linearised curvature, which is nearly the exact one and far cheaper."""
         expansion = self.problem.linearise(self.points)
         self._space, x = coordinates_at(self.problem, self.structure, self.theta, expansion)
+        axes = whitening_axes(self.problem, self._space, expansion)
+        if np.linalg.norm(axes, axis=0).max() > 100:  # a narrow valley, whose floor looks level
+            self._space = self._space._replace(basis=self._space.basis @ axes)
         self._optimiser, self.theta = BFGS(x), unpack(self._space, x)
         self._optimiser.measure(Objective(self._space, self.problem.panel, expansion), floor=0.05)
 
@@ -77,7 +86,8 @@ class Ascent:
         while wanted and self._drift < self._reach and self.n_iter < most:
             trial = state.trial.copy()
             scores = objective.evaluate(unpack(space, trial), with_score=True)
-            value, logs = float(scores.loglik.sum()), np.log(scores.weights + 1e-12)
+            value = float(scores.loglik.sum()) + self.structure.penalty_at(unpack(space, trial))
+            logs = np.log(scores.weights + 1e-12)
             if before is None:
                 before, first = logs, value
             drift = scores.weights @ (logs - before) / size
@@ -103,19 +113,37 @@ class Ascent:
 
     def climb(self, accuracy: Accuracy, rival: float = -np.inf) -> "Ascent":
         """Go on until a round on new nodes gains next to nothing, or will never catch a `rival`."""
-        most = accuracy.share * self.settings.max_iter
+        most, self._reach = accuracy.share * self.settings.max_iter, _STALE
         self.converged, last, calm = False, None, 0
+        heights: list[_Point] = []
+        gains: list[float] = []
         for _ in range(accuracy.rounds):
             if self.n_iter >= most:
                 break
             if self._recentre:
                 self._choose_coordinates()
             integral = Integral(self.problem, self.theta, self.points, *accuracy[:3])
-            value = float(integral.posterior.loglik.sum())
+            value = float(integral.posterior.loglik.sum()) + self.structure.penalty_at(self.theta)
+            heights.append(
+                (float(np.fmax(value, -np.inf)), self.theta, integral.sampler.expansion.phi)
+            )
+            recent, earlier = heights[-accuracy.patience :], heights[: -accuracy.patience]
+            if earlier and _top(recent)[0] < _top(earlier)[0] + max(integral.error, 0.02):
+                # Only the rules' errors still move the parameters, so this is as high as they show.
+                self.loglik, self.theta, self.points = _top(heights)
+                self.converged = min(gains[-2:], default=np.inf) < 0.1 + 5 * min(
+                    integral.error, 0.2
+                )
+                self._recentre = True
+                break
             if last is not None and not value > last[0] - 3 * integral.error - accuracy.gain:
                 # The old nodes promised a gain that new ones deny, so go back and trust them less.
                 self.loglik, self.theta, self.points = last
-                self._reach, self._recentre, last = min(self._reach, self._drift) / 4, True, None
+                self._reach, self._recentre, last = (
+                    max(min(self._reach, self._drift) / 4, 0.005),
+                    True,
+                    None,
+                )
                 continue
             if not np.isfinite(value):
                 self.loglik = -np.inf
@@ -128,7 +156,7 @@ class Ascent:
             gain, settled = self._steps(objective, max(accuracy.step_gain, min(noise, 0.003)), most)
             self.settings.report(1, f"exact: log-likelihood {self.loglik:.4f}")
             # Rounds that keep gaining a little are chasing the rules' errors.
-            calm += settled
+            calm, gains = calm + settled, [*gains, gain]
             close = gain < accuracy.gain * calm or self._drift < accuracy.drift
             if settled and (gain < 0.1 * accuracy.gain if self._recentre and calm < 3 else close):
                 self.converged = True

@@ -13,7 +13,7 @@ from sksmsn._solvers.problem import Curvature, Problem
 from sksmsn._utils.typing import Floats
 
 #: All subjects are used up to this many, and a quarter of them beyond four times that.
-_SAMPLE = 1000
+_SAMPLE = 200
 _FEW, _DOUBTFUL, _STEPS = 100, (1.0, 2.0), 4
 
 
@@ -36,8 +36,7 @@ def linearisation_shift(problem: Problem, at: Curvature, kinked: bool = False) -
     def in_standard_errors(step: Floats) -> Floats:
         return basis @ step[:p] / np.sqrt(np.maximum(variances, 1e-300))
 
-    scores = objective.evaluate(theta, with_score=True)
-    gradient = objective.gradient(at.space, at.x, scores)
+    value, gradient = objective.value_and_gradient(at.space, at.x)
     if size < total:  # the difference varies far less from subject to subject than either score
         linearised = Objective(at.space, problem.panel, expansion)
         gradient = (gradient - value_and_gradient(linearised, at.x, 0, size)[1]) * total / size
@@ -46,7 +45,7 @@ def linearisation_shift(problem: Problem, at: Curvature, kinked: bool = False) -
         return shift
     # With few subjects the likelihood is no parabola, so a close call takes further steps.
     state = start_climb(at.x, at.inverse.copy(), 0.01)._replace(max_calls=_STEPS)
-    wanted = bfgs.advance(state, scores.loglik.sum(), gradient)
+    wanted = bfgs.advance(state, value, gradient)
     while wanted:
         wanted = bfgs.advance(state, *objective.value_and_gradient(at.space, state.trial))
     further = in_standard_errors(

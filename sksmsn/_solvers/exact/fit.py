@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sksmsn._components.dispersion import distribution_of, scaled_root, shift, with_effects
+from sksmsn._components.dispersion import distribution_of, inside_boundary, shift, with_effects
 from sksmsn._components.mixing import Distribution
 from sksmsn._kernels.records import Parameters
 from sksmsn._solvers import starts
@@ -40,12 +40,11 @@ class ExactSearch:
     def _climb(self, theta: Parameters, points: Floats) -> Ascent:
         """Climb from just inside the boundary, where the coordinates are not stationary."""
         problem, random = self.problem, self.structure.random
-        unit = resolution(problem, theta, problem.linearise(points))[random]
-        root = theta.loadings[random, : len(random)]
+        unit = resolution(problem, theta, problem.linearise(points))
         # A curve that is flat here has no resolution to speak of.
-        unit = np.minimum(unit, np.hypot(np.linalg.norm(root, axis=1), 1e4 * problem.steps[random]))
-        root = scaled_root(root @ root.T + np.diag((_INSIDE * np.nan_to_num(unit)) ** 2))
-        theta = with_effects(theta, random, root, shift(theta, random) if theta.skewed else None)
+        spread = np.linalg.norm(theta.loadings[:, : len(random)], axis=1)
+        unit = np.minimum(unit, np.hypot(spread, 1e4 * problem.steps))
+        theta = inside_boundary(theta, random, _INSIDE * unit)
         run = Ascent(problem, self.structure, self.settings, theta, points)
         kind = distribution_of(theta)
         run.climb(self._first, self._highest.get(kind, -np.inf))
@@ -71,7 +70,8 @@ class ExactSearch:
 
     def _height(self, theta: Parameters, points: Floats) -> float:
         integral = Integral(self.problem, theta, points, *rough(self.problem)[:3])
-        return float(np.fmax(integral.posterior.loglik.sum(), -np.inf))
+        height = integral.posterior.loglik.sum() + self.structure.penalty_at(theta)
+        return float(np.fmax(height, -np.inf))
 
     def _from_linearised(self, fit: Fit) -> Ascent:
         theta, random = fit.theta, self.structure.random
@@ -106,7 +106,7 @@ class ExactSearch:
             runs += self._from_pooled(pooled.init)
         # A ridge that is no higher than a maximum is no better.
         top = max(map(_height_of, runs))
-        near = [run for run in runs if _height_of(run) >= top - 0.3]
+        near = [run for run in runs if _height_of(run) >= top - 0.01]
         best = max(near, key=lambda run: (len(near) > 1 and self._is_sound(run), _height_of(run)))
         if self._first is not self._last:
             best.climb(self._last)

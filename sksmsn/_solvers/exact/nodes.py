@@ -125,11 +125,14 @@ class Sampler:
         return Nodes(subjects, x, rule.points, log_weights, self.weigh(subjects, x), linear)
 
     def draw_adapted(
-        self, subjects: Ints, size: int, proposal: Proposal, noisy: bool = False
+        self, subjects: Ints, size: int, proposal: Proposal, noisy: bool = False, salt: int = 0
     ) -> Nodes:
-        """Return `size` weighed nodes for each subject, with a new error if `noisy`."""
+        """Return `size` weighed nodes for each subject, with a new error if `noisy`.
+
+        Another `salt` gives other nodes.
+        """
         dim, strong = self.dim, self.dim - self.weak
-        scores = shifted_sobol(dim + noisy, size, self._keys[subjects])
+        scores = shifted_sobol(dim + noisy, size, self._keys[subjects] + np.uint64(salt))
         log_weights = 0.5 * (scores**2 + LOG_2PI).sum(axis=2) - np.log(size)
         log_weights += np.log(proposal.root.diagonal(0, 1, 2)).sum(axis=1)[:, None]
         scores[..., :dim] = proposal.mean[:, None] + scores[..., :dim] @ proposal.root.transpose(

@@ -4,11 +4,13 @@ from functools import partial
 
 import numpy as np
 
+from sksmsn._components.penalty import penalty_at
 from sksmsn._kernels.anchors import Anchored
 from sksmsn._kernels.coordinates import Coordinates, pull_back, unpack
 from sksmsn._kernels.exact_score import Scores, anchor, integrate
 from sksmsn._kernels.likelihood import Score
 from sksmsn._kernels.nodes import Batch
+from sksmsn._kernels.penalty import add_penalty
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.exact.nodes import Nodes, Sampler, normalise
@@ -78,10 +80,12 @@ class ExactObjective:
         return out
 
     def gradient(self, space: Coordinates, x: Floats, scores: Scores) -> Floats:
-        """Return the total's gradient at x, given the subjects' `scores` there."""
+        """Return the penalised total's gradient at x, given the subjects' `scores` there."""
         panel = self.problem.panel
         by_beta = np.einsum("ia,ia->a", panel.design, scores.centre[:, panel.owner])
         total = Score(by_beta, scores.loadings.sum(axis=0), scores.scalars.sum(axis=0))
+        if space.penalty:
+            add_penalty(unpack(space, x), space.random, space.penalty, space.tail_penalty, total)
         gradient = pull_back(space, x, total)
         # As in the linearised fit, differences keep error models free of derivative code.
         for j in range(len(x) - count_noise(space.origin.noise), len(x)):
@@ -90,8 +94,10 @@ class ExactObjective:
         return gradient
 
     def value_and_gradient(self, space: Coordinates, x: Floats) -> tuple[float, Floats]:
-        scores = self.evaluate(unpack(space, x), with_score=True)
-        return float(scores.loglik.sum()), self.gradient(space, x, scores)
+        theta = unpack(space, x)
+        scores = self.evaluate(theta, with_score=True)
+        penalty = penalty_at(theta, space.random, space.penalty, space.tail_penalty)
+        return float(scores.loglik.sum()) + penalty, self.gradient(space, x, scores)
 
 
 def _keep(sampler: Sampler, nodes: Nodes) -> tuple[Ints, Floats, Floats, Floats, Floats]:

@@ -1,0 +1,119 @@
+"""The population's curves: typical, median and mean, and the confidence band of the first."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from sksmsn._components.mixing import LAWS
+from sksmsn._kernels import forecast as kernels
+from sksmsn._kernels.panel import Panel
+from sksmsn._model.model import Model
+from sksmsn._solvers.exact.nodes import Sampler
+from sksmsn._solvers.exact.rules import mirrored, sobol
+from sksmsn._utils.messages import warn
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats
+
+KINDS = ("typical", "median", "mean")
+_NODES, _BAND_NODES = 8192, 4096
+
+
+def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
+    """Return η(A β, X)."""
+    problem, phi = model.problem(panel, threads), panel.population(model.theta.beta)
+    return problem.require_finite(phi, problem.evaluate(phi), "the population's parameters")
+
+
+def effect_nodes(model: Model) -> tuple[Floats, Floats]:
+    """Return values of a new subject's b, of shape (nodes, k), and their probabilities."""
+    seen, theta = model.training.panel, model.theta
+    empty = seen.take(np.zeros(1, dtype=np.int64))._replace(offsets=np.zeros(2, dtype=np.int64))
+    problem, first = model.problem(empty, Threads()), np.zeros(1, dtype=np.int64)
+    centre = empty.population(theta.beta)
+    sampler = Sampler(problem, theta, problem.linearise(centre))
+    nodes = sampler.draw(first, sobol(sampler.dim, _NODES, 6.0))
+    return sampler.parameters(first, nodes.x)[0] - centre, nodes.weights()[1][0]
+
+
+def quantiles_of(values: Floats, weights: Floats, levels: Any) -> Floats:
+    """Return weighted quantiles, of shape (rows, levels), of each row of `values`."""
+    out, owners = np.empty((len(values), len(levels))), np.zeros(len(values), dtype=np.int64)
+    levels = np.asarray(levels, dtype=float)
+    kernels.fill_quantiles(np.ascontiguousarray(values), weights[None], owners, levels, out)
+    return out
+
+
+def _over_curves(
+    model: Model, panel: Panel, threads: Threads, parameters: Any, size: int, summarise: Any
+) -> Floats:
+    """Summarise each row's values on the `size` curves that `parameters` gives for its subject."""
+    key = np.column_stack([panel.X, panel.design[panel.subject]])
+    _, rows, inverse = np.unique(key, axis=0, return_index=True, return_inverse=True)
+    design, X = panel.design[panel.subject[rows]], panel.X[rows]
+    single = Panel(X, X[:, :0].sum(1), np.zeros(len(X)), np.arange(len(X) + 1), design, panel.owner)
+    problem = model.problem(single, threads)
+    request = kernels.Request(problem.curve.address, model.theta, single, single)
+
+    def run(lo: int, hi: int) -> Floats:
+        subjects, values = np.arange(lo, hi), np.empty((hi - lo, size))
+        phi = np.ascontiguousarray(parameters(single.take(subjects)))
+        kernels.fill_values(request, subjects, phi, np.zeros(values.shape), False, values)
+        return summarise(values)
+
+    parts = problem.over_curve(run, calls=size, chunk=32, bounded=True)
+    return np.concatenate(parts)[inverse.ravel()]
+
+
+@np.errstate(all="ignore")  # far nodes overflow
+def central_curve(model: Model, panel: Panel, threads: Threads, kind: str) -> Floats:
+    """Return the typical curve, or the median or mean of new subjects' curves at each row."""
+    typical = population_curve(model, panel, threads)
+    if kind == "typical" or not len(model.random):
+        return typical
+    effects, weights = effect_nodes(model)
+    if kind == "mean" and LAWS[model.theta.law].has_moment(model.theta.nu, 2):
+        effects = effects - weights @ effects  # so that a linear curve's mean is exact
+
+    def summarise(values: Floats) -> Floats:
+        if kind == "median":
+            return quantiles_of(values, weights, [0.5])
+        low, *quartiles, high = quantiles_of(values, weights, [0.001, 0.25, 0.75, 0.999]).T
+        defined = np.where(np.isnan(values), 0.0, weights)
+        clipped = values.clip(low[:, None], high[:, None])
+        means = [np.nansum(v * defined, axis=1) / defined.sum(axis=1) for v in (values, clipped)]
+        sound = abs(means[0] - means[1]) <= 0.1 * np.ptp(quartiles, axis=0) + 0.01 * abs(means[1])
+        return np.column_stack([means[0], sound & (defined.sum(axis=1) > 0.999)])
+
+    def parameters(part: Panel) -> Floats:
+        return part.population(model.theta.beta)[:, None] + effects
+
+    out = _over_curves(model, panel, threads, parameters, len(weights), summarise)
+    if kind == "mean" and not out[:, 1].all():
+        warn(
+            f"For {np.sum(out[:, 1] == 0)} of {len(out)} rows the mean curve is set by the most "
+            "extreme subject in a thousand, and may not exist, as where heavy tails pass through "
+            'an exponential. Use kind="median".'
+        )
+    return out[:, 0]
+
+
+@np.errstate(all="ignore")
+def confidence_band(
+    model: Model, panel: Panel, threads: Threads, root: Floats, df: Floats, levels: Floats
+) -> Floats:
+    """Return quantiles of the typical curve, where β's error is `root` times a t vector."""
+    population_curve(model, panel, threads)
+    # Each coefficient then has the limits of its own interval.
+    widened = root * (stats.t.ppf(levels[1], df) / stats.norm.ppf(levels[1]))[:, None]
+    size = max(_BAND_NODES, 2 ** int(np.clip(np.ceil(np.log2(20 / levels[0])), 0, 17)))
+    betas = model.theta.beta + mirrored(root.shape[1], size).points @ widened.T
+    owned = panel.owner[:, None] == np.arange(panel.n_parameters)
+
+    def parameters(part: Panel) -> Floats:
+        return (part.design[:, None] * betas) @ owned
+
+    def summarise(values: Floats) -> Floats:
+        return quantiles_of(values, np.ones(len(betas)), levels)
+
+    return _over_curves(model, panel, threads, parameters, len(betas), summarise)

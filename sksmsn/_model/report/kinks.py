@@ -1,0 +1,41 @@
+"""Find the coefficients whose standard errors a kink in the curve makes meaningless."""
+
+import numpy as np
+
+from sksmsn._model.model import Model
+from sksmsn._solvers.exact.integral import Integral
+from sksmsn._solvers.kinks import find_kinks
+from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
+from sksmsn._solvers.problem import Problem
+from sksmsn._utils.typing import Floats
+
+REASON = (
+    'the curve has a kink in it, so the likelihood is no parabola; use conf_int(kind="profile")'
+)
+#: So many standard errors away, the drop in log-likelihood must lie between these.
+_EXPECTED = {2.0: (0.8, 5.0), 4.0: (3.0, np.inf)}
+
+
+def _loglik(model: Model, problem: Problem, beta: Floats) -> float:
+    theta, panel = model.theta._replace(beta=beta), problem.panel
+    moved = np.where(theta.loadings.any(axis=1), model.training.points, panel.population(beta))
+    if model.exact:
+        return float(Integral(problem, theta, moved, 0.01, 512).posterior.loglik.sum())
+    relaxation = AitkenRelaxation(problem, theta, problem.linearise(moved))
+    return float(relaxation.iterate(theta, 30, 1e-6)[0].loglik.sum())
+
+
+def kinked_coefficients(model: Model, problem: Problem, root: Floats) -> list[int]:
+    """Return the break points whose likelihood belies the covariance root rootᵀ of β."""
+    beta, panel = model.theta.beta, problem.panel
+    kinks, found = find_kinks(problem, panel.population(beta), model.scale), []
+    top = _loglik(model, problem, beta) if kinks else 0.0
+    for j in panel.intercepts[list(kinks)].tolist():
+        step = root @ root[j] / np.linalg.norm(root[j])
+        if not np.isfinite(step).all() or not all(
+            least < top - _loglik(model, problem, beta + sign * distance * step) <= most
+            for distance, (least, most) in _EXPECTED.items()
+            for sign in (-1, 1)
+        ):
+            found += np.flatnonzero(panel.owner == panel.owner[j]).tolist()
+    return found
