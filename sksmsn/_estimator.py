@@ -13,6 +13,7 @@ from sksmsn._components import dispersion
 from sksmsn._components.error_models import correlation_values, error_values
 from sksmsn._input import Rows, read_rows
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
+from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._model import forecast, population, report, simulation, storage
 from sksmsn._model.advice import warn_about
 from sksmsn._model.fitting import LIKELIHOODS, fit_model
@@ -482,7 +483,15 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         float
         """
-        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
+        predicted, table = self.predict(X, groups), Table(X)
+        response = read_vector(np.ravel(y) if np.shape(y)[1:] == (1,) else y, "y", table.n_rows)[0]
+        for argument, values in (("y", y), ("sample_weight", sample_weight)):
+            check_alignment(
+                table,
+                values.index if isinstance(values, pd.Series | pd.DataFrame) else None,
+                argument,
+            )
+        return float(r2_score(response.numbers(), predicted, sample_weight=sample_weight))
 
     @defer_interrupts
     def log_likelihood(

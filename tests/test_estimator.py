@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from sklearn.base import clone
+from sklearn.datasets import make_regression
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning, NotFittedError
 from sklearn.metrics import r2_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -30,6 +31,38 @@ def attributes(model):
 def test_scikit_learn_checks(estimator, check):
     with warnings.catch_warnings(action="ignore", category=MissingGroupsWarning):
         check(estimator)
+
+
+class WithSubjects(SMSNNLMERegressor):
+    """The checks pass no ids, so this makes five subjects from the digits of the first column."""
+
+    def _ids(self, X):
+        try:
+            return np.floor(1000 * np.asarray(X, dtype=complex)[:, 0].real) % 5
+        except (TypeError, ValueError, IndexError):  # the estimator is to explain these
+            return None
+
+    def fit(self, X, y):
+        ids = self._ids(X)
+        usable = ids is not None and np.isfinite(ids).all() and len(set(ids)) > 1
+        return super().fit(X, y, ids if usable else None)
+
+    def predict(self, X, groups=None):
+        ids = self._ids(X)
+        return super().predict(X, ids if ids is not None and np.isfinite(ids).all() else None)
+
+
+@parametrize_with_checks([WithSubjects(), WithSubjects(distribution="normal", likelihood="exact")])
+def test_scikit_learn_checks_with_random_effects(estimator, check):
+    with warnings.catch_warnings(action="ignore"):  # the checks' data are noise
+        check(estimator)
+
+
+def test_the_checks_do_fit_random_effects():
+    X, y = make_regression(50, 3, noise=5, random_state=0)
+    model = WithSubjects().fit(X, y + 30 * WithSubjects()._ids(X))
+    assert model.random_effects_.shape == (5, 1)
+    assert abs(model.predict(X) - model.predict_population(X)).max() > 30
 
 
 def test_orange_matches_nlme():

@@ -4,13 +4,29 @@ import datetime
 import re
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from sksmsn._utils.typing import Floats
 
 DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+\s*")
+_CENSORED = re.compile(
+    r"\s*([<>≤≥].*|bl?l?o?q|bql|[lu]lo[qd]|lo[qd]|aql|bdl|n\.?d\.?|undetect.*)\s*", re.I
+)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+class MissingValueError(ValueError):
+    """A value is missing in `row`."""
+
+    row = 0
+
+    @classmethod
+    def at(cls, row: Any, message: str) -> "MissingValueError":
+        error = cls(message)
+        error.row = int(row)
+        return error
 
 
 def plain(value: Any) -> Any:
@@ -24,12 +40,20 @@ def plain(value: Any) -> Any:
     return str(value)
 
 
+def may_be_rounded(values: np.ndarray) -> bool:
+    """Whether these are floats too large to hold every whole number."""
+    if values.dtype.kind != "f":
+        return False
+    sizes = abs(values)
+    return bool(np.any(np.isfinite(sizes) & (sizes > 2.0 ** (np.finfo(values.dtype).nmant + 1))))
+
+
 def as_array(data: Any) -> np.ndarray:
-    """Like np.asarray, but masked entries become missing and numbers beside text stay numbers."""
+    """Like np.asarray, but masked entries become missing and a list's numbers stay as they are."""
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         return np.where(np.ma.getmaskarray(data), np.array(None), data.data)
     array = np.asarray(data)
-    if array.dtype.kind in "US" and isinstance(data, list | tuple):
+    if isinstance(data, list | tuple) and (array.dtype.kind in "US" or may_be_rounded(array)):
         return np.array(data, dtype=object)
     return array
 
@@ -39,7 +63,9 @@ def is_missing(labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind in "UT":
         return (labels == "") | (labels == "nan")
     missing = pd.isna(labels)
-    return labels == "" if labels.dtype.kind == "O" and not missing.any() else missing
+    if labels.dtype.kind == "O":
+        missing |= np.array([isinstance(x, str) and not x.strip() for x in labels], dtype=bool)
+    return missing
 
 
 class Column(NamedTuple):
@@ -52,16 +78,23 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, data: Any, title: str) -> "Column":
-        """From a pandas or polars series, or anything that NumPy reads."""
+        """From a series of any frame library, or anything that NumPy reads."""
         if isinstance(data, pd.Series):
             values = data.array
-            categories = values.categories if isinstance(values, pd.Categorical) else None
+            # As an array, so that dates and durations come out as the values do.
+            categories = (
+                np.asarray(values.categories) if isinstance(values, pd.Categorical) else None
+            )
             return cls(np.asarray(values), title, data.index, categories)
-        if type(data).__module__.startswith("polars"):
-            categorical = type(data.dtype).__name__
-            order = data.dtype.categories if categorical == "Enum" else ()
-            is_categorical = categorical in ("Enum", "Categorical")
-            return cls(data.to_numpy(), title, None, order if is_categorical else None)
+        if isinstance(
+            series := nw.from_native(data, series_only=True, pass_through=True), nw.Series
+        ):
+            dtype = series.dtype
+            # NumPy has no wider integers, and its text arrays cannot tell "nan" from a gap.
+            as_objects = dtype in (nw.Int128, nw.UInt128, nw.String, nw.Enum, nw.Categorical)
+            values = np.array(series.to_list(), dtype=object) if as_objects else series.to_numpy()
+            order = dtype.categories if isinstance(dtype, nw.Enum) else ()
+            return cls(values, title, None, order if dtype in (nw.Enum, nw.Categorical) else None)
         return cls(as_array(data), title)
 
     def where(self, row: Any) -> str:
@@ -74,10 +107,8 @@ class Column(NamedTuple):
         return f"{plain(self.values[row])!r} at {self.where(row)}"
 
     def missing_error(self, row: Any) -> ValueError:
-        return ValueError(
-            f"{self.title} has a missing value (NaN) at {self.where(row)}. "
-            "Drop such rows or fill them in."
-        )
+        text = f"{self.title} has a missing value (NaN) at {self.where(row)}."
+        return MissingValueError.at(row, f"{text} Drop such rows or fill them in.")
 
     def numbers(self) -> Floats:
         """The values as finite floats, not necessarily a copy."""
@@ -122,6 +153,14 @@ class Column(NamedTuple):
         )
 
     def _text_error(self, row: int) -> ValueError:
+        censored = (j for j, value in enumerate(self.values) if _CENSORED.fullmatch(str(value)))
+        if not self.title.startswith("Column") and (j := next(censored, None)) is not None:
+            return ValueError(
+                f"{self.title} must be numeric, but has the text {self.show(j)}, which marks a "
+                "censored value. Leaving such rows out, or putting a number in their place, biases "
+                "the fit. They need a likelihood with censoring limits (a lower_limit or "
+                "upper_limit), which this release of sksmsn does not have."
+            )
         text = str(self.values[row])
         if not text.strip():
             return self.missing_error(row)

@@ -1,12 +1,14 @@
 """Subject-level covariates, from columns to the entries of the paper's A_i."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sksmsn._input.column import DECIMAL_COMMA, Column, is_missing, plain
+from sksmsn._input.labels import near_matches
 from sksmsn._input.layout import Layout
 from sksmsn._input.schema import Schema
 from sksmsn._utils.messages import listing
@@ -92,10 +94,17 @@ def _encode(column: Column, levels: tuple[Any, ...]) -> Ints:
     # A string array holds the level 1 as "1".
     positions = {str(level): j for j, level in enumerate(levels)}
     positions.update({level: j for j, level in enumerate(levels)})
+    if column.values.dtype.kind in "mM":  # the same date or duration may come in another unit
+        parse = pd.Timestamp if column.values.dtype.kind == "M" else pd.Timedelta
+        with suppress(ValueError, TypeError):
+            parsed = {parse(level): j for j, level in enumerate(levels)}
+            positions.update({value: parsed.get(parse(value), -1) for value in used})
     encoded = np.array([positions.get(value, -1) for value in used])[codes]
     if encoded.min() < 0:
+        near = next(near_matches(list(levels), [used[codes[encoded.argmin()]]]), None)
+        hint = f" It differs from {near[1]!r} only by type, case or spaces." if near else ""
         raise ValueError(
             f"{column.title} has the category {column.show(encoded.argmin())}, which fit did not "
-            f"see. Use one of {listing(levels)}, or refit on data that include it."
+            f"see.{hint} Use one of {listing(levels)}, or refit on data that include it."
         )
     return encoded

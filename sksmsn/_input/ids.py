@@ -1,16 +1,14 @@
 """Subject ids: where they come from, and which of them are the same subject."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from itertools import repeat
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sksmsn._input.column import Column, is_missing, plain
-from sksmsn._input.table import Table, read_vector
+from sksmsn._input.column import Column, MissingValueError, is_missing, may_be_rounded, plain
+from sksmsn._input.labels import describe_duplicates, near_duplicates, near_matches
+from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Ints
 from sksmsn.exceptions import MissingGroupsWarning
@@ -26,6 +24,7 @@ def read_ids(X: Any, groups: Any, group_col: Any) -> np.ndarray | None:
     if ids is None:
         return None
     require_ids(ids, ids.values)
+    check_ids(ids, pd.unique(ids.values))
     return ids.values.copy()
 
 
@@ -39,6 +38,7 @@ def id_column(table: Table, position: int | None, groups: Any) -> Column | None:
             f"groups takes one id per row. To name a column, set group_col={groups!r}."
         )
     given, _ = read_vector(groups, "groups", table.n_rows)
+    check_alignment(table, given.row_labels, "groups")
     if column is None:
         return given
     # Codes in order of first appearance are equal exactly when the partitions are.
@@ -57,9 +57,20 @@ def require_ids(column: Column, distinct: np.ndarray) -> None:
     """Refuse missing ids. ``distinct`` has each of the column's values at least once."""
     if is_missing(distinct).any():
         row = is_missing(column.values).argmax()
-        raise ValueError(
-            f"{column.title} has a missing subject id at {column.where(row)}. "
-            "Give such rows an id, or drop them."
+        text = f"{column.title} has a missing subject id at {column.where(row)}."
+        raise MissingValueError.at(row, f"{text} Give such rows an id, or drop them.")
+
+
+def check_ids(column: Column, distinct: np.ndarray) -> None:
+    """Warn of ids that may have been split by spelling, or merged by rounding."""
+    if distinct.dtype.kind in "OUT" and (pairs := near_duplicates(distinct.tolist())):
+        warn(describe_duplicates(column.title, pairs, "subjects"), MissingGroupsWarning)
+    if may_be_rounded(distinct):
+        warn(
+            f"{column.title} holds subject ids as floats too large to keep every digit, so "
+            "different subjects may have been merged. Keep them as integers or text from the "
+            "start, in a data frame or in groups.",
+            MissingGroupsWarning,
         )
 
 
@@ -72,7 +83,7 @@ def match_subjects(known_ids: np.ndarray, ids: np.ndarray) -> Ints:
     found = np.fromiter(map(positions.get, _hashable(ids), repeat(-1)), np.int64, len(ids))
     unseen = ids[found < 0]
     if len(unseen) and not {known_ids.dtype.kind, ids.dtype.kind} <= set("biuf"):
-        pair = next(_near_matches(list(positions), _hashable(unseen)), None)
+        pair = next(near_matches(list(positions), _hashable(unseen)), None)
         if pair is not None:
             warn(
                 f"Subject {plain(pair[0])!r} is treated as new, but differs from the known subject "
@@ -88,22 +99,15 @@ def _hashable(ids: np.ndarray) -> list[Any]:
     return (pd.Index(ids) if ids.dtype.kind in "mM" else ids).tolist()
 
 
-def _near_matches(known: list[Any], unseen: list[Any]) -> Iterator[tuple[Any, Any]]:
-    """Pairs of an unseen and a known id that differ only by type, case or spaces."""
-    spellings = dict(zip(map(_spelling, known), known, strict=True))
-    yield from ((new, spellings[text]) for new in unseen if (text := _spelling(new)) in spellings)
-    yield from _spelt_numbers(unseen, known)
-    yield from ((new, old) for old, new in _spelt_numbers(known, unseen))
-
-
-def _spelling(label: Any) -> str:
-    return "".join(str(label).split()).casefold()
-
-
-def _spelt_numbers(texts: list[Any], others: list[Any]) -> Iterator[tuple[Any, Any]]:
-    """Pairs such as "007" and 7, or "1" and 1.0."""
-    numbers = {x: x for x in others if type(x) is not str and isinstance(x, Real)}
-    for text in texts if numbers else ():
-        if isinstance(text, str):
-            with suppress(ValueError, KeyError):
-                yield text, numbers[float(text)]  # type: ignore[index]
+def join_ids(known: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Join two arrays of ids, so that none changes its type or loses a digit."""
+    kinds = {known.dtype.kind, new.dtype.kind}
+    if len(kinds) == 1 and kinds != {"f"}:
+        return np.concatenate([known, new])
+    if kinds <= set("iuf"):
+        with np.errstate(invalid="ignore", over="ignore"):
+            cast = new.astype(known.dtype)
+        if cast.tolist() == new.tolist():
+            return np.concatenate([known, cast])
+    labels = _hashable(known) + _hashable(new)
+    return np.fromiter(labels, dtype=object, count=len(labels))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sksmsn._input.column import Column
 from sksmsn._input.covariates import build_design
-from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
+from sksmsn._input.ids import HOW_TO_GIVE_IDS, check_ids, id_column
 from sksmsn._input.layout import (
     group_rows,
     require_distinct_times,
@@ -15,8 +15,9 @@ from sksmsn._input.layout import (
     row_numbers,
     sort_by_time,
 )
+from sksmsn._input.pitfalls import check_duplicates, check_row_order, explaining_layout
 from sksmsn._input.schema import Schema, locate_columns
-from sksmsn._input.table import Table, read_vector
+from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._kernels.panel import Panel
 from sksmsn._utils.typing import Ints
 
@@ -47,6 +48,13 @@ def read_rows(
 ) -> Rows:
     """Read data for a fitted model. With ``ignore_ids``, ids and times are not looked at."""
     table = Table(X)
+    with explaining_layout(table):
+        return _read(schema, table, y, groups, need_ids, ignore_ids)
+
+
+def _read(
+    schema: Schema, table: Table, y: Any, groups: Any, need_ids: bool, ignore_ids: bool
+) -> Rows:
     required = [*schema.feature_cols, *schema.levels]
     positions = locate_columns(schema, table, required)
     ids = time = None
@@ -91,8 +99,12 @@ def assemble(
     """Check the columns and copy them into a panel."""
     n_rows = table.n_rows
     layout = group_rows(ids, n_rows)
+    if ids is not None and layout.ids is not None:
+        check_ids(ids, layout.ids)
     if time is None:
         times = row_numbers(layout)
+        if schema.correlation:
+            check_row_order(table, layout, schema.correlation)
     else:
         layout, times = sort_by_time(layout, time)
         if schema.correlation not in (None, "car1") and ids is not None:
@@ -105,5 +117,8 @@ def assemble(
         X[:, j] = layout.arrange(column.numbers())
     y = np.full(n_rows, np.nan) if response is None else layout.arranged_copy(response.numbers())
     panel = Panel(X, y, times, layout.offsets, *build_design(schema, covariates, layout))
+    if response is not None:
+        check_alignment(table, response.row_labels, "y")
+        check_duplicates(panel, time is not None, ids is not None)
     order = np.arange(n_rows, dtype=np.int64) if layout.order is None else layout.order
     return Rows(panel, layout.ids, order, table.index)

@@ -7,7 +7,9 @@ from sksmsn._input.covariates import find_levels, term_names
 from sksmsn._input.estimability import check_estimable
 from sksmsn._input.features import Wanted, choose_features
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
+from sksmsn._input.labels import describe_duplicates, near_duplicates
 from sksmsn._input.parameters import parameter_position
+from sksmsn._input.pitfalls import check_codes, wide_hint
 from sksmsn._input.rows import Rows, assemble
 from sksmsn._input.schema import Schema
 from sksmsn._input.table import Table, as_list, read_vector
@@ -84,6 +86,17 @@ def read_training(
         time=None if time is None else table.column(time),
     )
     check_estimable(schema, rows, linear=linear)
+    for j, found in levels.items():
+        if found is None:
+            check_codes(columns[j], 'For a term for each, use .astype("category").')
+        elif pairs := near_duplicates(list(found)):
+            warn(describe_duplicates(columns[j].title, pairs, "levels"))
+    for column in map(table.column, features if linear else ()):
+        check_codes(
+            column, "For a term for each, list it in covariates as a category, or encode it."
+        )
+    if ids is not None and rows.panel.n_subjects == table.n_rows and (hint := wide_hint(table)):
+        warn(f"Each subject has one row.{hint}")
     if ids is None:
         warn(
             f"fit got no subject ids, so the model has no random effects. {HOW_TO_GIVE_IDS}",

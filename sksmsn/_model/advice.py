@@ -119,12 +119,14 @@ def _far_population(model: Model) -> str:
     lean = float(np.mean(np.add.reduceat(sides, panel.offsets[:-1]) / panel.sizes))
     if abs(lean) < 2 * _ONE_SIDED - 1:
         return ""
-    refit = " Or refit with penalty=1." * (theta.skewed and not model.penalty)
+    cause = "Check that the curve suits the data, and look for outlying subjects."
+    if theta.skewed:
+        cause = "It is the curve at the mean parameters, which a long tail pulls away."
+    refit = ", or refit with penalty=1" * (theta.skewed and not model.penalty)
     return (
         f"The population curve lies {'above' if lean > 0 else 'below'} {(1 + abs(lean)) / 2:.0%} "
-        "of the data, so it describes few subjects, and forecasts new ones badly. It is the curve "
-        "at the mean parameters, which a long tail pulls away. Use "
-        f'predict_population(X, kind="median").{refit}'
+        f"of the data, so it describes few subjects, and forecasts new ones badly. {cause} For the "
+        f'middle of the subjects, use predict_population(X, kind="median"){refit}.'
     )
 
 

@@ -17,6 +17,7 @@ from sksmsn._eta.arguments import signature_of
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
 from sksmsn._input.parameters import check_fixed, resolve_fixed
+from sksmsn._input.pitfalls import explaining_layout
 from sksmsn._input.table import Table
 from sksmsn._kernels.jit import explaining_numba, on_first_compile
 from sksmsn._kernels.panel import Panel
@@ -93,11 +94,12 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schem
     curve, wanted, names, init = FrozenCurve.linear(), None, None, None
     if eta is not None:
         curve, wanted, names, init = read_curve(eta, _init(options), table, options.feature_cols)
-    schema, rows = read_training(
-        table, y, groups, param_names=names, covariates=options.covariates,
-        group_col=options.group_col, time_col=options.time_col,
-        feature_cols=options.feature_cols, correlation=options.correlation, wanted=wanted,
-    )  # fmt: skip
+    with explaining_layout(table, options.group_col):
+        schema, rows = read_training(
+            table, y, groups, param_names=names, covariates=options.covariates,
+            group_col=options.group_col, time_col=options.time_col,
+            feature_cols=options.feature_cols, correlation=options.correlation, wanted=wanted,
+        )  # fmt: skip
     panel = rows.panel
     if eta is None:
         init = resolve_parameters(options.init, schema.param_names)[1]

@@ -10,6 +10,7 @@ from sksmsn._components.dispersion import distribution_of, nu_of
 from sksmsn._components.error_models import error_values
 from sksmsn._eta import FrozenCurve
 from sksmsn._input import Rows, Schema, match_subjects
+from sksmsn._input.ids import join_ids
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
@@ -162,11 +163,7 @@ class Model:
         replaced = match_subjects(self.known.ids, new.ids)
         old = self.known.take(np.setdiff1d(np.arange(len(self.known.ids)), replaced))
         assert old.ids is not None
-        # NumPy would join numbers and text by turning the numbers into text.
-        kinds = {old.ids.dtype.kind, new.ids.dtype.kind}
-        alike = len(kinds) == 1 or kinds <= set("iuf")
-        parts = [ids if alike else ids.astype(object) for ids in (old.ids, new.ids)]
         posterior = Posterior(*map(np.concatenate, zip(old.posterior, new.posterior, strict=True)))
         points = np.concatenate([old.points, new.points])
-        known = Subjects(np.concatenate(parts), old.panel.join(new.panel), points, posterior)
+        known = Subjects(join_ids(old.ids, new.ids), old.panel.join(new.panel), points, posterior)
         return replace(self, known=known)

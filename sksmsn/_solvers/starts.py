@@ -29,13 +29,24 @@ def normal_start(problem: Problem, random: Ints, beta: Floats, expansion: Expans
     return theta
 
 
+def _typical_gap(problem: Problem) -> float:
+    gaps = np.diff(problem.panel.time)[np.diff(problem.panel.subject) == 0]
+    return float(np.median(gaps)) if len(gaps) else 1.2
+
+
+def off_plateau(problem: Problem, theta: Parameters) -> Parameters:
+    """Bring back a continuous-time correlation that has vanished, and with it its gradient."""
+    if not theta.noise.continuous or theta.noise.serial[0] * (gap := _typical_gap(problem)) < 8:
+        return theta
+    return theta._replace(noise=theta.noise._replace(serial=np.array([3 / gap])))
+
+
 def _serial_start(problem: Problem, noise: Noise, known: Floats) -> Floats:
     """Keep what a simpler fit found, or start with a mild correlation at the typical gap."""
     serial = np.zeros(len(noise.serial))
     serial[: len(known)] = known
     if len(serial) and not len(known):
-        gaps = np.diff(problem.panel.time)[np.diff(problem.panel.subject) == 0]
-        rate = 1.2 / np.median(gaps) if len(gaps) else 1.0
+        rate = 1.2 / _typical_gap(problem)
         serial[0] = rate if noise.continuous else np.exp(-rate)
     return serial
 

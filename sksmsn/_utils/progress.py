@@ -1,36 +1,20 @@
-"""Independent tasks on joblib's active backend, with a line of progress."""
+"""Independent tasks on joblib's active backend, with a progress bar."""
 
-import sys
-import time
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
+from tqdm import tqdm
 
 from sksmsn._utils.interrupts import defer_interrupts, interruptibly
 
 T = TypeVar("T")
+#: The seconds for which a job runs before its bar appears.
+_DELAY = 2.0
 
 
-class _Progress:
-    """One line on stderr. A terminal redraws it; a log or a notebook gets one for each tenth."""
-
-    def __init__(self, label: str, total: int) -> None:
-        self._label, self._total, self._start = label, total, time.monotonic()
-        self._redraw = sys.stderr is not None and sys.stderr.isatty()
-
-    def show(self, done: int) -> None:
-        text = f"[sksmsn] {self._label}: {done}/{self._total}"
-        if done:
-            text += f" in {time.monotonic() - self._start:.1f} s"
-        if self._redraw:
-            print(f"\r{text}", end="", file=sys.stderr, flush=True)
-        elif 10 * done // self._total > 10 * (done - 1) // self._total:
-            print(text, file=sys.stderr, flush=True)
-
-    def close(self) -> None:
-        if self._redraw:
-            print(file=sys.stderr, flush=True)
+class _Bar(tqdm):
+    monitor_interval = 0  # its thread would outlive the job, and make a later fork unsafe
 
 
 @defer_interrupts
@@ -48,22 +32,19 @@ def run_tasks(
     is raised here, so a task that may fail should return its failure instead.
     """
     tasks = [delayed(function)(item) for item in items]
-    if not (verbose and tasks):
-        return interruptibly(Parallel(n_jobs=n_jobs), tasks)
     try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator" if verbose else "list")
     except ValueError:  # the multiprocessing backend returns its results only all at once
         parallel = Parallel(n_jobs=n_jobs)
-    progress, results = _Progress(label, len(tasks)), []
 
-    def collect() -> None:
-        for result in parallel(tasks):
-            results.append(result)
-            progress.show(len(results))
+    def collect() -> list[T]:
+        results = []
+        with _Bar(
+            total=len(tasks), desc=label, delay=_DELAY, miniters=1, disable=not verbose
+        ) as bar:
+            for result in parallel(tasks):
+                results.append(result)
+                bar.update()
+        return results
 
-    progress.show(0)
-    try:
-        interruptibly(collect)
-    finally:
-        progress.close()
-    return results
+    return interruptibly(collect)

@@ -156,7 +156,7 @@ def bootstrap(
     random_state : int, Generator, RandomState or None, default=None
         Seeds the resampling.
     verbose : int, default=0
-        1 shows progress.
+        1 shows a progress bar, once the job has run for two seconds.
 
     Returns
     -------

@@ -14,7 +14,7 @@ from sklearn.model_selection import GroupKFold, check_cv
 from sksmsn._components.mixing import DISTRIBUTIONS, resolve_distribution
 from sksmsn._input import read_ids
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
-from sksmsn._input.table import as_list
+from sksmsn._input.table import as_list, read_vector
 from sksmsn._model.advice import LARGE_SHIFT, describe_shift, warn_of_shifts
 from sksmsn._model.fitting import may_go_exact
 from sksmsn._utils.messages import warn
@@ -66,7 +66,7 @@ def compare_distributions(
     n_jobs : int, default=None
         The number of fits to run at once, on joblib's active backend.
     verbose : int, default=1
-        Whether to show progress on stderr.
+        Whether to show a progress bar on stderr, once the job has run for two seconds.
 
     Returns
     -------
@@ -100,6 +100,8 @@ def compare_distributions(
     'skew-t'
     """
     model = final_step(estimator)[0]
+    if isinstance(y, str):  # the splitter's complaint would miss the cause
+        read_vector(y, "y", 0)
     asked = as_list(DISTRIBUTIONS if distributions is None else distributions)
     names = list(dict.fromkeys(resolve_distribution(name).name for name in asked))
     if not names:

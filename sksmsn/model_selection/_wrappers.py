@@ -20,10 +20,6 @@ def _routed(step: Any, method: str, groups: Any) -> dict[str, Any]:
     return {"groups": groups} if wanted else {}
 
 
-def _transformers(pipeline: Pipeline) -> list[Any]:
-    return [step for _, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
-
-
 def unwrap(estimator: Any, X: Any, groups: Any) -> tuple[SMSNNLMERegressor, Any]:
     """Return the fitted mixed model inside `estimator`, and X as that model receives it."""
     check_is_fitted(estimator)
@@ -38,8 +34,10 @@ def unwrap(estimator: Any, X: Any, groups: Any) -> tuple[SMSNNLMERegressor, Any]
             f"Cannot score this {type(estimator).__name__}. Pass an SMSNNLMERegressor, a Pipeline "
             "that ends in one, or a search over either with refit=True."
         )
-    for step in _transformers(estimator):
-        X = step.transform(X, **_routed(step, "transform", groups))
+    # Step by step, since a sliced pipeline calls itself unfitted if it ends in a stateless step.
+    for _, step in estimator.steps[:-1]:
+        if step not in (None, "passthrough"):
+            X = step.transform(X, **_routed(step, "transform", groups))
     return unwrap(estimator[-1], X, groups)
 
 
@@ -59,8 +57,8 @@ def final_step(estimator: Any) -> tuple[SMSNNLMERegressor, str]:
 def final_input(estimator: Any, X: Any, y: Any, groups: Any) -> Any:
     """Return the X that a pipeline's mixed model would be fitted to."""
     while isinstance(estimator, Pipeline):
-        for step in _transformers(estimator):
-            X = clone(step).fit_transform(X, y, **_routed(step, "fit_transform", groups))
+        if len(head := clone(estimator[:-1])):
+            X = head.fit_transform(X, y, **_routed(head, "fit_transform", groups))
         estimator = estimator[-1]
     return X
 

@@ -143,10 +143,11 @@ def draw(model, **options):
     return bootstrap(model, n_resamples=6, random_state=0, **options).replicates
 
 
-def test_bootstrap_is_seeded_and_uses_the_training_data(capsys):
+def test_bootstrap_is_seeded_and_uses_the_training_data(capsys, monkeypatch):
+    monkeypatch.setattr("sksmsn._utils.progress._DELAY", 0)
     model = growth(distribution="skew-t", n_init=3, random_state=np.random.RandomState(0))
     expected = draw(model, verbose=1)
-    assert "bootstrap: 6/6" in capsys.readouterr().err
+    assert "6/6" in capsys.readouterr().err
     assert draw(model.condition(X[:3], y[:3])).equals(expected)
     assert draw(pickle.loads(pickle.dumps(model))).equals(expected)
     assert not bootstrap(model, n_resamples=6, random_state=1).replicates.equals(expected)

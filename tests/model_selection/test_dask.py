@@ -56,12 +56,13 @@ def on_cluster(client):
     return call
 
 
-def test_tasks_run_on_the_workers_in_order(client, on_cluster, capsys):
+def test_tasks_run_on_the_workers_in_order(client, on_cluster, capsys, monkeypatch):
+    monkeypatch.setattr("sksmsn._utils.progress._DELAY", 0)
     options = {"n_jobs": None, "verbose": 1, "label": "tasks"}
     results = on_cluster(run_tasks, lambda i: (i, os.getpid()), range(20), **options)
     assert [i for i, _ in results] == list(range(20))
     assert {process for _, process in results} <= set(client.run(os.getpid).values())
-    assert "tasks: 20/20" in capsys.readouterr().err
+    assert "20/20" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("routing", [False, True])

@@ -15,7 +15,7 @@ from sklearn.metrics import mean_absolute_percentage_error, mean_squared_error, 
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 
 from sksmsn import SMSNNLMERegressor, curves
-from sksmsn._utils.progress import run_tasks
+from sksmsn._utils import progress
 from sksmsn.datasets import load_theoph, make_logistic_growth
 from sksmsn.model_selection import (
     ForecastScorer,
@@ -308,17 +308,22 @@ class TestCompareDistributions:
         with pytest.raises((ValueError, TypeError), match=message):
             compare(model, X, y, **options)
 
-    def test_shows_progress(self, capsys):
+    def test_only_a_long_job_shows_progress(self, capsys, monkeypatch):
+        monkeypatch.setattr(progress, "_DELAY", 1000)
+        compare_distributions(growth(), X, y, cv=2, distributions=["normal"])
+        assert capsys.readouterr() == ("", "")
+        monkeypatch.setattr(progress, "_DELAY", 0)
         compare_distributions(growth(), X, y, cv=2, distributions=["normal"])
         output = capsys.readouterr()
-        assert "fits: 3/3" in output.err
+        assert "3/3" in output.err
         assert not output.out
 
 
 @pytest.mark.parametrize("backend", ["sequential", "threading"])
-@pytest.mark.parametrize(("verbose", "lines"), [(0, 0), (1, 11)])
-def test_tasks_keep_their_order_and_progress_is_brief(backend, verbose, lines, capsys):
+@pytest.mark.parametrize("verbose", [0, 1])
+def test_tasks_keep_their_order_and_progress_is_one_bar(backend, verbose, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY", 0)
     with joblib.parallel_config(backend):
-        results = run_tasks(str, range(200), n_jobs=2, verbose=verbose, label="tasks")
+        results = progress.run_tasks(str, range(200), n_jobs=2, verbose=verbose, label="tasks")
     assert results == [str(i) for i in range(200)]
-    assert len(capsys.readouterr().err.splitlines()) == lines
+    assert capsys.readouterr().err.count("\n") == verbose

@@ -120,7 +120,8 @@ class ExactSearch:
         converged = best.converged and ridge is None
         if converged:
             integral.warn_if_rough()
-        return Fit(theta, integral.posterior, points, scale, converged, best.n_iter, ridge)
+        n_iter = max(best.n_iter, 1)  # finding the start to be the maximum takes one
+        return Fit(theta, integral.posterior, points, scale, converged, n_iter, ridge)
 
 
 def _height_of(run: Ascent) -> float:

@@ -54,6 +54,7 @@ class Search:
         contained: list[Alternation],
     ) -> Alternation:
         """Return the best fixed point from these starts, no worse than any contained fit."""
+        thetas = [starts.off_plateau(self.problem, theta) for theta in thetas]
         promising = self._screen(thetas, parent.expansion)
         runs = [self.multistart.run(theta, parent.expansion.copy()) for theta in promising]
         for simpler in contained:
