@@ -18,7 +18,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sksmsn import SMSNNLMERegressor, curves, datasets
-from sksmsn.exceptions import MissingGroupsWarning
+from sksmsn.exceptions import ApproximationWarning, MissingGroupsWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -79,8 +79,8 @@ def test_orange_matches_nlme():
 
 
 @pytest.mark.parametrize("distribution", dense.DISTRIBUTIONS)
-@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")  # so many subjects
 def test_simulations_recover_the_parameters(distribution):
+    warnings.simplefilter("ignore", ApproximationWarning)  # so many subjects show a small bias
     truth = dense.Population().under(distribution)
     X, y = dense.balanced(truth, 1000, np.arange(2.0, 21, 2), seed=0)
     model = SMSNNLMERegressor(**truth.options()).fit(X, y)
@@ -246,8 +246,8 @@ def test_more_starts_are_no_worse_and_repeatable(fit_theoph):
         ("normal", 1100, {"random": [0], "likelihood": "exact"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")  # so many subjects
 def test_threads_change_no_digit(case, n_subjects, options):
+    warnings.simplefilter("ignore", ApproximationWarning)  # so many subjects show a small bias
     truth, results = dense.CASES[case][0], []
     X, y = dense.balanced(truth, n_subjects, [3.0, 6, 9, 12, 18], seed=0)
     for n_jobs in (None, 2):

@@ -97,6 +97,8 @@ def is_library(value: Any) -> bool:
 
 def is_installed(value: Any) -> bool:
     """Whether a function, class or module comes from a library or an installed package."""
+    if package_of(value) == "__main__":  # which may be a launcher that runs the user's script
+        return False
     path = str(getattr(sys.modules.get(package_of(value)), "__path__", ""))
     path += str(getattr(sys.modules.get(package_of(value)), "__file__", ""))
     installed = "site-packages" in path or "dist-packages" in path

@@ -87,6 +87,7 @@ def _trace(
     span: Floats | None,
     levels: Floats,
     noisy: bool,
+    plug_in: bool,
 ) -> _Trace:
     model, panel, threads = conditional.model, conditional.rows.panel, Threads()
     rows = panel.rows_of(np.array([i]))
@@ -101,7 +102,7 @@ def _trace(
     # Naming a time column stops the forecast from renumbering the fine panel's times.
     model = replace(model, known=history, schema=replace(model.schema, time_col=abscissa.name))
     request = Rows(fine, history.ids, np.arange(len(grid)), None)
-    band = forecast.quantiles(model, request, threads, levels, noisy)
+    band = forecast.quantiles(model, request, threads, levels, noisy, plug_in)
     curve = model.problem(fine, threads).evaluate(history.posterior.phi)
     population = population_curve(model, fine, threads)
     return _Trace(seen, panel.y[rows], grid, curve, population, band)
@@ -120,6 +121,7 @@ def plot_fit(
     x_range: Any = None,
     confidence: float = 0.95,
     kind: str = "observation",
+    plug_in: bool = False,
 ) -> np.ndarray:
     """Plot subjects' data with their own curves, the population's curve and a forecast band.
 
@@ -151,6 +153,8 @@ def plot_fit(
         The probability that the band covers.
     kind : {"observation", "curve"}, default="observation"
         Cover a new measurement, or the subject's curve without noise.
+    plug_in : bool, default=False
+        Take the population parameters as known. That is too narrow with few subjects.
 
     Returns
     -------
@@ -165,7 +169,8 @@ def plot_fit(
     room = _MOST_PANELS if ax is None else len(given_axes(ax))
     chosen = _choose_subjects(conditional, subjects, room)
     levels = np.array([1 - confidence, 1 + confidence]) / 2
-    traces = [_trace(conditional, i, abscissa, span, levels, kind == "observation") for i in chosen]
+    noisy = kind == "observation"
+    traces = [_trace(conditional, i, abscissa, span, levels, noisy, plug_in) for i in chosen]
 
     # A common scale helps to compare subjects, unless one of them would flatten the rest.
     heights = [np.concatenate([trace.y, trace.band.ravel()]) for trace in traces]

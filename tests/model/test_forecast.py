@@ -1,5 +1,6 @@
 """`condition`, `sample` and `predict_interval`."""
 
+import warnings
 from dataclasses import replace
 
 import dense
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from sksmsn import SMSNNLMERegressor
+from sksmsn.exceptions import ApproximationWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -149,8 +151,8 @@ COVERAGE = {
         pytest.param("combined-car1", marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")  # so many subjects
 def test_ninety_percent_intervals_cover(case):
+    warnings.simplefilter("ignore", ApproximationWarning)  # so many subjects show a small bias
     truth, times = COVERAGE[case]
     model = SMSNNLMERegressor(**truth.options(n_init=1))
     model.fit(*dense.balanced(truth, 4000, times, seed=7))

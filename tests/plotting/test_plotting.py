@@ -105,7 +105,7 @@ def test_fit_forecasts_a_new_subject(theoph):
 @pytest.mark.parametrize("time_col", ["Day", None])
 def test_fit_band_is_for_a_replicate_under_correlation(time_col):
     model = fit_ovary(correlation="ar1", time_col=time_col)
-    _, low, high = band(plotting.plot_fit(model, subjects=[1])[0])
+    _, low, high = band(plotting.plot_fit(model, subjects=[1], plug_in=True)[0])
     assert np.ptp(high - low) < 0.01
     assert np.all(high - low > 2 * 1.96 * model.sigma2_**0.5)
 

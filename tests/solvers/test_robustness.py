@@ -1,5 +1,6 @@
 """Extreme data, which must still give a finite and sensible fit."""
 
+import warnings
 from dataclasses import replace
 
 import dense
@@ -50,6 +51,8 @@ def test_a_subject_a_thousand_standard_deviations_out(distribution, outlier):
         y[:10] += 1000 * 10 * dense.growth((1, 8, 3), TIMES[:, None])
     else:
         y[5] += 1000 * 2
+    if distribution not in ("t", "slash"):  # the outlier drags the others' population curve away
+        warnings.filterwarnings("ignore", "The population curve lies")
     model = fit(X, y, distribution)
     if distribution in ("t", "slash"):
         assert model.weights_[0] < 1e-3
@@ -120,6 +123,7 @@ def test_two_subjects(distribution):
 
 @pytest.mark.parametrize("distribution", dense.DISTRIBUTIONS[1:])
 def test_noise_free_subjects_that_differ(distribution):
+    warnings.filterwarnings("ignore", "The population curve lies")
     truth = replace(dense.Population().under("normal"), sigma2=1e-300)
     X, y = dense.balanced(truth, 15, np.arange(2.0, 21, 2), seed=0)
     model = SMSNNLMERegressor(**truth.options(distribution=distribution)).fit(X, y)
