@@ -24,9 +24,9 @@ GO_EXACT = 'Refit with likelihood="exact".'
 #: The share of the data on one side at which the population curve is called far from them.
 _ONE_SIDED = 0.8
 _OPEN_SCALE = (
-    "Subjects have too few rows to tell the size of the errors from the weight of the tails. The "
-    "fit may rest on a few subjects that it matches by chance, and its standard errors may then be "
-    "far too small. Hold nu at a moderate value, or use the normal distribution."
+    "Subjects have too few rows to fix the size of the errors. The fit may rest on a few rows that "
+    "it matches by chance, and its standard errors may then be far too small. Use fewer random "
+    "effects, or with heavy tails, hold nu at a moderate value."
 )
 _silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 

@@ -19,7 +19,7 @@ from sksmsn._solvers.linearised.search import fit_newton
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Curvature, Fit, Problem, Settings, Structure
 from sksmsn._solvers.ridges import find_ridge, may_be_ridge
-from sksmsn._solvers.space import resolution
+from sksmsn._solvers.space import resolution, typical_variance
 from sksmsn._utils.typing import Floats
 
 
@@ -96,11 +96,17 @@ def _best_break(
 
 
 def _doubt_about_scale(problem: Problem, fit: Fit, at: Curvature) -> bool:
-    """Whether few rows and heavy tails leave σ² open, so that chance agreements can set it."""
-    panel, weights = problem.panel, fit.posterior.weight
-    sparse = len(panel.y) <= 3 * panel.n_subjects
-    variance = at.inverse[len(fit.theta.beta), len(fit.theta.beta)]
-    return bool(sparse and weights.max() > 3 * weights.min() and variance > _OPEN_SCALE**2)
+    """Whether few rows leave σ² so open that chance agreements can set it.
+
+    That takes heavy tails to discount the other subjects, or a σ² that has all but vanished.
+    """
+    panel, theta, weights = problem.panel, fit.theta, fit.posterior.weight
+    variance = at.inverse[len(theta.beta), len(theta.beta)]
+    if len(panel.y) > 3 * panel.n_subjects or not variance > _OPEN_SCALE**2:
+        return False
+    gaps = panel.y - problem.evaluate(panel.population(theta.beta))
+    vanished = typical_variance(theta, problem.level) < 1e-4 * np.median(gaps**2)
+    return bool(vanished or weights.max() > 3 * weights.min())
 
 
 def _feasible(problem: Problem, structure: Structure, theta: Parameters) -> Parameters:

@@ -1,5 +1,8 @@
 """Curves with a break point, whose likelihood has a local maximum between many pairs of times."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from sksmsn._eta.checks import scattered_subjects
@@ -26,6 +29,18 @@ def _along(problem: Problem, points: Floats, subjects: Ints, moves: Floats) -> F
     return problem.take(np.tile(subjects, len(moves))).evaluate(phi).reshape(len(moves), -1)
 
 
+def _stays_sharp(curve: Callable[[Floats], Floats], cell: int, spike: float) -> bool:
+    """Look ever closer: a sharp bend turns smooth, and a jump or a pole stays as large."""
+    grid = _GRID
+    for _ in range(2):
+        grid = grid[cell + 2] + (grid[1] - grid[0]) * (0.5 + 1.5 * _GRID)
+        closer = _spikes(curve(grid))
+        if not 0 < closer.max() < 0.25 * spike:
+            return False
+        cell, spike = int(closer.argmax()), closer.max()
+    return True
+
+
 def find_kinks(problem: Problem, points: Floats, scale: Floats) -> dict[int, tuple[float, float]]:
     """Return the free parameters in which the curve has kinks, and moves that span those."""
     parameters = np.flatnonzero(np.isnan(problem.held[problem.panel.intercepts]))
@@ -36,12 +51,13 @@ def find_kinks(problem: Problem, points: Floats, scale: Floats) -> dict[int, tup
     moves, cell = (_GRID[:, None, None] * axes).reshape(-1, len(scale)), _GRID[1] - _GRID[0]
     spikes = _spikes(_along(problem, points, subjects, moves).reshape(len(_GRID), len(axes), -1))
     found: dict[int, tuple[float, float]] = {}
+
+    def one_row(axis: Floats, row: int, grid: Floats) -> Floats:
+        return _along(problem, points, subjects, grid[:, None] * axis)[:, row]
+
     for a in np.flatnonzero(spikes.any(axis=(0, 2))):
         g, row = np.unravel_index(spikes[:, a].argmax(), spikes[:, a].shape)
-        close = _GRID[g + 2] + cell * (0.5 + 1.5 * _GRID)
-        closer = _spikes(_along(problem, points, subjects, close[:, None] * axes[a])[:, row]).max()
-        # Seen closer, a sharp bend is smooth and a jump or a pole is as large as before.
-        if 0 < closer < 0.25 * spikes[g, a, row]:
+        if _stays_sharp(partial(one_row, axes[a], int(row)), int(g), spikes[g, a, row]):
             j, reach = int(parameters[a // len(_REACHES)]), axes[a].sum()
             low, high = ((_GRID[2:-3] + cell / 2)[spikes[:, a].any(axis=1)] * reach)[[0, -1]]
             # A wider grid is coarser, so it counts only beyond the reach of the one before.

@@ -11,6 +11,8 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sksmsn import SMSNNLMERegressor, curves, datasets, inference
+from sksmsn._solvers.kinks import find_kinks
+from sksmsn._utils.threads import Threads
 from sksmsn.exceptions import ApproximationWarning
 from sksmsn.model_selection import compare_distributions
 
@@ -198,6 +200,30 @@ def test_the_highest_break_point_is_found_from_any_start(two_breaks, start):
     assert model.loglik_ > max(one.loglik_ for one in held) - 0.03
 
 
+def test_a_sharp_smooth_bend_is_no_kink():
+    def tumour(week, grow, shrink):
+        return 60 * (np.exp(np.exp(grow) * week) + np.exp(-np.exp(shrink) * week) - 1)
+
+    X = pd.DataFrame({"id": np.arange(8).repeat(6), "week": np.tile(np.arange(0.0, 60, 10), 8)})
+    y = np.random.default_rng(0).normal(tumour(X["week"], -4, -2.3), 3)
+    options = {"random": [], "distribution": "normal", "group_col": "id"}
+    smooth = SMSNNLMERegressor(tumour, init={"grow": -4, "shrink": -2}, **options).fit(X, y)._model
+    problem = smooth.problem(smooth.training.panel, Threads())
+    for scale in np.geomspace(0.05, 50, 300):
+        with np.errstate(all="ignore"):
+            assert not find_kinks(problem, smooth.training.points, np.array([0.01, scale]))
+
+
+def test_a_random_break_point_has_standard_errors():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"id": np.arange(40).repeat(10), "day": np.tile(np.arange(10.0), 40)})
+    knots = rng.normal(5, 1, 40)
+    y = rng.normal(stick(X["day"], 8, 0, 4, knots.repeat(10)), 0.3)
+    model = stick_model(4, likelihood="exact").set_params(random=["knot"]).fit(X, y)
+    # Each subject's break is all but known, so the error is that of their mean.
+    assert model.standard_errors()["knot"] == pytest.approx(knots.std() / 40**0.5, rel=0.1)
+
+
 def test_an_estimate_on_a_kink_has_a_profile_interval_and_no_other(two_breaks):
     X, y = two_breaks
     y = (
@@ -268,3 +294,14 @@ def test_a_scale_that_chance_may_have_set_is_reported():
     model = SMSNNLMERegressor(random=[], distribution="contaminated-normal", group_col="id")
     with pytest.warns(UserWarning, match="matches by chance"):
         model.fit(X, y)
+
+
+def test_errors_that_one_row_has_made_vanish_are_reported():
+    # The random slope adds nothing at x = 0, so a line through that row has unbounded likelihood.
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"id": np.arange(40), "x": np.linspace(0, 10, 40)})
+    y = 5 + X["x"] * rng.normal(1, 2, 40) + rng.normal(0, 0.1, 40)
+    model = SMSNNLMERegressor(random=[1], distribution="normal", group_col="id")
+    with pytest.warns(UserWarning, match="matches by chance"):
+        model.fit(X, y)
+    assert model.sigma2_ < 1e-4

@@ -13,6 +13,8 @@ _FIRST_STEP, _SECOND_STEP = 1e-5, 1e-3
 _EXACT_STEP, _LONGEST_STEP = 0.1, 0.02
 #: Above this curvature per subject, `_SECOND_STEP` is too long.
 _STIFF = 100.0
+#: An upward curvature per subject that neither a maximum nor a ridge can have.
+_RISE = 0.01
 
 
 class Spread(NamedTuple):
@@ -29,20 +31,8 @@ def jacobian(function: Callable[[Floats], Floats], size: int) -> Floats:
     return np.column_stack(changes) / (2 * _FIRST_STEP)
 
 
-def _exact_curvature(surface: Surface) -> Floats:
-    """Difference the score over a tenth of a standard error, across which kinks average out."""
-    rough = abs(_curvature(replace(surface, objective=None)).diagonal())
-    steps = np.minimum(_EXACT_STEP / np.sqrt(np.nan_to_num(rough) + 1e-300), _LONGEST_STEP)
-    changes = [surface.gradient(-step) - surface.gradient(step) for step in np.diag(steps)]
-    matrix = np.array(changes) / (2 * steps[:, None])
-    return (matrix + matrix.T) / 2
-
-
-def _curvature(surface: Surface) -> Floats:
-    """Return minus the Hessian of the total log-likelihood."""
-    if surface.objective is not None:
-        return _exact_curvature(surface)
-    base, steps = surface.loglik(np.zeros(surface.size)), _SECOND_STEP * np.eye(surface.size)
+def _second_differences(surface: Surface, lengths: Floats) -> Floats:
+    base, steps = surface.loglik(np.zeros(surface.size)), np.diag(lengths)
 
     def drop(step: Floats) -> float:
         return float((2 * base - surface.loglik(step) - surface.loglik(-step)).sum())
@@ -50,7 +40,27 @@ def _curvature(surface: Surface) -> Floats:
     matrix = np.diag([drop(step) for step in steps])
     for a, b in zip(*np.tril_indices(surface.size, -1), strict=True):
         matrix[a, b] = matrix[b, a] = (drop(steps[a] + steps[b]) - matrix[a, a] - matrix[b, b]) / 2
-    return matrix / _SECOND_STEP**2
+    return matrix / np.outer(lengths, lengths)
+
+
+def _exact_curvature(surface: Surface) -> Floats:
+    """Difference the score over a tenth of a standard error, across which kinks average out."""
+    rough = abs(_curvature(replace(surface, objective=None)).diagonal())
+    steps = np.minimum(_EXACT_STEP / np.sqrt(np.nan_to_num(rough) + 1e-300), _LONGEST_STEP)
+    changes = [surface.gradient(-step) - surface.gradient(step) for step in np.diag(steps)]
+    matrix = np.array(changes) / (2 * steps[:, None])
+    matrix, n = (matrix + matrix.T) / 2, surface.problem.panel.n_subjects
+    if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] < -_RISE * n:
+        # The score jumps wherever a node crosses a kink. The values cost more, and do not.
+        return _second_differences(surface, 2 * steps)
+    return matrix
+
+
+def _curvature(surface: Surface) -> Floats:
+    """Return minus the Hessian of the total log-likelihood."""
+    if surface.objective is not None:
+        return _exact_curvature(surface)
+    return _second_differences(surface, np.full(surface.size, _SECOND_STEP))
 
 
 def _undetermined(surface: Surface) -> Spread:

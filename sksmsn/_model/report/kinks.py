@@ -31,7 +31,10 @@ def kinked_coefficients(model: Model, problem: Problem, root: Floats) -> list[in
     kinks, found = find_kinks(problem, panel.population(beta), model.scale), []
     top = _loglik(model, problem, beta) if kinks else 0.0
     for j in panel.intercepts[list(kinks)].tolist():
-        step = root @ root[j] / np.linalg.norm(root[j])
+        error = np.linalg.norm(root[j])
+        if model.exact and np.linalg.norm(model.theta.loadings[panel.owner[j]]) > error:
+            continue  # integrating over a random break point rounds its kinks off
+        step = root @ root[j] / error
         if not np.isfinite(step).all() or not all(
             least < top - _loglik(model, problem, beta + sign * distance * step) <= most
             for distance, (least, most) in _EXPECTED.items()
