@@ -28,7 +28,11 @@ new = X["Subject"] == subject
 X_new, y_new = X[new], y[new]
 
 model = SMSNNLMERegressor(
-    curves.one_compartment_oral, random=["log_cl", "log_ka"], group_col="Subject", time_col="Time"
+    curves.one_compartment_oral,
+    random=["log_cl", "log_ka"],
+    group_col="Subject",
+    time_col="Time",
+    penalty=1,  # which forecasts better with few subjects
 ).fit(X[~new], y[~new])
 
 time = np.linspace(0, 25, 150)
