@@ -9,6 +9,9 @@ from sksmsn._utils.typing import Floats
 
 #: On a ridge the standard errors are so large that the curve bends within this share of one.
 _SHARE = 0.01
+#: The squared bend, in errors' variances, that counts. Sound fits rarely pass 1e-5. Far along a
+#: ridge, rounding passes for information and shortens the step, so there a smaller bend counts.
+_BENT, _BENT_FAR, _FAR = 0.01, 1e-6, 1e-11
 _SINGULAR, _SAMPLE = 3e-15, 200
 
 
@@ -39,4 +42,5 @@ def find_ridge(problem: Problem, theta: Parameters, points: Floats) -> Floats | 
         step = part.panel.population(_SHARE * covariance[j] / np.sqrt(covariance[j, j]))
         bend = 0.5 * (part.evaluate(at.phi + step) + part.evaluate(at.phi - step)) - at.rows[:, -1]
         bends[j] = np.nan_to_num(bend @ bend / variance, nan=np.inf)
-    return np.where(bends > 1, 1.0, 0.0) if (bends > 1).any() else None
+    bent = bends > (_BENT_FAR if values[0] < _FAR else _BENT)
+    return bent.astype(float) if bent.any() else None

@@ -257,10 +257,11 @@ RIDGES = {
 }  # fmt: skip
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", RIDGES)
-def test_a_ridge_is_not_called_converged(name):
+def test_a_ridge_is_not_called_converged(name, seed):
     eta, init, undetermined = RIDGES[name]
-    rng, x = np.random.default_rng(0), np.arange(8.0)
+    rng, x = np.random.default_rng(seed), np.arange(8.0)
     X = pd.DataFrame({"id": np.arange(10).repeat(8), "x": np.tile(x, 10)})
     noise = rng.normal(0, 0.3, (10, 8))
     y = (2 + x + 0.01 * x**2 * (name == "no asymptote") + noise - noise.mean(axis=0)).ravel()
