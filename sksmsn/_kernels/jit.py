@@ -4,60 +4,25 @@ Some of the options used are private to Numba. Each only saves time, so one that
 release lacks is left out.
 """
 
-import gc
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
-from sksmsn._utils.interrupts import check_interrupt
+from sksmsn._kernels.compiler import pipeline, private
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: For passing to other kernels, which a literal would have compiled a second time.
 ZERO, FALSE, TRUE = cast(int, np.int64(0)), cast(bool, np.False_), cast(bool, np.True_)
 
 
-def _private(module: str, name: str) -> Any:
-    """Return one of Numba's internals, or None if it has gone."""
-    try:
-        return getattr(import_module(f"numba.core.{module}"), name, None)
-    except ImportError:
-        return None
-
-
 def _supported(**options: bool) -> dict[str, bool]:
-    known = _private("cpu", "CPUTargetOptions")
+    known = private("cpu", "CPUTargetOptions")
     return {name: value for name, value in options.items() if hasattr(known, name)}
-
-
-def _short_loops() -> dict[str, Any]:
-    """Return the option that stops vectorising, which our short loops compile slowly for."""
-    compiler = _private("compiler", "Compiler")
-    if not hasattr(compiler, "compile_extra"):
-        return {}
-
-    class ShortLoops(compiler):  # type: ignore[valid-type, misc]
-        def compile_extra(self, function: Any) -> Any:
-            check_interrupt()
-            # Numba has no option for one function. Its compiler lock is held throughout.
-            vectorise, collect = getattr(numba.config, "LOOP_VECTORIZE", None), gc.isenabled()
-            numba.config.LOOP_VECTORIZE = False
-            gc.disable()  # the compiler's many small objects set off costly full collections
-            try:
-                compiled = super().compile_extra(function)
-            finally:
-                numba.config.LOOP_VECTORIZE = vectorise
-                if collect:
-                    gc.enable()
-            check_interrupt()
-            return compiled
-
-    return {"pipeline_class": ShortLoops}
 
 
 def _source_digest() -> str:
@@ -66,8 +31,9 @@ def _source_digest() -> str:
 
 
 _DIGEST = _source_digest()
-PIPELINE = _short_loops()
-_OPTIONS = {"error_model": "numpy", "nogil": True} | _supported(no_cfunc_wrapper=True) | PIPELINE
+PIPELINE = pipeline(lean=False)
+_OPTIONS = {"error_model": "numpy", "nogil": True} | _supported(no_cfunc_wrapper=True)
+_OPTIONS |= pipeline(lean=True)
 _INNER = _OPTIONS | _supported(no_cpython_wrapper=True)
 
 
@@ -93,7 +59,7 @@ def leaf(function: F) -> F:
 
 def checked(function: F) -> F:
     """Like `inner`, for a user's function, whose indexes may be out of bounds."""
-    return cast(F, numba.njit(boundscheck=True, **_INNER)(function))
+    return cast(F, numba.njit(boundscheck=True, **_INNER | PIPELINE)(function))
 
 
 def require_jit() -> None:
@@ -120,7 +86,7 @@ def explaining_numba() -> Iterator[None]:
 
 def on_first_compile(announce: Callable[[], None]) -> AbstractContextManager[Any]:
     """Call `announce` when a kernel is first compiled, rather than loaded, within the context."""
-    listener, install = _private("event", "Listener"), _private("event", "install_listener")
+    listener, install = private("event", "Listener"), private("event", "install_listener")
     if listener is None or install is None:
         return nullcontext()
     pending = [announce]
