@@ -48,11 +48,11 @@ def count_passes(case):
     """Return how many times the skew-t fit evaluates the curve on all rows."""
     passes, move = 0.0, Problem.move
 
-    def counting(problem, expansion, step, error_model, guarded):
+    def counting(problem, expansion, step, *args, **options):
         nonlocal passes
         moving = problem.panel.sizes[step.any(axis=1)].sum()
         passes += (2 * step.shape[1] + 1) * moving / len(case.y)
-        move(problem, expansion, step, error_model, guarded)
+        move(problem, expansion, step, *args, **options)
 
     Problem.move = counting
     try:

@@ -10,13 +10,13 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from sksmsn._components import dispersion
-from sksmsn._components.error_models import correlation_values, error_values
+from sksmsn._components.error_models import correlation_values, error_values, level_variances
 from sksmsn._input import Rows, read_rows
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._model import forecast, population, report, simulation, storage
 from sksmsn._model.advice import warn_about
-from sksmsn._model.fitting import LIKELIHOODS, fit_model
+from sksmsn._model.fitting import LIKELIHOODS, NEEDS_EXACT, fit_model
 from sksmsn._model.model import Model
 from sksmsn._model.profile import profile_intervals
 from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_positive
@@ -58,8 +58,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     nu : float or pair of float, default=None
         Holds the tail parameter ν fixed; None estimates it. The contaminated normal takes a pair.
         The normal and skew-normal distributions have no ν and ignore it.
-    covariance : {"full", "diag"}, default="full"
-        The structure of the dispersion matrix D.
+    covariance : {"full", "diag"} or list of lists, default="full"
+        The structure of the dispersion matrix D. With blocks, such as
+        ``[["log_cl", "log_v"], ["log_ka"]]``, it is zero between effects in different blocks.
     penalty : float, default=0.0
         The weight of a penalty that keeps D regular, λ finite and the variance finite. 0 is the
         paper's maximum likelihood. 1 forecasts better with few subjects, and pulls λ towards zero.
@@ -72,21 +73,30 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     correlation : str, default=None
         "ar1", "ar2", ... for autoregressive errors on whole-number times, gaps allowed, or "car1"
         for continuous time.
+    error_by : str or int, default=None
+        A column, each of whose levels has its own σ and θ. With a curve that reads the same
+        column, one model fits several responses.
+    weight_col : str or int, default=None
+        A column of known, positive precisions. A row's error variance is divided by its weight.
+    lower_limit, upper_limit : float or str, default=None
+        A limit of quantification, on the scale of y: a number, or the label of a column in which
+        NaN means no limit. A response at or beyond its limit is censored there. A model with a
+        limit uses the exact likelihood, and cannot have `correlation`.
     group_col : str or int, default=None
         The column of X that holds subject ids. Prefer it to ``groups=``, which some of
         scikit-learn's workflows drop.
     time_col : str or int, default=None
         The column that places a subject's rows in time, for `correlation`. Default: row order.
     feature_cols : list of str or int, default=None
-        The columns that `eta` receives, in order. Default: those that it names, or else all but
-        `group_col` and the covariates.
+        The columns that `eta` receives, in order. Default: those that it names, or else all that no
+        other argument names.
     solver : {"newton", "ecme"}, default="newton"
         A quasi-Newton solver with several starts, or the paper's slower algorithm with its one.
     likelihood : {"auto", "linearized", "exact"}, default="auto"
         Maximise the paper's approximation, or the integrated likelihood itself. "auto" is the
-        first, unless that does not converge. A linearised fit checks how far the exact one would
-        move its coefficients, and :class:`~sksmsn.exceptions.ApproximationWarning` says if it is
-        more than 1.5 standard errors.
+        first, unless that does not converge or the model has limits. A linearised fit checks how
+        far the exact one would move its coefficients, and
+        :class:`~sksmsn.exceptions.ApproximationWarning` says if it is over 1.5 standard errors.
     integration_tol : float, default=1e-3
         The error allowed in a subject's exact log-likelihood, as a root mean square.
     n_init : int, default=None
@@ -118,15 +128,17 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     D_ : ndarray of shape (q, q)
         The dispersion matrix. It is the covariance of b only under the normal distribution.
     sigma2_ : float
-        σ², the errors' squared scale.
+        σ², the errors' squared scale. With `error_by`, it is the first level's.
+    sigma2_by_level_ : dict or None
+        σ² for each level of `error_by`, in their declared order or else sorted.
     lambda_, delta_ : ndarray of shape (q,)
         The skewness, with the symmetric root of D, so both change with the effects' units; zeros
         for a symmetric distribution. On the
         boundary, the norm of `lambda_` is capped at 1,000.
     nu_ : float, pair of float or None
         The tail parameter.
-    error_params_ : ndarray of shape (1,) or (0,)
-        θ of the combined or power error model.
+    error_params_ : ndarray of shape (levels,) or (0,)
+        θ of the combined or power error model: one, or one for each level of `error_by`.
     correlation_params_ : ndarray of shape (order,)
         The AR coefficients, or car1's correlation at unit lag.
     groups_ : ndarray of shape (subjects,)
@@ -187,11 +199,15 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         covariates: Any = None,
         distribution: str = "skew-t",
         nu: Any = None,
-        covariance: str = "full",
+        covariance: Any = "full",
         penalty: float = 0.0,
         fixed: Any = None,
         error_model: str = "constant",
         correlation: str | None = None,
+        error_by: Any = None,
+        weight_col: Any = None,
+        lower_limit: Any = None,
+        upper_limit: Any = None,
         group_col: Any = None,
         time_col: Any = None,
         feature_cols: Any = None,
@@ -217,6 +233,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.fixed = fixed
         self.error_model = error_model
         self.correlation = correlation
+        self.error_by = error_by
+        self.weight_col = weight_col
+        self.lower_limit = lower_limit
+        self.upper_limit = upper_limit
         self.group_col = group_col
         self.time_col = time_col
         self.feature_cols = feature_cols
@@ -258,8 +278,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.coef_, self.coef_names_ = theta.beta.copy(), list(schema.coef_names)
         self.random_names_ = [schema.param_names[j] for j in model.random]
         self.D_, self.sigma2_ = dispersion.dispersion(theta, model.random), theta.sigma2
-        if model.diagonal:
-            self.D_ = np.diag(self.D_.diagonal())
+        self.D_[~model.free_entries] = 0.0
+        variances = level_variances(theta, schema.error_units).tolist()
+        self.sigma2_by_level_ = dict(zip(schema.error_levels, variances, strict=False)) or None
         self.delta_, self.lambda_ = dispersion.skewness(theta, model.random)
         self.nu_ = tuple(nu) if len(nu) > 1 else nu[0] if nu else None
         self.error_params_ = error_values(theta.noise)
@@ -285,14 +306,14 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self._model.check_curve(rows.panel)
         return rows
 
-    def _read_new(self, X: Any, groups: Any, consequence: str) -> Rows:
+    def _read_new(self, X: Any, groups: Any, consequence: str, noisy: bool = False) -> Rows:
         check_is_fitted(self)
         if isinstance(groups, int | float):
             raise TypeError(
                 f"The second argument is groups, one id per row, but got {groups!r}. "
                 "Pass confidence= and random_state= by name."
             )
-        rows = self._read(X, groups=groups)
+        rows = self._read(X, groups=groups, noisy=noisy)
         if rows.ids is None and self._model.known.ids is not None:
             warn(
                 f"The model was fitted with subject ids but got none here, so {consequence}. "
@@ -316,7 +337,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         population curve. With `correlation`, the forecast carries the subject's nearby residuals
         over, except at a time that was observed: there it is the subject's curve, as for a fresh
         replicate. Without `time_col`, new rows follow the subject's history in row order, unless
-        they begin by repeating all of it.
+        they begin by repeating all of it. A forecast is of the value before any censoring.
 
         Parameters
         ----------
@@ -400,9 +421,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         levels = np.array([1 - confidence, 1 + confidence], dtype=float) / 2
         if kind == "population":
             return self._confidence_band(X, levels, plug_in)
-        rows = self._read_new(X, groups, "the intervals are those of unseen subjects")
+        noisy = kind == "observation"
+        rows = self._read_new(X, groups, "the intervals are those of unseen subjects", noisy)
         with Threads(self.n_jobs) as threads:
-            noisy = kind == "observation"
             return rows.restore(
                 forecast.quantiles(self._model, rows, threads, levels, noisy, plug_in)
             )
@@ -467,6 +488,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """Return R² of :meth:`predict`.
 
         R² barely tells distributions apart; :mod:`sksmsn.model_selection` has scorers that do.
+        With limits, the forecasts are censored as the responses are.
 
         Parameters
         ----------
@@ -491,7 +513,12 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 values.index if isinstance(values, pd.Series | pd.DataFrame) else None,
                 argument,
             )
-        return float(r2_score(response.numbers(), predicted, sample_weight=sample_weight))
+        if self._model.schema.has_limits:
+            rows = self._read(X, y=response.values, ignore_ids=True)
+            observed, predicted = rows.restore(rows.panel.y), rows.clipped(predicted)
+        else:
+            observed = response.numbers()
+        return float(r2_score(observed, predicted, sample_weight=sample_weight))
 
     @defer_interrupts
     def log_likelihood(
@@ -528,6 +555,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         if method is not None:
             check_choice("method", method, LIKELIHOODS)
         exact = model.exact if method is None else method == "exact"
+        if model.schema.has_limits and not exact:
+            raise ValueError(f"{NEEDS_EXACT}. Leave out method.")
         tol = model.integration_tol if integration_tol is None else integration_tol
         check_positive("integration_tol", tol)
         with Threads(self.n_jobs) as threads:
@@ -536,6 +565,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     @defer_interrupts
     def sample(self, X: Any, groups: Any = None, random_state: Any = None) -> Floats:
         """Draw responses from the fitted model, for a new subject under each id.
+
+        They are not censored. A fit with the same limits censors them.
 
         Parameters
         ----------
@@ -550,7 +581,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (rows,)
         """
-        rows = self._read_new(X, groups, "each row is drawn as a subject of its own")
+        rows = self._read_new(X, groups, "each row is drawn as a subject of its own", noisy=True)
         with Threads(self.n_jobs) as threads:
             rng = as_generator(random_state)
             return rows.restore(simulation.simulate(self._model, rows.panel, threads, rng))
@@ -573,6 +604,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         Series of shape (parameters,)
             Indexed by `coef_names_`, then those that the model has of ``sigma2``, ``D[a,b]``,
             ``lambda[a]``, ``nu`` (or ``nu1``, ``nu2``), ``theta``, and ``ar1``, ... or ``car1``.
+            With `error_by`, each level has its ``sigma2[level]`` and ``theta[level]``.
             Such a name gains an underscore if a coefficient has it too. An error that does not
             exist is NaN; ``attrs["reasons"]`` says why, and ``attrs["kind"]`` names the kind.
         """

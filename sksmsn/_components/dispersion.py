@@ -17,6 +17,11 @@ def nu_of(theta: Parameters) -> Floats:
     return np.array(theta.nu[: len(LAWS[theta.law].ranges)])
 
 
+def free_entries(blocks: Ints | None, q: int) -> np.ndarray:
+    """Mark the entries of D that may differ from zero. `blocks` is None for a full D."""
+    return np.ones((q, q), dtype=bool) if blocks is None else blocks[:, None] == blocks
+
+
 def symmetric_root(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

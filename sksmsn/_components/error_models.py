@@ -9,7 +9,7 @@ import numpy as np
 
 from sksmsn._kernels import noise as kernels
 from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
-from sksmsn._kernels.records import Noise
+from sksmsn._kernels.records import Noise, Parameters
 from sksmsn._utils.arguments import check_choice
 from sksmsn._utils.messages import unknown_choice
 from sksmsn._utils.typing import Floats
@@ -47,7 +47,7 @@ ERROR_MODELS = {
         " × |f|^{theta:.3g}",
     ),
 }
-INDEPENDENT = Noise(CONSTANT, 0.0, np.zeros(0), False)
+INDEPENDENT = Noise(CONSTANT, 0.0, np.zeros(0), False, np.zeros((0, 3)))
 
 
 def resolve_noise(error_model: Any, correlation: Any) -> Noise:
@@ -59,12 +59,25 @@ def resolve_noise(error_model: Any, correlation: Any) -> Noise:
         if not (match := re.fullmatch(r"car(1)|ar([1-9]\d*)", str(correlation))):
             raise unknown_choice("correlation", correlation, [None, "ar1", "ar2", "ar3", "car1"])
         order = int(match[1] or match[2])
-    return Noise(codes[error_model], 0.0, np.zeros(order), correlation == "car1")
+    return Noise(
+        codes[error_model], 0.0, np.zeros(order), correlation == "car1", INDEPENDENT.levels
+    )
 
 
 def error_values(noise: Noise) -> Floats:
-    """Return θ, or nothing where the error model has none."""
-    return np.array([noise.theta] if noise.model in kernels.WITH_THETA else [])
+    """Return each level's θ, or nothing where the error model has none."""
+    return np.array([noise.theta, *noise.levels[:, 1]] if noise.model in kernels.WITH_THETA else [])
+
+
+def level_variances(theta: Parameters, units: tuple[float, ...]) -> Floats:
+    """Return each level's σ², in the units of y."""
+    return theta.sigma2 * np.append(1.0, theta.noise.levels[:, 0] * units[1:]) ** 2
+
+
+def count_noise(noise: Noise) -> int:
+    """Return the number of parameters of the errors, besides the first σ²."""
+    has_theta = noise.model in kernels.WITH_THETA
+    return has_theta + len(noise.levels) * (1 + has_theta) + len(noise.serial)
 
 
 def correlation_values(noise: Noise) -> Floats:

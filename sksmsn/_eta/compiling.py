@@ -11,11 +11,14 @@ from numba import carray, cfunc, types
 
 from sksmsn._eta.scope import attributes_read, cells_read, globals_read, is_library, plain_function
 from sksmsn._kernels.jit import PIPELINE, checked
-from sksmsn._kernels.linearise import call_address, floats_at
-from sksmsn._utils.typing import Eta, Floats
+from sksmsn._kernels.pointers import call_address, floats_at, ints_at
+from sksmsn._utils.typing import Eta
 
-_POINTER = types.CPointer(types.float64)
-_SIGNATURE = types.void(_POINTER, types.intp, _POINTER, types.intp, types.intp, _POINTER)
+#: See `call_curve`. Addresses pass as integers.
+SIGNATURE = types.void(*[types.intp] * 8)
+#: What follows a compiled curve's own address: that of its Python version, and what it has leaked.
+FALLBACK, LEAKED = 1, 2
+
 # Read-only, so that a curve that writes to its arguments goes through Python, on copies.
 _VIEWS = {
     "phi": types.Array(types.float64, 1, "C", readonly=True),
@@ -60,14 +63,16 @@ def _jit_deeply(value: Any, reader: FunctionType | None, done: dict[Any, Any]) -
     return done[id(function)]
 
 
-def _entry_point(jitted: Any, leaked_at: int, fallback: int) -> Any:
-    @cfunc(_SIGNATURE, locals=_VIEWS, **PIPELINE)
-    def call(phi_at: Any, k: int, X_at: Any, n: int, m: int, out: Any) -> None:
-        leaked = floats_at(leaked_at)
-        if leaked[0] > LEAK_BUDGET:
-            call_address(fallback, (phi_at, k, X_at, n, m, out))
+def _entry_point(jitted: Any) -> Any:
+    @cfunc(SIGNATURE, locals=_VIEWS, **PIPELINE)
+    def call(
+        curve: int, phi_at: int, k: int, X_at: int, n: int, m: int, out_at: int, events: int
+    ) -> None:
+        state, out = ints_at(curve), floats_at(out_at)
+        if state[LEAKED] > LEAK_BUDGET:
+            call_address(state[FALLBACK], (curve, phi_at, k, X_at, n, m, out_at, events))
             return
-        phi, X, filled = carray(phi_at, k), carray(X_at, (n, m)), 0
+        phi, X, filled = carray(floats_at(phi_at), k), carray(floats_at(X_at), (n, m)), 0
         try:
             values = jitted(phi, X)
             if len(values) == n:
@@ -75,23 +80,20 @@ def _entry_point(jitted: Any, leaked_at: int, fallback: int) -> Any:
                     out[row] = values[row]
                 filled = n
         except Exception:
-            leaked[0] += n + _HEADERS
+            state[LEAKED] += n + _HEADERS
         for row in range(filled, n):
             out[row] = np.nan
 
     return call
 
 
-def compile_curve(function: Eta, leaked: Floats, fallback: int) -> Any:
-    """Return a Numba cfunc, or the reason why there is none.
-
-    It counts what it leaks in ``leaked[0]``, and past its budget calls the address `fallback`.
-    """
+def compile_curve(function: Eta) -> Any:
+    """Return a Numba cfunc, or the reason why there is none."""
     if plain_function(function) is None:
         return f"it is a {type(function).__name__}, not a plain function"
     try:
         with warnings.catch_warnings(action="ignore"):  # Numba's performance hints
-            return _entry_point(_jit_deeply(function, None, {}), leaked.ctypes.data, fallback)
+            return _entry_point(_jit_deeply(function, None, {}))
     except Exception as error:  # Numba raises many kinds
         lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()
         causes = [line.strip() for line in lines if line.strip() and "Failed in" not in line]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sksmsn._eta.compiling import LEAK_BUDGET, compile_curve
+from sksmsn._eta.compiling import LEAK_BUDGET, LEAKED, compile_curve
 from sksmsn._eta.fingerprint import fingerprint
 from sksmsn._kernels.jit import require_jit
 from sksmsn._utils.interrupts import check_interrupt, hold, interruptibly
@@ -18,7 +18,7 @@ from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Eta, Floats
 from sksmsn.exceptions import SlowEtaWarning
 
-_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 6)
+_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 8)
 _CACHE_SIZE = 128
 _cache: OrderedDict[Hashable, "NativeCurve"] = OrderedDict()
 #: One guards the cache. The other is held while any curve runs in Python, as it may keep state.
@@ -45,7 +45,7 @@ def _view(address: int, size: int) -> Floats:
 
 
 def _callback(function: Eta) -> Any:
-    def call(phi: int, k: int, X: int, n: int, m: int, out: int) -> None:
+    def call(curve: int, phi: int, k: int, X: int, n: int, m: int, out: int, events: int) -> None:
         result = _view(out, n)
         result[:] = np.nan
         try:
@@ -66,21 +66,23 @@ def _address(entry: Any) -> int:
 
 
 class NativeCurve:
-    """A curve with a C entry point at `address`, which is valid while this object lives."""
+    """A curve that the kernels can call at `address`, which is valid while this object lives."""
 
     def __init__(self, function: Eta) -> None:
         require_jit()
-        self.function, self._python, self._leaked = function, _callback(function), np.zeros(1)
-        self._compiled = compile_curve(function, self._leaked, _address(self._python))
+        self.function, self._python = function, _callback(function)
+        self._compiled = compile_curve(function)
         self._failed = isinstance(self._compiled, str)
-        self.address = _address(self._python if self._failed else self._compiled.ctypes)
-        self._call, self._announced = _PROTOTYPE(self.address), False
+        entry = _address(self._python if self._failed else self._compiled.ctypes)
+        self._state = np.array([entry, _address(self._python), 0], dtype=np.int64)
+        self.address = self._state.ctypes.data
+        self._call, self._announced = _PROTOTYPE(entry), False
         #: The least time per row that a call has taken, or None before the first.
         self.seconds_per_row: float | None = None
 
     @property
     def is_compiled(self) -> bool:
-        return not self._failed and self._leaked[0] <= LEAK_BUDGET
+        return not self._failed and self._state[LEAKED] <= LEAK_BUDGET
 
     def warn_if_slow(self, *, again: bool = True) -> None:
         """Say why the curve is called through Python, if it is."""
@@ -104,7 +106,8 @@ class NativeCurve:
         """Return the values that the kernels see."""
         phi, X, out = np.ascontiguousarray(phi), np.ascontiguousarray(X), np.empty(len(X))
         start = time.perf_counter()
-        self._call(phi.ctypes.data, len(phi), X.ctypes.data, *X.shape, out.ctypes.data)
+        rows = X.ctypes.data, *X.shape
+        self._call(self.address, phi.ctypes.data, len(phi), *rows, out.ctypes.data, 0)
         seconds = (time.perf_counter() - start) / len(X)
         self.seconds_per_row = min(seconds, self.seconds_per_row or seconds)
         check_interrupt()

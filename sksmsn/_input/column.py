@@ -110,8 +110,8 @@ class Column(NamedTuple):
         text = f"{self.title} has a missing value (NaN) at {self.where(row)}."
         return MissingValueError.at(row, f"{text} Drop such rows or fill them in.")
 
-    def numbers(self) -> Floats:
-        """The values as finite floats, not necessarily a copy."""
+    def numbers(self, *, infinite: bool = False, missing: bool = False) -> Floats:
+        """The values as floats, finite unless the flags allow more. They need not be a copy."""
         values, kind = self.values, self.values.dtype.kind
         if kind == "c":
             raise ValueError(f"Complex data not supported: {self.title} must be real.")
@@ -121,8 +121,10 @@ class Column(NamedTuple):
         try:
             numbers = values.astype(np.float64, copy=False)
         except (TypeError, ValueError):
-            numbers = np.array([self._number(row) for row in range(len(values))])
+            numbers = np.array([self._number(row, missing) for row in range(len(values))])
         finite = np.isfinite(numbers)
+        if infinite or missing:
+            finite |= np.where(np.isnan(numbers), missing, infinite)
         if not finite.all():
             row = finite.argmin()
             if np.isnan(numbers[row]):
@@ -133,9 +135,11 @@ class Column(NamedTuple):
             )
         return numbers
 
-    def _number(self, row: int) -> float:
+    def _number(self, row: int, missing: bool) -> float:
         value = self.values[row]
         if pd.isna(value) is True:
+            if missing:
+                return np.nan
             raise self.missing_error(row)
         if isinstance(value, _DATES):
             raise self._date_error(row)
@@ -158,8 +162,8 @@ class Column(NamedTuple):
             return ValueError(
                 f"{self.title} must be numeric, but has the text {self.show(j)}, which marks a "
                 "censored value. Leaving such rows out, or putting a number in their place, biases "
-                "the fit. They need a likelihood with censoring limits (a lower_limit or "
-                "upper_limit), which this release of sksmsn does not have."
+                "the fit. Give each such row its limit as the response, and pass that limit as "
+                "lower_limit or upper_limit."
             )
         text = str(self.values[row])
         if not text.strip():

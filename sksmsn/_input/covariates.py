@@ -36,6 +36,16 @@ def find_levels(column: Column) -> tuple[Any, ...] | None:
     return tuple(sorted(used, key=str))
 
 
+def label_levels(column: Column) -> tuple[Any, ...]:
+    """The labels that occur, in their declared order or else sorted, even if they are numbers."""
+    used = _factorize(column)[1]
+    declared = () if column.categories is None else map(plain, column.categories)
+    numeric = all(isinstance(value, int | float) for value in used)
+    present = set(used)
+    ordered = [level for level in declared if level in present]
+    return tuple(ordered or sorted(used, key=float if numeric else str))
+
+
 def _is_number(value: Any) -> bool:
     try:
         float(value)
@@ -73,7 +83,7 @@ def build_design(
 
 def _terms(column: Column, levels: tuple[Any, ...] | None, layout: Layout) -> list[np.ndarray]:
     """One array over subjects for each of the covariate's terms."""
-    values = layout.arrange(column.numbers() if levels is None else _encode(column, levels))
+    values = layout.arrange(column.numbers() if levels is None else encode(column, levels))
     by_subject = values[layout.offsets[:-1]]
     first = layout.spread(by_subject)
     # A value computed row by row may differ in its last digits.
@@ -88,7 +98,7 @@ def _terms(column: Column, levels: tuple[Any, ...] | None, layout: Layout) -> li
     return [by_subject] if levels is None else [by_subject == j for j in range(1, len(levels))]
 
 
-def _encode(column: Column, levels: tuple[Any, ...]) -> Ints:
+def encode(column: Column, levels: tuple[Any, ...]) -> Ints:
     """The position of each row's value among the levels."""
     codes, used = _factorize(column)
     # A string array holds the level 1 as "1".

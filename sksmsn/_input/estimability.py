@@ -8,8 +8,28 @@ import numpy as np
 from sksmsn._input.column import plain
 from sksmsn._input.rows import Rows
 from sksmsn._input.schema import Schema
+from sksmsn._kernels.panel import LEVEL, Panel
 from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.typing import Floats
+
+
+def _check_measured(schema: Schema, panel: Panel) -> None:
+    if not schema.is_marked:
+        return
+    measured = panel.sides == 0
+    if not measured.any():
+        raise ValueError(
+            f"All {len(panel.y)} rows are censored, so there is nothing to estimate the errors "
+            "from. Check that lower_limit and upper_limit are on the scale of y, which here lies "
+            "at or beyond them in every row."
+        )
+    codes = panel.marks[measured, LEVEL].astype(np.int64)
+    counts = np.bincount(codes, minlength=len(schema.error_levels))
+    if schema.error_levels and counts.min() < 2:
+        raise ValueError(
+            f"The level {schema.error_levels[counts.argmin()]!r} of error_by has {counts.min()} "
+            "measured rows, too few for a variance of its own. Merge it with another level."
+        )
 
 
 def check_estimable(schema: Schema, rows: Rows, *, linear: bool) -> None:
@@ -22,6 +42,7 @@ def check_estimable(schema: Schema, rows: Rows, *, linear: bool) -> None:
             f"{schema.group_name!r}, but random effects need at least two subjects. "
             "Check that group_col or groups holds the subject ids."
         )
+    _check_measured(schema, panel)
     if panel.y.min() == panel.y.max():
         raise ValueError(
             f"The response {schema.response_name!r} is constant ({panel.y[0]:g} in every row), "

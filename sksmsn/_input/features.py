@@ -98,20 +98,26 @@ def _from_frame(table: Table, wanted: Wanted, spare: list[int], covariates: list
 
 def choose_features(
     table: Table, wanted: Wanted | None, feature_cols: Any, group: int | None,
-    covariates: Collection[int],
+    covariates: Collection[int], marked: Collection[int] = (),
 ) -> list[int]:  # fmt: skip
-    """Return the positions of the curve's columns. `wanted` is None if it names none."""
+    """Return the positions of the curve's columns. `wanted` is None if it names none.
+
+    The `marked` ones describe the errors, and go to the curve only if it names or needs them.
+    """
     if isinstance(feature_cols, set | frozenset):
         raise ValueError("feature_cols is a set, which has no order. Give a list.")
     if feature_cols is not None:
         pool = [table.position(key, "feature_cols") for key in as_list(feature_cols)]
     else:
         pool = [j for j in range(table.n_columns) if j != group and j not in covariates]
+        others = [j for j in pool if j not in marked]
+        pool = others if len(others) >= (len(wanted.names) if wanted else 1) else pool
     if wanted is None:
         return pool
     if feature_cols is None and has_names(table.labels):
         # A function may name any column, even the ids.
-        others = [*covariates, *([group] if wanted.exact and group is not None else [])]
+        others = [*dict.fromkeys(j for j in [*covariates, *marked] if j not in pool)]
+        others += [group] if wanted.exact and group is not None else []
         return _from_frame(table, wanted, pool, others)
     if wanted.exact and feature_cols is not None and len(pool) < len(wanted.names):
         unlisted = [j for j in range(table.n_columns) if j not in pool]

@@ -108,6 +108,32 @@ def parameter_position(key: Any, names: tuple[str, ...], argument: str) -> int:
     return int(key) % len(names)
 
 
+def resolve_blocks(covariance: Any, names: tuple[str, ...], random: Ints) -> Ints | None:
+    """Each random effect's block of D, or None if that is full."""
+    if isinstance(covariance, str) and covariance in ("full", "diag"):
+        return None if covariance == "full" else np.arange(len(random))
+    if not isinstance(covariance, list | tuple):
+        raise unknown_choice("covariance", covariance, ["full", "diag", "a list of blocks"])
+    if not all(isinstance(block, list | tuple | set) and len(block) for block in covariance):
+        raise ValueError(
+            "covariance takes a list of blocks, each a list of random effects, such as "
+            f"[['log_cl', 'log_v'], ['log_ka']], not {covariance!r}."
+        )
+    found: dict[int, int] = {}
+    for number, block in enumerate(covariance):
+        for j in (parameter_position(key, names, "covariance") for key in block):
+            if j in found or j not in random:
+                fault = "twice. Give it once" if j in found else "which is not in random. Add it"
+                raise ValueError(f"covariance has {names[j]!r}{',' * (j not in found)} {fault}.")
+            found[j] = number
+    if missing := [names[j] for j in random if j not in found]:
+        raise ValueError(
+            f"covariance has no block for {listing(missing)}. Give each random effect a block, on "
+            "its own if it is independent of the others, or leave it out of random."
+        )
+    return np.array([found[j] for j in random], dtype=np.int64) if len(covariance) > 1 else None
+
+
 def resolve_random(random: Any, param_names: tuple[str, ...]) -> Ints:
     """The positions of the parameters that vary by subject, in the order given."""
     if random is None:

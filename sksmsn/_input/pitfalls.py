@@ -93,6 +93,8 @@ def check_codes(column: Column, fix: str) -> None:
 
 def check_duplicates(panel: Panel, timed: bool, grouped: bool) -> None:
     """Warn if every row is there at least twice, as after a repeated concat or a careless merge."""
+    if panel.is_censored and panel.sides.all():
+        return
     y, ends = panel.y, (0, len(panel.y) - 1)
     parts = (y[: panel.offsets[1]], y[panel.offsets[-2] :]) if grouped else (y, y)
     if any(np.sum(part == y[end]) < 2 for part, end in zip(parts, ends, strict=True)):

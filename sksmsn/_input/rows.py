@@ -15,11 +15,12 @@ from sksmsn._input.layout import (
     row_numbers,
     sort_by_time,
 )
+from sksmsn._input.marks import censor, read_marks
 from sksmsn._input.pitfalls import check_duplicates, check_row_order, explaining_layout
 from sksmsn._input.schema import Schema, locate_columns
 from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._kernels.panel import Panel
-from sksmsn._utils.typing import Ints
+from sksmsn._utils.typing import Floats, Ints
 
 
 class Rows(NamedTuple):
@@ -36,6 +37,10 @@ class Rows(NamedTuple):
         restored[self.order] = values
         return restored
 
+    def clipped(self, values: Floats) -> Floats:
+        """Values in input order, censored at their rows' limits."""
+        return self.restore(self.panel.clipped(values[self.order]))
+
 
 def read_rows(
     schema: Schema,
@@ -45,18 +50,26 @@ def read_rows(
     *,
     need_ids: bool = False,
     ignore_ids: bool = False,
+    noisy: bool = False,
 ) -> Rows:
-    """Read data for a fitted model. With ``ignore_ids``, ids and times are not looked at."""
+    """Read data for a fitted model. With ``ignore_ids``, ids and times are not looked at.
+
+    Rows that have responses, or are `noisy`, need the columns that scale their errors.
+    """
     table = Table(X)
     with explaining_layout(table):
-        return _read(schema, table, y, groups, need_ids, ignore_ids)
+        return _read(schema, table, y, groups, need_ids, ignore_ids, noisy)
 
 
 def _read(
-    schema: Schema, table: Table, y: Any, groups: Any, need_ids: bool, ignore_ids: bool
+    schema: Schema, table: Table, y: Any, groups: Any, need_ids: bool, ignore_ids: bool, noisy: bool
 ) -> Rows:
     required = [*schema.feature_cols, *schema.levels]
-    positions = locate_columns(schema, table, required)
+    if y is not None or noisy or (schema.correlation and not ignore_ids):
+        required += schema.error_cols
+    limit_cols = [] if y is None else schema.limit_cols
+    positions = locate_columns(schema, table, required + limit_cols)
+    marked = [key for key in schema.error_cols + limit_cols if key in positions]
     ids = time = None
     if not ignore_ids:
         ids = id_column(table, positions.get(schema.group_col), groups)
@@ -74,6 +87,7 @@ def _read(
         table,
         features=[table.column(positions[key]) for key in schema.feature_cols],
         covariates={key: table.column(positions[key]) for key in schema.levels},
+        marked={key: table.column(positions[key]) for key in marked},
         response=None if y is None else read_vector(y, "y", table.n_rows)[0],
         ids=ids,
         time=time,
@@ -92,6 +106,7 @@ def assemble(
     *,
     features: list[Column],
     covariates: dict[Any, Column],
+    marked: dict[Any, Column],
     response: Column | None,
     ids: Column | None,
     time: Column | None,
@@ -115,8 +130,13 @@ def assemble(
     X = np.empty((n_rows, len(features)))
     for j, column in enumerate(features):
         X[:, j] = layout.arrange(column.numbers())
-    y = np.full(n_rows, np.nan) if response is None else layout.arranged_copy(response.numbers())
-    panel = Panel(X, y, times, layout.offsets, *build_design(schema, covariates, layout))
+    marks, y = read_marks(schema, marked, n_rows, response is not None), np.full(n_rows, np.nan)
+    if response is not None:
+        y = layout.arranged_copy(censor(response, marks))
+    design, owner = build_design(schema, covariates, layout)
+    panel = Panel(
+        X, y, times, layout.offsets, design, owner, layout.arrange(marks), np.empty((0, 0))
+    )
     if response is not None:
         check_alignment(table, response.row_labels, "y")
         check_duplicates(panel, time is not None, ids is not None)

@@ -30,6 +30,28 @@ class Schema:
     response_name: str
     group_name: str
     correlation: str | None
+    lower_limit: Any = None  # a number, or a column in a tuple
+    upper_limit: Any = None
+    error_by: Any = None
+    error_levels: tuple[Any, ...] = ()
+    error_units: tuple[float, ...] = ()  # each level's spread, over the first one's
+    weight_col: Any = None
+
+    @property
+    def has_limits(self) -> bool:
+        return self.lower_limit is not None or self.upper_limit is not None
+
+    @property
+    def limit_cols(self) -> list[Any]:
+        return [key[0] for key in (self.lower_limit, self.upper_limit) if isinstance(key, tuple)]
+
+    @property
+    def error_cols(self) -> list[Any]:
+        return [key for key in (self.error_by, self.weight_col) if key is not None]
+
+    @property
+    def is_marked(self) -> bool:
+        return self.has_limits or bool(self.error_cols)
 
 
 def locate_columns(schema: Schema, table: Table, required: Sequence[Any]) -> dict[Any, int]:

@@ -8,6 +8,7 @@ from sksmsn._input.estimability import check_estimable
 from sksmsn._input.features import Wanted, choose_features
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
 from sksmsn._input.labels import describe_duplicates, near_duplicates
+from sksmsn._input.marks import describe_marks, marked_columns
 from sksmsn._input.parameters import parameter_position
 from sksmsn._input.pitfalls import check_codes, wide_hint
 from sksmsn._input.rows import Rows, assemble
@@ -28,6 +29,7 @@ def read_training(
     time_col: Any,
     feature_cols: Any,
     correlation: str | None,
+    marks: Mapping[str, Any] | None = None,
     wanted: Wanted | None = None,
 ) -> tuple[Schema, Rows]:
     """Check the arguments of ``fit``. ``param_names=None`` stands for the linear model."""
@@ -45,7 +47,9 @@ def read_training(
     requested = _covariate_positions(table, covariates)
     columns = {j: table.column(j) for positions in requested.values() for j in positions}
     levels = {j: find_levels(column) for j, column in columns.items()}
-    features = choose_features(table, wanted, feature_cols, group, columns)
+    marking = describe_marks(table, response, marks or {})
+    marked = {key: table.position(key, "X") for key in marked_columns(marking)}
+    features = choose_features(table, wanted, feature_cols, group, columns, marked.values())
     if not features and feature_cols is None and not linear:
         raise ValueError(
             "X has no column left for eta besides group_col and the covariates. "
@@ -75,12 +79,14 @@ def read_training(
         response_name=response_name or "y",
         group_name=_group_name(table, group, groups),
         correlation=correlation,
+        **marking,
     )
     rows = assemble(
         schema,
         table,
         features=[table.column(j) for j in features],
         covariates={table.key(j): column for j, column in columns.items()},
+        marked={key: table.column(j) for key, j in marked.items()},
         response=response,
         ids=ids,
         time=None if time is None else table.column(time),
@@ -91,6 +97,8 @@ def read_training(
             check_codes(columns[j], 'For a term for each, use .astype("category").')
         elif pairs := near_duplicates(list(found)):
             warn(describe_duplicates(columns[j].title, pairs, "levels"))
+    if pairs := near_duplicates(list(schema.error_levels)):
+        warn(describe_duplicates("error_by", pairs, "levels"))
     for column in map(table.column, features if linear else ()):
         check_codes(
             column, "For a term for each, list it in covariates as a category, or encode it."

@@ -1,9 +1,9 @@
 """Unconstrained coordinates for the population parameters.
 
-The vector holds β, log σ², a root of the dispersion, the skewness, ν, the error model's θ and the
-serial correlation, in that order, each scaled to be of order one. Every boundary (a variance
-of zero, ‖δ‖ = 1, ν at a limit) lies at a finite, smooth point, so the solver converges there as
-fast as anywhere else.
+The vector holds β, log σ², a root of the dispersion, the skewness, ν, the error model's θ, each
+further level's variance and θ, and the serial correlation, each scaled to be of order one. Every
+boundary (a variance of zero, ‖δ‖ = 1, ν at a limit) lies at a finite, smooth point, so the solver
+converges there as fast as anywhere else.
 """
 
 import math
@@ -18,6 +18,8 @@ from sksmsn._kernels.records import Noise, Parameters
 from sksmsn._utils.typing import Floats, Ints
 
 MAX_PARTIAL = 1 - 1e-6
+#: The least variance of a level, as a share of the first one's.
+LEAST_RATIO = 1e-10
 
 
 class Coordinates(NamedTuple):
@@ -30,7 +32,8 @@ class Coordinates(NamedTuple):
     level: float
     random: Ints  # (q,)
     scale: Floats  # (q,): the size of each random effect
-    diagonal: bool
+    slots: Ints  # (q, q): each entry's place among the root's coordinates, or −1 if it is zero
+    blocked: bool  # whether D is diagonal or in blocks
     nu_ranges: Floats  # (free ν, 3): the least and greatest ν^power, and the power (0 is log)
     penalty: float  # the weight of the penalty's terms in D and δ,
     tail_penalty: float  # and of that in ν
@@ -38,7 +41,8 @@ class Coordinates(NamedTuple):
 
 @leaf
 def count_noise(noise: Noise) -> int:
-    return int(noise.model in WITH_THETA) + len(noise.serial)
+    has_theta = int(noise.model in WITH_THETA)
+    return has_theta + len(noise.levels) * (1 + has_theta) + len(noise.serial)
 
 
 @leaf
@@ -61,27 +65,30 @@ def _squared_norm(x: Floats, start: int, size: int) -> float:
 
 
 @leaf
+def _root(space: Coordinates, x: Floats, at: int, a: int, b: int) -> float:
+    return space.scale[a] * x[at + space.slots[a, b]] if space.slots[a, b] >= 0 else 0.0
+
+
+@leaf
 def _fill_loadings(space: Coordinates, x: Floats, at: int, B: Floats) -> int:
     """Write B, and return the position of the next coordinate.
 
-    A full D has a symmetric L and a free Δ. A diagonal D = S² has Δ = Sδ and L = S(I − δzᵀ),
+    A full D has a symmetric L and a free Δ. A blocked D = SSᵀ has Δ = Sδ and L = S(I − δzᵀ),
     with δ = 2z / (1 + zᵀz), which folds all of z's space onto the unit ball.
     """
     q, skewed = len(space.random), space.origin.skewed
-    skew = at + (q if space.diagonal else q * (q + 1) // 2)
+    skew = at + (space.slots[q - 1, q - 1] + 1 if q else 0)
     for a in range(q):
-        row, size = space.random[a], space.scale[a]
-        if space.diagonal:
-            B[row, a] = size * x[at + a]
-            if skewed:
-                B[row, q] = B[row, a] * 2 * x[skew + a] / (1 + _squared_norm(x, skew, q))
-                for b in range(q):
-                    B[row, b] -= B[row, q] * x[skew + b]
-        else:
+        row = space.random[a]
+        for b in range(q):
+            B[row, b] = _root(space, x, at, a, b)
+        if skewed and space.blocked:
             for b in range(q):
-                B[row, b] = size * x[at + max(a, b) * (max(a, b) + 1) // 2 + min(a, b)]
-            if skewed:
-                B[row, q] = size * x[skew + a]
+                B[row, q] += B[row, b] * 2 * x[skew + b] / (1 + _squared_norm(x, skew, q))
+            for b in range(q):
+                B[row, b] -= B[row, q] * x[skew + b]
+        elif skewed:
+            B[row, q] = space.scale[a] * x[skew + a]
     return skew + q * skewed
 
 
@@ -89,26 +96,23 @@ def _fill_loadings(space: Coordinates, x: Floats, at: int, B: Floats) -> int:
 def _pull_back_loadings(space: Coordinates, x: Floats, at: int, by_B: Floats, out: Floats) -> int:
     """Apply the chain rule to `_fill_loadings`."""
     q, skewed = len(space.random), space.origin.skewed
-    skew = at + (q if space.diagonal else q * (q + 1) // 2)
+    skew = at + (space.slots[q - 1, q - 1] + 1 if q else 0)
+    folded = skewed and space.blocked
+    fold = 2 / (1 + _squared_norm(x, skew, q)) if folded else 0.0
     for a in range(q):
-        row, size = space.random[a], space.scale[a]
-        if space.diagonal:
-            out[at + a] = size * by_B[row, a]
-            if skewed:
-                fold = 2 / (1 + _squared_norm(x, skew, q))
-                delta, by_shift = fold * x[skew + a], by_B[row, q]
-                for b in range(q):
-                    by_shift -= by_B[row, b] * x[skew + b]
-                out[at + a] += size * delta * by_shift
-                sd = size * x[at + a]
-                out[skew + a] += sd * fold * by_shift
-                for b in range(q):
-                    out[skew + b] -= sd * delta * (by_B[row, b] + fold * x[skew + b] * by_shift)
-        else:
-            for b in range(q):
-                out[at + max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] += size * by_B[row, b]
-            if skewed:
-                out[skew + a] = size * by_B[row, q]
+        row, shift, by_shift = space.random[a], 0.0, 0.0
+        for b in range(q if folded else 0):
+            shift += _root(space, x, at, a, b) * fold * x[skew + b]
+            by_shift += (by_B[row, q] if b == 0 else 0.0) - by_B[row, b] * x[skew + b]
+        for b in range(q):
+            by_root = by_B[row, b]
+            if folded:
+                by_root += by_shift * fold * x[skew + b]
+                out[skew + b] += by_shift * fold * _root(space, x, at, a, b) - shift * by_root
+            if space.slots[a, b] >= 0:
+                out[at + space.slots[a, b]] += space.scale[a] * by_root
+        if skewed and not folded:
+            out[skew + a] = space.scale[a] * by_B[row, q]
     return skew + q * skewed
 
 
@@ -130,17 +134,26 @@ def unpack(space: Coordinates, x: Floats) -> Parameters:
         nu1, nu2 = (nu, nu2) if j == 0 else (nu1, nu)
     at += len(space.nu_ranges)
 
-    model, theta, reference, continuous = origin.noise
+    model, theta, reference, continuous, known = origin.noise
     if model in WITH_THETA:
-        theta = error_theta(model, x[at], space.level)
+        theta, at = error_theta(model, x[at], space.level), at + 1
+    typical, levels = error_scale(model, theta, space.level), np.zeros(known.shape)
+    for j in range(len(known)):
+        ratio, level, at = math.sqrt(LEAST_RATIO + math.exp(x[at])), known[j, 2], at + 1
+        if model in WITH_THETA:
+            levels[j, 1], at = error_theta(model, x[at], level), at + 1
+        levels[j, 0], levels[j, 2] = (
+            ratio * typical / error_scale(model, levels[j, 1], level),
+            level,
+        )
     serial = np.empty(len(reference))
     for j in range(len(serial)):
         free = x[len(x) - len(serial) + j]
         serial[j] = reference[j] * math.exp(free) if continuous else MAX_PARTIAL * math.tanh(free)
 
     variance = space.floor + space.variance * math.exp(x[p])
-    sigma2 = variance / error_scale(model, theta, space.level) ** 2
-    noise = Noise(model, theta, serial, continuous)
+    sigma2 = variance / typical**2
+    noise = Noise(model, theta, serial, continuous, levels)
     return Parameters(beta, sigma2, B, origin.skewed, origin.law, (nu1, nu2), noise)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._kernels.censoring import deviance
 from sksmsn._kernels.jit import FALSE, inner, kernel
 from sksmsn._kernels.mixing import Mixer, mix, symmetric_mixer
 from sksmsn._kernels.nodes import (
@@ -22,7 +23,8 @@ from sksmsn._kernels.nodes import (
     standardised_residuals,
 )
 from sksmsn._kernels.noise import decorrelate
-from sksmsn._kernels.subject import invert_cholesky
+from sksmsn._kernels.panel import count_measured, side_of
+from sksmsn._kernels.subject import count_rows, invert_cholesky
 from sksmsn._utils.typing import Floats, Ints
 
 #: The fall in squared distance at which a search for a mode stops, and its most steps.
@@ -49,7 +51,7 @@ def _descend(
     """
     curve, theta, panel, _, _ = batch
     start, stop, (k, dim) = panel.offsets[i], panel.offsets[i + 1], B.shape
-    precision = 1 / theta.sigma2
+    precision, sigma = 1 / theta.sigma2, math.sqrt(theta.sigma2)
     points, root, work = np.empty((free + 1, dim)), np.zeros((free, free)), np.empty((4, free))
     spans, base, step, pull = work[0], work[1], work[2], work[3]
     for a in range(free):
@@ -69,6 +71,10 @@ def _descend(
         )
         decorrelate(theta.noise, panel.time[start:stop], r)
         for row in range(stop - start):
+            side = side_of(panel, start + row)
+            if side:
+                for a in range(free + 1):
+                    r[row, a] = sigma * deviance(side * r[row, a] / sigma)[0]
             length += r[row, free] ** 2 * precision
         value, u = math.inf, 1.0
         if length + abs(log_dets[free]) < math.inf:
@@ -120,10 +126,10 @@ def _descend(
 @kernel
 def find_modes(batch: Batch, steps: Floats, x: Floats, height: Floats) -> None:
     """Climb from each subject's row of x to a mode of its posterior, and give the log density."""
-    theta, offsets = batch.theta, batch.panel.offsets
+    theta = batch.theta
     for j, i in enumerate(batch.subjects):
         centre, dim = prior_centre(theta, batch.panel, i), x.shape[1]
-        mixer = symmetric_mixer(theta.law, theta.nu, float(offsets[i + 1] - offsets[i] + dim))
+        mixer = symmetric_mixer(theta.law, theta.nu, float(count_measured(batch.panel, i) + dim))
         found = _descend(
             batch, i, steps, centre, theta.loadings, x[j], dim, theta.skewed, mixer, _CLOSE
         )
@@ -151,9 +157,9 @@ def place_curved_nodes(
                 for b in range(dim):
                     B[row, a] += theta.loadings[row, b] * turn[b, a]
         fit, d, _, _, _ = linear_posterior(batch, i, B)
-        n = float(panel.offsets[i + 1] - panel.offsets[i])
+        n = count_rows(panel, batch.expansion, i)
         unit, df = envelope(theta, n, d, 0.0, 1e6)
-        mixer = symmetric_mixer(theta.law, theta.nu, n + dim)
+        mixer = symmetric_mixer(theta.law, theta.nu, float(count_measured(panel, i) + dim))
         for s in range(size):
             for a in range(dim):
                 point[a] = fit.mode[a]

@@ -20,9 +20,17 @@ from sksmsn._kernels.anchors import (
 )
 from sksmsn._kernels.jit import FALSE, TRUE, ZERO, inner, kernel, leaf
 from sksmsn._kernels.mixing import centring, make_mixer, mix, symmetric_mixer
-from sksmsn._kernels.nodes import Batch, log_constant, parameters_at, standardised_residuals
+from sksmsn._kernels.nodes import (
+    Batch,
+    joint_density,
+    log_constant,
+    parameters_at,
+    standardised_residuals,
+)
 from sksmsn._kernels.noise import decorrelate
+from sksmsn._kernels.panel import count_measured
 from sksmsn._kernels.special import LOG_2PI
+from sksmsn._kernels.subject import count_rows
 from sksmsn._utils.typing import Floats
 
 #: Forward differences want shorter steps than the central ones that `steps` is sized for.
@@ -94,10 +102,11 @@ def _misfit(batch: Batch, i: int, phi: Floats) -> tuple[Floats, Floats, float]:
 
 @inner
 def _slopes(
-    batch: Batch, i: int, steps: Floats, phi: Floats, residuals: Floats, log_dets: Floats, u: Floats
-) -> Floats:
+    batch: Batch, i: int, steps: Floats, phi: Floats, residuals: Floats, log_dets: Floats,
+    pulls: Floats,
+) -> Floats:  # fmt: skip
     """Return the derivative of each node's log density in φ, by differences of the curve."""
-    (size, k), precision = phi.shape, 1 / batch.theta.sigma2
+    size, k = phi.shape
     out, before = np.empty((size, k)), np.empty(size)
     for j in range(k):
         for s in range(size):
@@ -107,8 +116,8 @@ def _slopes(
         for s in range(size):
             change = 0.0
             for row in range(len(residuals)):
-                change += residuals[row, s] * (moved[row, s] - residuals[row, s])
-            change = u[s] * precision * change + 0.5 * (moved_log_dets[s] - log_dets[s])
+                change += pulls[row, s] * (moved[row, s] - residuals[row, s])
+            change += 0.5 * (moved_log_dets[s] - log_dets[s])
             change /= before[s] - phi[s, j]
             out[s, j], phi[s, j] = change if abs(change) < math.inf else 0.0, before[s]
     return out
@@ -125,47 +134,35 @@ def integrate(
     for i in batch.subjects[lo:hi]:
         frame, d, A = make_frame(batch, nodes, i, variance)
         y, v, log_volume = _move_nodes(frame, nodes, i, FALSE)
-        first, size, B, controlled = (
-            nodes.offsets[i],
-            len(y),
-            frame.loadings[0],
-            nodes.adapted[i] < 0,
-        )
-        phi, rows = (
-            parameters_at(B, frame.centre, y),
-            float(panel.offsets[i + 1] - panel.offsets[i]),
-        )
+        first, size, B = nodes.offsets[i], len(y), frame.loadings[0]
+        phi, controlled = parameters_at(B, frame.centre, y), nodes.adapted[i] < 0
+        rows, linear_rows = float(count_measured(panel, i)), count_rows(panel, batch.expansion, i)
         residuals, log_dets, serial_log_det = _misfit(batch, i, phi)
-
-        work, weights = np.zeros((8, size)), out.weights[first : first + size]
-        squares, u, by_nu, linear, linear_u, linear_by_nu = (
+        pulls = np.zeros((len(residuals) * with_score, size))
+        density = joint_density(theta, panel, i, y, residuals, log_dets, pulls)
+        work, weights = np.zeros((4, size)), out.weights[first : first + size]
+        u, by_nu, linear, linear_u, linear_by_nu = (
+            density[1],
+            density[2:],
             work[0],
             work[1],
-            work[2:4],
-            work[4],
-            work[5],
-            work[6:],
+            work[2:],
         )
-        for row in range(len(residuals)):
-            for s in range(size):
-                squares[s] += residuals[row, s] ** 2 / theta.sigma2
-        mixer = symmetric_mixer(theta.law, theta.nu, rows + dim)
+        mixer = symmetric_mixer(theta.law, theta.nu, linear_rows + dim)
         for s in range(size):
-            length, linear_length = squares[s], d
-            for a in range(dim):
-                length, linear_length = length + y[s, a] ** 2, linear_length + v[s, a] ** 2
-            log_weight, weights[s] = nodes.log_weights[first + s] + log_volume[s], -math.inf
+            log_weight = nodes.log_weights[first + s] + log_volume[s]
+            weights[s] = log_weight + density[0, s] if abs(log_weight) < math.inf else -math.inf
             if controlled:
-                mixed = mix(mixer, linear_length, 0.0)
+                length = d
+                for a in range(dim):
+                    length += v[s, a] ** 2
+                mixed = mix(mixer, length, 0.0)
                 linear[s], linear_u[s] = log_weight + mixed[0], mixed[1]
                 linear_by_nu[0, s], linear_by_nu[1, s] = mixed[4], mixed[5]
-            if length + abs(log_dets[s]) + abs(log_weight) < math.inf:
-                value, u[s], _, _, by_nu[0, s], by_nu[1, s] = mix(mixer, length, 0.0)
-                weights[s] = log_weight + value - 0.5 * log_dets[s]
         total, fit = _normalise(weights) - 0.5 * serial_log_det, frame.fit
         closed = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
         if controlled:  # times Theorem 1's likelihood, over this rule's estimate of it
-            closed = mix(make_mixer(theta.law, theta.nu, rows, theta.skewed), d, A)
+            closed = mix(make_mixer(theta.law, theta.nu, linear_rows, theta.skewed), d, A)
             total += (
                 closed[0] - _normalise(linear) - 0.5 * rows * (LOG_2PI + math.log(theta.sigma2))
             )
@@ -177,13 +174,14 @@ def integrate(
         if not with_score:
             continue
 
-        by, by_phi = make_adjoint(k, dim), _slopes(batch, i, steps, phi, residuals, log_dets, u)
+        by, by_phi = make_adjoint(k, dim), _slopes(batch, i, steps, phi, residuals, log_dets, pulls)
         by_variance, by_d, by_nu1, by_nu2 = -0.5 * rows, -0.5 * closed[1], closed[4], closed[5]
         for s in range(size):
             weight, share = weights[s], linear[s]
             if not (weight > 0 or share > 0):
                 continue
-            by_variance += 0.5 * weight * u[s] * squares[s] if weight > 0 else 0.0
+            for row in range(len(pulls) if weight > 0 else 0):
+                by_variance += 0.5 * weight * pulls[row, s] * residuals[row, s]
             by_d += 0.5 * share * linear_u[s]
             by_nu1 += weight * by_nu[0, s] - share * linear_by_nu[0, s]
             by_nu2 += weight * by_nu[1, s] - share * linear_by_nu[1, s]

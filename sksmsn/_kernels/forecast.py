@@ -8,7 +8,7 @@ import numpy as np
 from sksmsn._kernels.jit import inner, kernel, leaf
 from sksmsn._kernels.linearise import call_curve
 from sksmsn._kernels.nodes import standardised_residuals
-from sksmsn._kernels.noise import carry_over, error_scale
+from sksmsn._kernels.noise import carry_over, row_scale
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
 from sksmsn._utils.typing import Floats, Ints
@@ -30,7 +30,7 @@ def _responses(request: Request, i: int, phi: Floats, error: Floats, noisy: bool
     start, stop, noise = future.offsets[i], future.offsets[i + 1], theta.noise
     out, f = np.empty((stop - start, len(phi))), np.empty(stop - start)
     for s in range(len(phi)):
-        call_curve(curve, phi[s], future.X, start, stop, f)
+        call_curve(curve, phi[s], future, start, stop, f)
         for row in range(stop - start):
             out[row, s] = f[row]
     if not noisy:
@@ -45,7 +45,7 @@ def _responses(request: Request, i: int, phi: Floats, error: Floats, noisy: bool
         for s in range(len(phi)):
             standardised = sd * error[s] + (mean[row, s] if correlated else 0.0)
             if standardised:
-                out[row, s] += error_scale(noise.model, noise.theta, out[row, s]) * standardised
+                out[row, s] += row_scale(noise, future, start + row, out[row, s]) * standardised
     return out
 
 

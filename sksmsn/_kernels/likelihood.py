@@ -12,6 +12,7 @@ from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._kernels.special import LOG_2PI
 from sksmsn._kernels.subject import (
     Solution,
+    count_rows,
     make_solution,
     solve,
     start_shift,
@@ -79,7 +80,7 @@ def log_likelihood(
     log_scale, total = LOG_2PI + math.log(theta.sigma2), 0.0
     mixer = make_mixer(theta.law, theta.nu, 1.0, theta.skewed)
     for i in range(lo, hi):
-        n = float(panel.offsets[i + 1] - panel.offsets[i])
+        n = count_rows(panel, expansion, i)
         if n != mixer[2]:
             mixer = make_mixer(theta.law, theta.nu, n, theta.skewed)
         start_shift(theta.beta, B, c, design, owner, expansion.phi, i, fit.shift)
@@ -114,7 +115,7 @@ def fill_posterior(
     log_scale = LOG_2PI + math.log(theta.sigma2)
     mixer = make_mixer(theta.law, theta.nu, 1.0, theta.skewed)
     for i in range(lo, hi):
-        n = float(panel.offsets[i + 1] - panel.offsets[i])
+        n = count_rows(panel, expansion, i)
         if n != mixer[2]:
             mixer = make_mixer(theta.law, theta.nu, n, theta.skewed)
         start_shift(theta.beta, B, c, panel.design, panel.owner, expansion.phi, i, fit.shift)

@@ -1,56 +1,33 @@
 """Evaluate the user's curve, and expand it to first order.
 
-The curve arrives as the address of a C function, so one cached kernel serves every curve,
-compiled or not. A curve that fails writes NaN.
+The curve arrives as the address of a few integers, the first of which is that of a C function. So
+one cached kernel serves every curve, compiled or not. A curve that fails writes NaN.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
+from sksmsn._kernels.censoring import deviance
 from sksmsn._kernels.jit import kernel, leaf
-from sksmsn._kernels.noise import VANISHING
-from sksmsn._kernels.panel import Panel
-from sksmsn._kernels.records import Expansion
+from sksmsn._kernels.noise import VANISHING, row_scale
+from sksmsn._kernels.panel import Panel, side_of, unit_of
+from sksmsn._kernels.pointers import call_address, ints_at
+from sksmsn._kernels.records import Expansion, Noise
+from sksmsn._kernels.special import LOG_2PI
 from sksmsn._utils.typing import Floats
 
 _HALVINGS = 12
 
 
-@intrinsic
-def call_address(context: Any, address: Any, arguments: Any) -> Any:
-    """Call a C function that takes pointers and integers and returns nothing."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        items = [builder.extract_value(values[1], j) for j in range(len(arguments))]
-        kind = ir.FunctionType(ir.VoidType(), [item.type for item in items])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), items)
-        return context.get_dummy_value()
-
-    return types.void(types.intp, arguments), generate
-
-
-@intrinsic
-def floats_at(context: Any, address: Any) -> Any:
-    """Return the address as a pointer to floats."""
-    pointer = types.CPointer(types.float64)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(pointer))
-
-    return pointer(types.intp), generate
-
-
 @leaf
-def call_curve(curve: int, phi: Floats, X: Floats, start: int, stop: int, out: Floats) -> None:
+def call_curve(curve: int, phi: Floats, panel: Panel, start: int, stop: int, out: Floats) -> None:
     """Write η(φ, X[start:stop]) to the front of `out`."""
-    rows = X.ctypes.data + np.uintp(8 * start * X.shape[1])
+    width, events = panel.X.shape[1], panel.events.ctypes.data
+    rows = panel.X.ctypes.data + np.uintp(8 * start * width)
     call_address(
-        curve, (phi.ctypes.data, len(phi), rows, stop - start, X.shape[1], out.ctypes.data)
+        ints_at(curve)[0],
+        (curve, phi.ctypes.data, len(phi), rows, stop - start, width, out.ctypes.data, events),
     )
 
 
@@ -60,7 +37,7 @@ def evaluate(curve: int, panel: Panel, phi: Floats, out: Floats, lo: int, hi: in
     for i in range(lo, hi):
         start, stop = panel.offsets[i], panel.offsets[i + 1]
         if stop > start:
-            call_curve(curve, phi[i], panel.X, start, stop, out[start:])
+            call_curve(curve, phi[i], panel, start, stop, out[start:])
 
 
 @leaf
@@ -79,26 +56,55 @@ def fill_gram(rows: Floats, start: int, stop: int, gram: Floats, i: int) -> floa
 
 @leaf
 def _fill_jacobian(
-    curve: int, X: Floats, start: int, stop: int, phi: Floats, steps: Floats, rows: Floats,
+    curve: int, panel: Panel, start: int, stop: int, phi: Floats, steps: Floats, rows: Floats,
     up: Floats, down: Floats,
 ) -> None:  # fmt: skip
-    """Take central differences, or one-sided ones at the edge of the curve's domain."""
-    k = len(phi)
-    for j in range(k):
+    """Take central differences, or one-sided ones at the edge of the curve's domain.
+
+    On entry, each of a row's derivatives holds the factor by which it is to be scaled.
+    """
+    for j in range(len(phi)):
         centre = phi[j]
         step = max(steps[j], 1e-9 * abs(centre))
         phi[j] = centre + step
-        call_curve(curve, phi, X, start, stop, up)
+        call_curve(curve, phi, panel, start, stop, up)
         phi[j] = centre - step
-        call_curve(curve, phi, X, start, stop, down)
+        call_curve(curve, phi, panel, start, stop, down)
         phi[j] = centre
         scale = 1 / ((centre + step) - (centre - step))
         for row in range(start, stop):
-            high, low, f = up[row - start], down[row - start], rows[row, k + 1]
+            high, low, f = up[row - start], down[row - start], rows[row, -1]
             change = high - low
             if not math.isfinite(change):
                 change = 2 * (high - f if math.isfinite(high) else f - low)
-            rows[row, j] = change * scale
+            rows[row, j] = rows[row, j] * change * scale if rows[row, j] else 0.0
+
+
+@leaf
+def _fill_row(
+    noise: Noise, sigma: float, panel: Panel, row: int, f: float, k: int, rows: Floats
+) -> float:
+    """Write a row's residual and its derivatives' factor, and return its squared residual.
+
+    A censored row takes its deviance residual. Where σ is zero, that is zero beyond the limit.
+    """
+    error, side = panel.y[row] - f, side_of(panel, row)
+    factor, count, term = 1.0, 1.0, 0.0
+    if side:
+        scale = sigma * row_scale(noise, panel, row, f)
+        if scale > 0:
+            root, factor, count = deviance(side * error / scale)
+            error, term = -side * scale * root, -count * (LOG_2PI + 2 * math.log(scale))
+        elif side * error >= 0:
+            error = factor = count = 0.0
+    if rows.shape[1] > k + 2:
+        rows[row, k + 1], rows[row, k + 2] = count, term
+    if panel.marks.shape[1]:
+        error, factor = error / unit_of(panel, row), factor / unit_of(panel, row)
+    for j in range(k):
+        rows[row, j] = factor
+    rows[row, k], rows[row, -1] = error, f
+    return math.inf if f == 0 and count and noise.model in VANISHING else error * error
 
 
 @leaf
@@ -123,39 +129,37 @@ def _acceptable_error(gram: Floats, i: int, move: Floats, fraction: float, n: in
 
 @kernel
 def linearise(
-    curve: int, panel: Panel, steps: Floats, error_model: int, expansion: Expansion, move: Floats,
-    guarded: bool, lo: int, hi: int,
+    curve: int, panel: Panel, steps: Floats, noise: Noise, sigmas: Floats, expansion: Expansion,
+    move: Floats, guarded: bool, lo: int, hi: int,
 ) -> None:  # fmt: skip
     """Move each expansion point by its row of `move`, and linearise there.
 
     If `guarded`, the move is halved while the curve is undefined or fits much worse than the old
     expansion promised. A subject whose curve is undefined gets a Gram matrix that is not finite.
+    `sigmas` holds each subject's σ / √û for its censored rows, or nothing.
     """
     rows, gram, offsets = expansion.rows, expansion.gram, panel.offsets
     k, longest = len(steps), 0
     for i in range(lo, hi):
         longest = max(longest, offsets[i + 1] - offsets[i])
     phi, up, down = np.empty(k), np.empty(longest), np.empty(longest)
-    needs_nonzero = error_model in VANISHING
     for i in range(lo, hi):
-        start, stop = offsets[i], offsets[i + 1]
-        if guarded and _is_still(move, i):
+        start, stop, sigma = offsets[i], offsets[i + 1], sigmas[i] if len(sigmas) else 0.0
+        if guarded and _is_still(move, i) and rows.shape[1] == k + 2:
             continue
         for attempt in range(_HALVINGS + 1):
-            last = not guarded or attempt == _HALVINGS
+            last = not guarded or attempt == _HALVINGS or _is_still(move, i)
             fraction = 0.0 if attempt == _HALVINGS else 1 / (1 << attempt)
             for j in range(k):
                 phi[j] = expansion.phi[i, j] + (fraction * move[i, j] if fraction else 0.0)
             if stop == start:
                 break
-            call_curve(curve, phi, panel.X, start, stop, up)
+            call_curve(curve, phi, panel, start, stop, up)
             error = 0.0
             for row in range(start, stop):
-                f = up[row - start]
-                rows[row, k], rows[row, k + 1] = panel.y[row] - f, f
-                error += math.inf if needs_nonzero and f == 0 else rows[row, k] ** 2
+                error += _fill_row(noise, sigma, panel, row, up[row - start], k, rows)
             if last or error <= _acceptable_error(gram, i, move, fraction, stop - start):
-                _fill_jacobian(curve, panel.X, start, stop, phi, steps, rows, up, down)
+                _fill_jacobian(curve, panel, start, stop, phi, steps, rows, up, down)
                 if math.isfinite(fill_gram(rows, start, stop, gram, i)) or last:
                     break
         for j in range(k):

@@ -10,14 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._kernels.censoring import censored_mix
 from sksmsn._kernels.jit import ZERO, inner, kernel, leaf
 from sksmsn._kernels.linearise import call_curve
 from sksmsn._kernels.mixing import centring, mix, symmetric_mixer
-from sksmsn._kernels.noise import CONSTANT, decorrelate, error_scale
-from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.noise import CONSTANT, decorrelate, multiply_logged, row_scale
+from sksmsn._kernels.panel import Panel, count_measured, side_of
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._kernels.special import LOG_2, LOG_2PI, normal_cdf, normal_quantile
-from sksmsn._kernels.subject import Solution, make_solution, solve, start_shift, whitened_grams
+from sksmsn._kernels.subject import (
+    Solution,
+    count_rows,
+    make_solution,
+    solve,
+    start_shift,
+    whitened_grams,
+)
 from sksmsn._utils.typing import Floats, Ints
 
 
@@ -119,7 +127,7 @@ def place_nodes(
     theta, panel, (size, width) = batch.theta, batch.panel, scores.shape
     dim = theta.loadings.shape[1]
     for j, i in enumerate(batch.subjects):
-        n = float(panel.offsets[i + 1] - panel.offsets[i])
+        n = count_rows(panel, batch.expansion, i)
         fit, d, A, log_det, noise_log_det = linear_posterior(batch, i, theta.loadings)
         scale, df = envelope(theta, n, d, A if theta.skewed else 0.0, least_df)
         mixer = symmetric_mixer(theta.law, theta.nu, n + width)
@@ -149,18 +157,25 @@ def place_nodes(
 def standardised_residuals(
     curve: int, theta: Parameters, panel: Panel, i: int, phi: Floats
 ) -> tuple[Floats, Floats]:
-    """Return (y − f) / g, of shape (rows, nodes), and each node's 2 Σ log g."""
+    """Return (y − f) / g, of shape (rows, nodes), and 2 Σ log g over measured rows."""
     start, stop = panel.offsets[i], panel.offsets[i + 1]
     out, log_dets = np.empty((stop - start, len(phi))), np.zeros(len(phi))
-    f, model = np.empty(stop - start), theta.noise.model
+    f, plain = np.empty(stop - start), theta.noise.model == CONSTANT and panel.marks.shape[1] == 0
     for s in range(len(phi) if stop > start else 0):
-        call_curve(curve, phi[s], panel.X, start, stop, f)
+        call_curve(curve, phi[s], panel, start, stop, f)
+        log, product = 0.0, 1.0
         for row in range(stop - start):
-            out[row, s] = panel.y[start + row] - f[row]
-            if model != CONSTANT:
-                g = error_scale(model, theta.noise.theta, f[row])
-                out[row, s] /= g
-                log_dets[s] += 2 * math.log(g)
+            residual = panel.y[start + row] - f[row]
+            if not plain:
+                g = row_scale(theta.noise, panel, start + row, f[row])
+                residual /= g
+                if not side_of(panel, start + row):
+                    log, product = multiply_logged(log, product, g)
+                elif abs(residual) > 1e100:  # a curve of zero is certainly below the limit
+                    residual = math.copysign(1e100, residual)
+            out[row, s] = residual
+        if not plain:
+            log_dets[s] = 2 * (log + math.log(product))
     return out, log_dets
 
 
@@ -177,28 +192,59 @@ def parameters_at(B: Floats, centre: Floats, x: Floats) -> Floats:
     return phi
 
 
+@inner
+def joint_density(
+    theta: Parameters, panel: Panel, i: int, x: Floats, residuals: Floats, log_dets: Floats,
+    pulls: Floats,
+) -> Floats:  # fmt: skip
+    """Return each node's log density but for constants, û, and the log's derivatives in ν.
+
+    The density is zero where the curve is undefined. If `pulls` has rows, it receives minus the
+    log's derivatives in the whitened `residuals`.
+    """
+    start, (rows, size), measured = panel.offsets[i], residuals.shape, count_measured(panel, i)
+    mixer = symmetric_mixer(theta.law, theta.nu, float(measured + x.shape[1]))
+    out, work = np.zeros((4, size)), np.empty((3, rows - measured))
+    z, by_z, precision = work[0], work[1], 1 / theta.sigma2
+    for s in range(size):
+        length, count, check = 0.0, 0, abs(log_dets[s])
+        for a in range(x.shape[1]):
+            length += x[s, a] ** 2
+        for row in range(rows):
+            side = side_of(panel, start + row) if measured < rows else 0.0
+            if side:
+                z[count] = side * residuals[row, s] * math.sqrt(precision)
+                count, check = count + 1, check + (not z[count] > -1e50) * 1e300
+            else:
+                length += residuals[row, s] ** 2 * precision
+        out[0, s] = -math.inf
+        if not length + check < 1e300:
+            continue
+        if count:
+            value, u, by_nu1, by_nu2 = censored_mix(mixer, length, z, by_z, work[2])
+        else:
+            value, u, _, _, by_nu1, by_nu2 = mix(mixer, length, 0.0)
+        out[0, s], out[1, s], out[2, s], out[3, s] = value - 0.5 * log_dets[s], u, by_nu1, by_nu2
+        count = 0
+        for row in range(len(pulls)):
+            pulls[row, s] = u * precision * residuals[row, s]
+            side = side_of(panel, start + row) if measured < rows else 0.0
+            if side:
+                pulls[row, s], count = -side * by_z[count] * math.sqrt(precision), count + 1
+    return out
+
+
 @kernel
 def weigh_nodes(batch: Batch, x: Floats, exact: Density) -> None:
     """Give the model's density at each node, which is zero where the curve is undefined."""
     curve, theta, panel, _, subjects = batch
     size, width = x.shape[1:]
-    lengths, precision = np.empty(size), 1 / theta.sigma2
     for j, i in enumerate(subjects):
         start, stop = panel.offsets[i], panel.offsets[i + 1]
         phi = parameters_at(theta.loadings, prior_centre(theta, panel, i), x[j])
         residuals, log_dets = standardised_residuals(curve, theta, panel, i, phi)
         log_det = decorrelate(theta.noise, panel.time[start:stop], residuals)
+        density = joint_density(theta, panel, i, x[j], residuals, log_dets, np.empty((0, 0)))
+        constant = log_constant(theta, float(count_measured(panel, i)), width) - 0.5 * log_det
         for s in range(size):
-            lengths[s] = 0.0
-            for a in range(width):
-                lengths[s] += x[j, s, a] ** 2
-        for row in range(stop - start):
-            for s in range(size):
-                lengths[s] += residuals[row, s] ** 2 * precision
-        mixer = symmetric_mixer(theta.law, theta.nu, float(stop - start + width))
-        constant = log_constant(theta, float(stop - start), width) - 0.5 * log_det
-        for s in range(size):
-            exact.log[j, s], exact.u[j, s] = -math.inf, 0.0
-            if lengths[s] + abs(log_dets[s]) < math.inf:
-                value, exact.u[j, s], _, _, _, _ = mix(mixer, lengths[s], 0.0)
-                exact.log[j, s] = value + constant - 0.5 * log_dets[s]
+            exact.log[j, s], exact.u[j, s] = density[0, s] + constant, density[1, s]

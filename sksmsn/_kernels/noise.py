@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
+from sksmsn._kernels.panel import LEVEL, UNIT, Panel
 from sksmsn._kernels.records import Noise
 from sksmsn._utils.typing import Floats, Ints
 
@@ -13,7 +14,7 @@ CONSTANT, PROPORTIONAL, COMBINED, POWER = range(4)
 WITH_THETA, VANISHING = (COMBINED, POWER), (PROPORTIONAL, POWER)
 
 
-@leaf
+@kernel
 def error_scale(model: int, theta: float, f: float) -> float:
     """Return g, where an error's scale is σg at the fitted value f."""
     if model == PROPORTIONAL:
@@ -33,11 +34,30 @@ def error_theta(model: int, x: float, level: float) -> float:
     return x
 
 
+@leaf
+def row_scale(noise: Noise, panel: Panel, row: int, f: float) -> float:
+    """Return a row's g, with its level and its weight."""
+    theta, factor = noise.theta, 1.0
+    if panel.marks.shape[1]:
+        factor, level = panel.marks[row, UNIT], int(panel.marks[row, LEVEL])
+        if level:
+            theta, factor = noise.levels[level - 1, 1], factor * noise.levels[level - 1, 0]
+    return factor * error_scale(noise.model, theta, f)
+
+
+@leaf
+def multiply_logged(log: float, product: float, factor: float) -> tuple[float, float]:
+    """Multiply exp(log) · product by a factor, with a logarithm only where it would overflow."""
+    if 1e-100 < product * factor < 1e100:
+        return log, product * factor
+    return log + math.log(product) + math.log(factor), 1.0
+
+
 @kernel
-def error_scales(noise: Noise, fitted: Floats) -> Floats:
+def row_scales(noise: Noise, panel: Panel, fitted: Floats) -> Floats:
     out = np.empty(len(fitted))
     for row in range(len(fitted)):
-        out[row] = error_scale(noise.model, noise.theta, fitted[row])
+        out[row] = row_scale(noise, panel, row, fitted[row])
     return out
 
 

@@ -4,7 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._kernels.jit import leaf
 from sksmsn._utils.typing import Floats, Ints
+
+#: The columns of `Panel.marks`: a row's limits, its level of `error_by`, and the unit of its error,
+#: which is that level's unit over the root of the row's weight.
+LOWER, UPPER, LEVEL, UNIT = range(4)
+#: The last columns of X in a panel with doses: where the row's records begin in `events`, and its
+#: turn among the records at its own time.
+DOSING_COLUMNS = 2
 
 
 class Panel(NamedTuple):
@@ -16,6 +24,38 @@ class Panel(NamedTuple):
     offsets: Ints  # (subjects + 1,), subject i has rows offsets[i]:offsets[i + 1]
     design: Floats  # (subjects, coefficients), the non-zero entry in each column of A_i
     owner: Ints  # (coefficients,), the row of A_i that holds it; ascending, intercept first
+    marks: Floats  # (rows, 4), or (rows, 0) for a model that needs none. A censored y is its limit.
+    events: Floats  # (records, any): dosing histories, as `dosing.records` lays them out
+
+    @property
+    def features(self) -> Floats:
+        """X without the columns that point into `events`."""
+        return self.X[:, :-DOSING_COLUMNS] if len(self.events) else self.X
+
+    @property
+    def sides(self) -> Ints:
+        """1 for a row at its lower limit, −1 at its upper one, and 0 if it was measured."""
+        if not self.marks.shape[1]:
+            return np.zeros(len(self.y), dtype=np.int64)
+        return (self.y <= self.marks[:, LOWER]).astype(np.int64) - (self.y >= self.marks[:, UPPER])
+
+    @property
+    def is_censored(self) -> bool:
+        return bool(self.marks.shape[1] and self.sides.any())
+
+    def scaled(self, values: Floats) -> Floats:
+        """Per-row values in the units of their errors, which put all rows on one scale."""
+        return values / self.marks[:, UNIT] if self.marks.shape[1] else values
+
+    def clipped(self, y: Floats) -> Floats:
+        """Responses as an assay with these rows' limits would record them."""
+        return y.clip(self.marks[:, LOWER], self.marks[:, UPPER]) if self.marks.shape[1] else y
+
+    def without_limits(self) -> "Panel":
+        marks = self.marks.copy()
+        if marks.shape[1]:
+            marks[:, LOWER], marks[:, UPPER] = -np.inf, np.inf
+        return self._replace(marks=marks)
 
     @property
     def n_subjects(self) -> int:
@@ -58,12 +98,42 @@ class Panel(NamedTuple):
         """The panel of these subjects, which may repeat."""
         rows = self.rows_of(subjects)
         offsets = np.concatenate([[0], np.cumsum(self.sizes[subjects])])
-        return Panel(
-            self.X[rows], self.y[rows], self.time[rows], offsets, self.design[subjects], self.owner
-        )
+        return self.regrouped(rows, offsets, self.design[subjects])
+
+    def regrouped(self, rows: Ints, offsets: Ints, design: Floats) -> "Panel":
+        """The panel of these rows, as the subjects that `offsets` and `design` describe."""
+        X, y, time, marks = self.X[rows], self.y[rows], self.time[rows], self.marks[rows]
+        return Panel(X, y, time, offsets, design, self.owner, marks, self.events)
 
     def join(self, other: "Panel") -> "Panel":
         """This panel's subjects, then the other's."""
-        X, y, time = (np.concatenate(pair) for pair in zip(self[:3], other[:3], strict=True))
-        offsets = np.concatenate([self.offsets, self.offsets[-1] + other.offsets[1:]])
-        return Panel(X, y, time, offsets, np.concatenate([self.design, other.design]), self.owner)
+        parts = dict(zip(self._fields, zip(self, other, strict=True), strict=True))
+        parts["offsets"] = self.offsets, self.offsets[-1] + other.offsets[1:]
+        joined = Panel(**{name: np.concatenate(pair) for name, pair in parts.items()})
+        if len(self.events):
+            joined.X[len(self.X) :, -DOSING_COLUMNS] += len(self.events)
+        return joined._replace(owner=self.owner)
+
+
+@leaf
+def side_of(panel: Panel, row: int) -> float:
+    """One entry of `Panel.sides`."""
+    if panel.marks.shape[1] == 0:
+        return 0.0
+    if panel.y[row] <= panel.marks[row, LOWER]:
+        return 1.0
+    return -1.0 if panel.y[row] >= panel.marks[row, UPPER] else 0.0
+
+
+@leaf
+def unit_of(panel: Panel, row: int) -> float:
+    return panel.marks[row, UNIT] if panel.marks.shape[1] else 1.0
+
+
+@leaf
+def count_measured(panel: Panel, i: int) -> int:
+    """Return the number of subject i's rows that are not censored."""
+    count = panel.offsets[i + 1] - panel.offsets[i]
+    for row in range(panel.offsets[i], panel.offsets[i + 1] if panel.marks.shape[1] else 0):
+        count -= side_of(panel, row) != 0
+    return count

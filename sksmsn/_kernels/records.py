@@ -17,6 +17,9 @@ class Noise(NamedTuple):
     theta: float
     serial: Floats  # partial autocorrelations, or the decay rate in continuous time
     continuous: bool
+    #: (levels − 1, 3): for each level of `error_by` after the first, its σ over the first one's, in
+    #: the rows' units, then its θ and its typical response.
+    levels: Floats
 
 
 class Parameters(NamedTuple):
@@ -35,7 +38,9 @@ class Expansion(NamedTuple):
     """Each subject's curve, linearised at its own point. Kernels update it in place."""
 
     phi: Floats  # (subjects, k), the expansion points
-    rows: Floats  # (rows, k + 2): the Jacobian J, the residual e and the curve f
+    #: (rows, k + 2): the Jacobian J and the residual e, in the rows' units, and the curve f. If any
+    #: row is censored, two columns before f hold what a row counts for, and a term of log |R|.
+    rows: Floats
     gram: Floats  # (subjects, k + 1, k + 1): [J e]ᵀ[J e]
 
     @property

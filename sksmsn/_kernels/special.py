@@ -40,7 +40,7 @@ def normal_quantile(log_p: float) -> float:
 
 
 @leaf
-def _stirling_remainder(x: float) -> tuple[float, float]:
+def stirling_remainder(x: float) -> tuple[float, float]:
     """Return log Γ(x) − (x − ½) log x + x − ½ log 2π, and its derivative."""
     far, harmonic = x, 0.0
     while far < 12:
@@ -57,8 +57,8 @@ def _stirling_remainder(x: float) -> tuple[float, float]:
 @leaf
 def log_gamma_ratio(a: float, h: float) -> tuple[float, float]:
     """Return log(Γ(a + h) / (Γ(a) a^h)) and its derivative in a, accurate for large a."""
-    top, top_slope = _stirling_remainder(a + h)
-    bottom, bottom_slope = _stirling_remainder(a)
+    top, top_slope = stirling_remainder(a + h)
+    bottom, bottom_slope = stirling_remainder(a)
     growth = math.log1p(h / a)
     value = (a + h - 0.5) * growth - h + top - bottom
     return value, growth - (a + h - 0.5) * h / (a * (a + h)) + top_slope - bottom_slope
@@ -144,7 +144,7 @@ def _is_complete(a: float, z: float) -> bool:
 
 @leaf
 def _complete_gamma(a: float, z: float) -> tuple[float, float]:
-    remainder, slope = _stirling_remainder(a)
+    remainder, slope = stirling_remainder(a)
     log_mean = math.log(a / z)
     value = a * (log_mean - 1) + 0.5 * (LOG_2PI - math.log(a)) + remainder
     return value, log_mean - 0.5 / a + slope

@@ -12,8 +12,8 @@ import numpy as np
 
 from sksmsn._kernels.jit import ZERO, inner, kernel, leaf
 from sksmsn._kernels.linearise import fill_gram
-from sksmsn._kernels.noise import CONSTANT, decorrelate, error_scale
-from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.noise import CONSTANT, decorrelate, multiply_logged, row_scale
+from sksmsn._kernels.panel import Panel, unit_of
 from sksmsn._kernels.records import Expansion, Noise
 from sksmsn._utils.typing import Floats, Ints
 
@@ -36,24 +36,45 @@ def make_solution(loadings: Floats) -> Solution:
     )
 
 
+@leaf
+def count_rows(panel: Panel, expansion: Expansion, i: int) -> float:
+    """Return subject i's n in the linearised model, where a censored row has a count of its own."""
+    start, stop, width = panel.offsets[i], panel.offsets[i + 1], expansion.gram.shape[1]
+    if expansion.rows.shape[1] == width + 1:
+        return float(stop - start)
+    total = 0.0
+    for row in range(start, stop):
+        total += expansion.rows[row, width]
+    return total
+
+
 @inner
 def whitened_grams(
     noise: Noise, panel: Panel, expansion: Expansion, lo: int, hi: int
 ) -> tuple[Floats, Floats]:
     """Return the Gram matrices of subjects lo:hi after whitening, and the log-determinants."""
     log_dets = np.zeros(hi - lo)
-    if noise.model == CONSTANT and len(noise.serial) == 0:
+    if noise.model == CONSTANT and len(noise.serial) == 0 and panel.marks.shape[1] == 0:
         return expansion.gram[lo:hi], log_dets
     width = expansion.gram.shape[1]
     grams = np.empty((hi - lo, width, width))
     for i in range(lo, hi):
         start, stop = panel.offsets[i], panel.offsets[i + 1]
         rows = np.empty((stop - start, width))
+        log, product = 0.0, 1.0
         for row in range(start, stop):
-            g = error_scale(noise.model, noise.theta, expansion.rows[row, width])
-            log_dets[i - lo] += 2 * math.log(g)
+            g = row_scale(noise, panel, row, expansion.rows[row, -1])
+            factor = unit_of(panel, row) / g
+            if expansion.rows.shape[1] == width + 1:
+                log, product = multiply_logged(log, product, g)
+            elif expansion.rows[row, width] > 0:
+                count, term = expansion.rows[row, width], expansion.rows[row, width + 1]
+                log += count * math.log(g) + 0.5 * term
+            else:
+                factor = 0.0
             for j in range(width):
-                rows[row - start, j] = expansion.rows[row, j] / g
+                rows[row - start, j] = expansion.rows[row, j] * factor
+        log_dets[i - lo] = 2 * (log + math.log(product))
         log_dets[i - lo] += decorrelate(noise, panel.time[start:stop], rows)
         fill_gram(rows, ZERO, len(rows), grams, i - lo)
     return grams, log_dets

@@ -73,9 +73,9 @@ def _remedies(model: Model, fit: Fit, max_iter: int) -> Iterator[str]:
     with np.errstate(all="ignore"):
         fitted = model.problem(panel, Threads()).evaluate(fit.points)
     if theta.noise.model == CONSTANT and np.isfinite(fitted).all() and np.ptp(fitted) > 0:
-        trend = np.corrcoef(stats.rankdata(abs(fitted)), stats.rankdata(abs(panel.y - fitted)))[
-            0, 1
-        ]
+        trend = np.corrcoef(
+            stats.rankdata(abs(fitted)), stats.rankdata(abs(panel.scaled(panel.y - fitted)))
+        )[0, 1]
         if trend > max(0.2, 3 / np.sqrt(len(fitted))):
             yield 'use error_model="combined", since the residuals grow with the fitted values'
     elif theta.noise.model in VANISHING and not abs(fitted).min() > 0.01 * abs(fitted).max():
@@ -102,6 +102,8 @@ def explain_failure(model: Model, fit: Fit, max_iter: int) -> str:
             "The fit has not converged: it rests on a ridge, where the data do not determine "
             f"{listing(names.tolist())}."
         )
+        if model.training.panel.is_censored:
+            cause += " That happens where every row that depends on a coefficient is censored."
     else:
         cause = f"The fit has not converged after {fit.n_iter} iterations."
     remedies = "; or ".join(_remedies(model, fit, max_iter))
@@ -114,7 +116,8 @@ def _far_population(model: Model) -> str:
     if model.failure or not len(model.random) or panel.n_subjects < 5:
         return ""
     with np.errstate(all="ignore"):
-        gaps = model.problem(panel, Threads()).evaluate(panel.population(theta.beta)) - panel.y
+        typical = model.problem(panel, Threads()).evaluate(panel.population(theta.beta))
+        gaps = panel.clipped(typical) - panel.y
         sides = np.sign(np.nan_to_num(gaps)) * (abs(gaps) > 1e-6 * abs(panel.y))
     lean = float(np.mean(np.add.reduceat(sides, panel.offsets[:-1]) / panel.sizes))
     if abs(lean) < 2 * _ONE_SIDED - 1:

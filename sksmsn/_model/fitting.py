@@ -16,7 +16,7 @@ from sksmsn._eta import FrozenCurve, checks, linear_start
 from sksmsn._eta.arguments import signature_of
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
-from sksmsn._input.parameters import check_fixed, resolve_fixed
+from sksmsn._input.parameters import check_fixed, resolve_blocks, resolve_fixed
 from sksmsn._input.pitfalls import explaining_layout
 from sksmsn._input.table import Table
 from sksmsn._kernels.jit import explaining_numba, on_first_compile
@@ -28,6 +28,7 @@ from sksmsn._solvers import ecme
 from sksmsn._solvers.driver import SOLVERS, solve
 from sksmsn._solvers.pooled import pooled_start
 from sksmsn._solvers.problem import Fit, Settings, Structure
+from sksmsn._solvers.starts import with_levels
 from sksmsn._solvers.steps import first_steps
 from sksmsn._utils.arguments import check_choice, check_count, check_positive
 from sksmsn._utils.threads import Threads
@@ -35,11 +36,12 @@ from sksmsn._utils.typing import Floats
 from sksmsn.curves._reading import check_eta, read_curve, warn_of_unread
 
 LIKELIHOODS = ("linearized", "exact")
+NEEDS_EXACT = "A model with lower_limit or upper_limit has only the exact likelihood"
+_MARKS = ("lower_limit", "upper_limit", "error_by", "weight_col")
 
 
 def _check_options(options: Any) -> None:
     check_eta(options.eta)
-    check_choice("covariance", options.covariance, ("full", "diag"))
     check_choice("solver", options.solver, SOLVERS)
     check_choice("likelihood", options.likelihood, ("auto", *LIKELIHOODS))
     check_positive("integration_tol", options.integration_tol)
@@ -58,6 +60,10 @@ def _reporter(verbose: int) -> Callable[[int, str], None]:
             print(f"[sksmsn] {text}", flush=True)
 
     return report
+
+
+def has_limits(options: Any) -> bool:
+    return options.lower_limit is not None or options.upper_limit is not None
 
 
 def may_go_exact(options: Any) -> bool:
@@ -99,6 +105,7 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schem
             table, y, groups, param_names=names, covariates=options.covariates,
             group_col=options.group_col, time_col=options.time_col,
             feature_cols=options.feature_cols, correlation=options.correlation, wanted=wanted,
+            marks={name: getattr(options, name) for name in _MARKS},
         )  # fmt: skip
     panel = rows.panel
     if eta is None:
@@ -123,15 +130,24 @@ def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structur
     nu = distribution.law.check_nu(options.nu, distribution.skewed) if fixed else None
     chosen = ["intercept"] if options.eta is None and options.random is None else options.random
     random = resolve_random(chosen, schema.param_names)
+    blocks = resolve_blocks(options.covariance, schema.param_names, random)
     if rows.ids is None:
-        random = random[:0]
+        random, blocks = random[:0], None
+    if schema.has_limits and options.likelihood == "linearized":
+        raise ValueError(f'{NEEDS_EXACT}. Use likelihood="auto" or "exact".')
+    if schema.has_limits and len(noise.serial):
+        raise ValueError(
+            f"correlation={options.correlation!r} cannot be combined with lower_limit or "
+            "upper_limit, since censored rows would depend on each other. Set correlation=None; a "
+            "further random effect can take up much of the correlation."
+        )
     if len(noise.serial) and rows.panel.sizes.max() < 2:
         raise ValueError(
             f"correlation={options.correlation!r} needs subjects with several rows, and none has "
             "more than one. Check the subject ids, or set correlation=None."
         )
     penalty = check_penalty(options.penalty, rows.panel.n_subjects)
-    return Structure(distribution, nu, random, options.covariance == "diag", noise, penalty)
+    return Structure(distribution, nu, random, blocks, noise, penalty)
 
 
 def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
@@ -140,6 +156,7 @@ def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
         == (schema.coef_names, schema.correlation)
         and distribution_of(previous.theta) == structure.distribution
         and np.array_equal(previous.random, structure.random)
+        and previous.schema.error_levels == schema.error_levels
         and previous.theta.noise.model == structure.noise.model
     )
 
@@ -149,10 +166,14 @@ def _solve(
     init: Floats, fixed: Floats | None, start: Parameters | None, n_jobs: int | None = None,
 ) -> tuple[Model, Fit]:  # fmt: skip
     if settings.solver == "ecme":
-        ecme.require_supported(structure, fixed is not None)
+        ecme.require_supported(structure, fixed is not None, schema.is_marked)
+    if schema.has_limits:
+        settings = settings._replace(likelihood="exact")
     # A start may overflow on its way; the solver judges it by its likelihood.
     with Threads(n_jobs) as threads, np.errstate(all="ignore"):
         problem = problem_of(curve, rows.panel, first_steps(init), threads, fixed)
+        noise = with_levels(problem, structure.noise, len(schema.error_levels))
+        structure = structure._replace(noise=noise)
         pooled = pooled_start(problem, structure.noise, init, schema.param_names)
         # Only now, since a wrong eta fails to compile too, and has had a better message.
         curve.native.warn_if_slow()
@@ -160,7 +181,7 @@ def _solve(
     training = Subjects(rows.ids, rows.panel, fit.points, fit.posterior)
     model = Model(
         curve=curve, schema=schema, theta=fit.theta, random=structure.random,
-        diagonal=structure.diagonal, nu_estimated=structure.nu is None, exact=exact,
+        blocks=structure.blocks, nu_estimated=structure.nu is None, exact=exact,
         integration_tol=settings.integration_tol, steps=problem.steps, scale=fit.scale,
         training=training, order=rows.order, known=training, switched=switched, shift=shift,
         open_scale=open_scale, penalty=structure.penalty, fixed=fixed,

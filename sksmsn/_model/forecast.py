@@ -44,7 +44,7 @@ def _continue_times(past: Panel, future: Panel) -> Panel:
     candidates = np.flatnonzero(repeats)
     old = past.take(candidates)
     twins = future.offsets[candidates][old.subject] + old.time.astype(np.int64)
-    repeats[candidates[old.subject[(future.X[twins] != old.X).any(axis=1)]]] = False
+    repeats[candidates[old.subject[(future.features[twins] != old.features).any(axis=1)]]] = False
     return future._replace(time=future.time + np.where(repeats, 0, past.sizes)[future.subject])
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sksmsn._components.dispersion import distribution_of, nu_of
-from sksmsn._components.error_models import error_values
+from sksmsn._components.dispersion import distribution_of, free_entries, nu_of
+from sksmsn._components.error_models import count_noise
 from sksmsn._eta import FrozenCurve
 from sksmsn._input import Rows, Schema, match_subjects
 from sksmsn._input.ids import join_ids
@@ -55,7 +55,7 @@ class Model:
     schema: Schema
     theta: Parameters
     random: Ints
-    diagonal: bool
+    blocks: Ints | None  # see `Structure`
     nu_estimated: bool
     exact: bool
     integration_tol: float
@@ -90,14 +90,18 @@ class Model:
     def structure(self) -> Structure:
         theta, nu = self.theta, None if self.nu_estimated else nu_of(self.theta)
         return Structure(
-            distribution_of(theta), nu, self.random, self.diagonal, theta.noise, self.penalty
+            distribution_of(theta), nu, self.random, self.blocks, theta.noise, self.penalty
         )
+
+    @property
+    def free_entries(self) -> np.ndarray:
+        return free_entries(self.blocks, len(self.random))
 
     @property
     def n_params(self) -> int:
         theta, q = self.theta, len(self.random)
-        effects = (q if self.diagonal else q * (q + 1) // 2) + q * theta.skewed
-        noise = 1 + len(error_values(theta.noise)) + len(theta.noise.serial)
+        effects = (int(self.free_entries.sum()) + q) // 2 + q * theta.skewed
+        noise = 1 + count_noise(theta.noise)
         return int(np.sum(~self.is_fixed)) + effects + noise + self.nu_estimated * len(nu_of(theta))
 
     def _is_singular(self, columns: int) -> bool:
@@ -147,7 +151,7 @@ class Model:
     ) -> tuple[Floats, Posterior]:
         theta = self.theta
         problem.require_defined(
-            problem.linearise(points), theta.noise.model, "the fitted parameters",
+            problem.linearise(points, theta), theta.noise.model, "the fitted parameters",
             "Check these rows of X.",
         )  # fmt: skip
         if not settled:

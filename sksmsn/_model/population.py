@@ -50,8 +50,7 @@ def _over_curves(
     """Summarise each row's values on the `size` curves that `parameters` gives for its subject."""
     key = np.column_stack([panel.X, panel.design[panel.subject]])
     _, rows, inverse = np.unique(key, axis=0, return_index=True, return_inverse=True)
-    design, X = panel.design[panel.subject[rows]], panel.X[rows]
-    single = Panel(X, X[:, :0].sum(1), np.zeros(len(X)), np.arange(len(X) + 1), design, panel.owner)
+    single = panel.regrouped(rows, np.arange(len(rows) + 1), panel.design[panel.subject[rows]])
     problem = model.problem(single, threads)
     request = kernels.Request(problem.curve.address, model.theta, single, single)
 

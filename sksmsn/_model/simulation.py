@@ -3,9 +3,10 @@
 import numpy as np
 
 from sksmsn._components.mixing import LAWS
-from sksmsn._kernels.noise import correlate, error_scales
-from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.noise import correlate, row_scales
+from sksmsn._kernels.panel import LOWER, UPPER, Panel
 from sksmsn._model.model import Model
+from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
@@ -27,8 +28,19 @@ def draw_errors(
     theta, errors = model.theta, rng.standard_normal((len(fitted), 1))
     if len(theta.noise.serial):
         correlate(theta.noise, panel.time, panel.offsets, errors)
-    scale = np.sqrt(theta.sigma2) * error_scales(theta.noise, fitted) * spread[panel.subject]
+    scale = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, fitted) * spread[panel.subject]
     return scale * errors[:, 0]
+
+
+def check_limits_known(panel: Panel) -> None:
+    """Warn if only the censored rows have limits, so that a simulation would censor too few."""
+    sides = panel.sides
+    for side, column, name in ((1, LOWER, "lower_limit"), (-1, UPPER, "upper_limit")):
+        if (sides == side).any() and np.isinf(panel.marks[sides != side, column]).all():
+            warn(
+                f"Only the censored rows have a value of {name}, so simulated data are censored "
+                "less often than the real ones. Give the measured rows their assay's limit too."
+            )
 
 
 def simulate(model: Model, panel: Panel, threads: Threads, rng: np.random.Generator) -> Floats:

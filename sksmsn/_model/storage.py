@@ -20,7 +20,7 @@ from sksmsn._model.model import Model, Subjects
 from sksmsn._model.saved_curves import dump_curve, dump_eta, load_curve, load_eta
 from sksmsn._utils.threads import Threads
 
-FORMAT = 2
+FORMAT = 3
 
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
@@ -28,16 +28,32 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | _ADDED | {"curve": saved["eta"]}
 
 
+def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """It had no limits, levels, weights, blocks or doses."""
+
+    def widened(subjects: dict[str, Any] | None) -> dict[str, Any] | None:
+        if subjects is None:
+            return None
+        return subjects | {"marks": np.empty((len(subjects["y"]), 0)), "events": np.empty((0, 0))}
+
+    blocks = np.arange(len(saved["random"])) if saved["diagonal"] else None
+    added = {"blocks": blocks, "levels": np.zeros((0, 3))}
+    return saved | added | {key: widened(saved[key]) for key in ("training", "known")}
+
+
 #: Turns the saved form of each older format into that of the next.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_format_1}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+}
 
 #: What format 2 added besides the curve, as a model of format 1 has it.
 _ADDED = {
     "switched": "", "shift": None, "open_scale": False, "failure": "", "penalty": 0.0, "fixed": None
 }  # fmt: skip
-_SCALARS = ("diagonal", "nu_estimated", "exact", "integration_tol", *_ADDED)
+_SCALARS = ("blocks", "nu_estimated", "exact", "integration_tol", *_ADDED)
 _ARRAYS = ("random", "steps", "scale", "order")
-_PANEL = ("X", "y", "time", "offsets", "design", "owner")
+_PANEL = ("X", "y", "time", "offsets", "design", "owner", "marks", "events")
 _POSTERIOR = ("loglik", "phi", "weight", "distance")
 
 
@@ -75,6 +91,7 @@ def dump(model: Model) -> dict[str, Any]:
         "error_model": ERROR_MODELS[theta.noise.model].name,
         "error_theta": theta.noise.theta,
         "serial": theta.noise.serial,
+        "levels": theta.noise.levels,
         "training": _dump_subjects(model.training),
         "known": None if model.known is model.training else _dump_subjects(model.known),
     }
@@ -101,7 +118,7 @@ def load(saved: dict[str, Any]) -> Model:
         saved = _MIGRATIONS[version](saved)
     schema, (law, skewed) = Schema(**saved["schema"]), resolve_distribution(saved["distribution"])
     noise = resolve_noise(saved["error_model"], schema.correlation)
-    noise = noise._replace(theta=saved["error_theta"], **_writable(saved, ("serial",)))
+    noise = noise._replace(theta=saved["error_theta"], **_writable(saved, ("serial", "levels")))
     theta = Parameters(
         sigma2=saved["sigma2"], skewed=skewed, law=law.code, nu=saved["nu"], noise=noise,
         **_writable(saved, ("beta", "loadings")),
@@ -135,6 +152,7 @@ def load_state(state: dict[str, Any]) -> dict[str, Any]:
         attributes.setdefault(
             "likelihood_", "exact" if attributes["_model"].exact else "linearized"
         )
+        attributes.setdefault("sigma2_by_level_", None)
     if "_saved_eta" in attributes:
         attributes["eta"] = load_eta(attributes.pop("_saved_eta"))
     return attributes

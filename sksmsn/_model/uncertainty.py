@@ -31,7 +31,7 @@ _LEAST_CURVATURE = 4.0
 def _mode(model: Model, problem: Problem) -> tuple[Objective, Floats, Floats]:
     """Return the posterior, its mode and a root of its covariance, on the fit's linearisation."""
     theta, structure, size = model.theta, model.structure, problem.panel.n_subjects
-    expansion = problem.linearise(model.training.points)
+    expansion = problem.linearise(model.training.points, theta)
     space, fitted = coordinates_at(problem, structure, theta, expansion)
     # An exact fit is no maximum of the linearised likelihood, until that is tilted to make it one.
     tilt = value_and_gradient(Objective(space, problem.panel, expansion), fitted, 0, size)[1]

@@ -95,16 +95,20 @@ def _best_break(
     return best._replace(converged=False, curvature=None)
 
 
-def _doubt_about_scale(problem: Problem, fit: Fit, at: Curvature) -> bool:
+def _doubt_about_scale(
+    problem: Problem, structure: Structure, fit: Fit, at: Curvature | None = None
+) -> bool:
     """Whether few rows leave σ² so open that chance agreements can set it.
 
     That takes heavy tails to discount the other subjects, or a σ² that has all but vanished.
     """
     panel, theta, weights = problem.panel, fit.theta, fit.posterior.weight
-    variance = at.inverse[len(theta.beta), len(theta.beta)]
-    if len(panel.y) > 3 * panel.n_subjects or not variance > _OPEN_SCALE**2:
+    if len(panel.y) > 3 * panel.n_subjects:
         return False
-    gaps = panel.y - problem.evaluate(panel.population(theta.beta))
+    at = at or curvature_at(problem, structure, theta, fit.points)
+    if not at.inverse[len(theta.beta), len(theta.beta)] > _OPEN_SCALE**2:
+        return False
+    gaps = panel.scaled(panel.y - problem.evaluate(panel.population(theta.beta)))
     vanished = typical_variance(theta, problem.level) < 1e-4 * np.median(gaps**2)
     return bool(vanished or weights.max() > 3 * weights.min())
 
@@ -144,7 +148,7 @@ def solve(
         fit = fit._replace(converged=fit.converged and ridge is None, ridge=ridge)
     if settings.likelihood != "exact" and at is not None and fit.converged:
         shift = linearisation_shift(problem, at, bool(random_kinks))
-        return Outcome(fit, False, shift=shift, open_scale=_doubt_about_scale(problem, fit, at))
+        return Outcome(fit, False, "", shift, _doubt_about_scale(problem, structure, fit, at))
     if settings.likelihood == "linearized":
         return Outcome(fit, False)
 
@@ -156,7 +160,5 @@ def solve(
     apart = 0.5 * fit.scale[problem.panel.owner]
     rivals = [one for one in scan if (abs(one.theta.beta - fit.theta.beta) > apart).any()]
     fit = ExactSearch(problem, structure, settings).fit(fit, pooled, rivals)
-    at = curvature_at(problem, structure, fit.theta, fit.points)
-    return Outcome(
-        fit, True, switched, None, fit.converged and _doubt_about_scale(problem, fit, at)
-    )
+    doubt = fit.converged and _doubt_about_scale(problem, structure, fit)
+    return Outcome(fit, True, switched, None, doubt)

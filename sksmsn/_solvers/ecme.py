@@ -4,7 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sksmsn._components.dispersion import dispersion, scaled_root, symmetric_root, with_effects
+from sksmsn._components.dispersion import (
+    dispersion,
+    free_entries,
+    scaled_root,
+    symmetric_root,
+    with_effects,
+)
 from sksmsn._components.mixing import pad
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._kernels.ecme import Moments, expect
@@ -28,13 +34,17 @@ from sksmsn._utils.typing import Floats, Ints
 _STAGE_TOL = 1e-5
 
 
-def require_supported(structure: Structure, fixed: bool) -> None:
-    if structure.penalty or fixed:
+def require_supported(structure: Structure, fixed: bool, marked: bool) -> None:
+    if marked:
+        what = "lower_limit, upper_limit, error_by or weight_col"
+    elif structure.penalty or fixed:
         what = "penalty or fixed"
     elif structure.noise.model != CONSTANT or len(structure.noise.serial):
         what = "error_model or correlation"
-    elif structure.diagonal and structure.distribution.skewed and len(structure.random) > 1:
-        what = 'covariance="diag" under a skewed distribution'
+    elif (
+        structure.blocks is not None and structure.distribution.skewed and len(structure.random) > 1
+    ):
+        what = 'covariance="diag" or blocks under a skewed distribution'
     else:
         return
     raise ValueError(f'solver="ecme" has no closed-form step for {what}. Use solver="newton".')
@@ -73,7 +83,7 @@ def _update_effects(structure: Structure, theta: Parameters, moments: Moments) -
     if theta.skewed:
         Delta = B @ second[:, -1] / second[-1, -1]
         Gamma -= second[-1, -1] * np.outer(Delta, Delta)
-    Gamma = np.diag(np.diag(Gamma)) if structure.diagonal else Gamma
+    Gamma = Gamma * free_entries(structure.blocks, len(Gamma))
     return with_effects(theta, structure.random, scaled_root(Gamma), Delta)
 
 

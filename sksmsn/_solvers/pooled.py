@@ -37,7 +37,8 @@ def _scatter(problem: Problem, beta: Floats) -> list[tuple[Floats, Expansion, in
     panel = problem.panel
     trials = beta * 10 ** np.random.default_rng(0).uniform(-1, 1, (_SCATTERED, len(beta)))
     trials = problem.hold(trials)
-    errors = [np.sum((panel.y - problem.evaluate(panel.population(b))) ** 2) for b in trials]
+    gaps = (panel.scaled(panel.y - problem.evaluate(panel.population(b))) for b in trials)
+    errors = [gap @ gap for gap in gaps]
     starts = [(b, problem.linearise(panel.population(b))) for b in trials[np.argsort(errors)[:4]]]
     return [least_squares(problem, b, at) for b, at in starts if np.isfinite(at.gram.sum())]
 
@@ -78,7 +79,7 @@ def pooled_start(problem: Problem, noise: Noise, init: Floats, names: tuple[str,
     # A linear model's differences are exact at any step, and rounding spoils short ones.
     problem.steps = part.steps = part.steps * (1 if searching else 1000)
     if noise.model != CONSTANT:
-        weights = _relative_weights(part.panel.y)
+        weights = _relative_weights(part.panel.scaled(part.panel.y))
         fits = [least_squares(part, *at, weights) for at in ((pooled, expansion), (beta, at_init))]
         pooled = min(fits, key=lambda fit: squared_error(fit[1]))[0]
     return Pooled(pooled, beta, easy)

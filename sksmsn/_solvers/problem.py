@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksmsn._components.error_models import INDEPENDENT
 from sksmsn._components.mixing import Distribution, pad
 from sksmsn._components.penalty import penalty_at
 from sksmsn._eta import explain_failure
@@ -14,8 +15,9 @@ from sksmsn._eta.native import NativeCurve
 from sksmsn._kernels.coordinates import Coordinates
 from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
-from sksmsn._kernels.noise import CONSTANT, VANISHING
-from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.mixing import NORMAL
+from sksmsn._kernels.noise import VANISHING
+from sksmsn._kernels.panel import LEVEL, Panel
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._kernels.subject import fill_whitened_grams
 from sksmsn._utils.threads import CHUNK, Threads
@@ -23,6 +25,7 @@ from sksmsn._utils.typing import Floats, Ints
 
 #: The seconds that one call of a kernel should take at most.
 _LONGEST = 0.1
+_NO_SIGMAS = np.zeros(0)
 
 
 class Structure(NamedTuple):
@@ -31,7 +34,7 @@ class Structure(NamedTuple):
     distribution: Distribution
     nu: Floats | None  # None where ν is estimated
     random: Ints
-    diagonal: bool
+    blocks: Ints | None  # each random effect's block of D, or None if that is full
     noise: Noise
     penalty: float = 0.0
 
@@ -87,6 +90,10 @@ class Fit(NamedTuple):
         return float(self.posterior.loglik.sum()) + structure.penalty_at(self.theta)
 
 
+def _root_mean_square(y: Floats) -> float:
+    return float(np.sqrt(np.einsum("i,i", y, y) / max(len(y), 1))) or 1.0
+
+
 @dataclass
 class Problem:
     """A curve, a panel, and the finite-difference step for each curve parameter."""
@@ -113,18 +120,42 @@ class Problem:
         return beta if self.fixed is None else np.where(np.isnan(self.fixed), beta, self.fixed)
 
     @cached_property
+    def is_censored(self) -> bool:
+        return self.panel.is_censored
+
+    def _by_level(self, values: Floats) -> list[Floats]:
+        """Split per-row values by the levels of `error_by`, up to the last that is present."""
+        if not self.panel.marks.shape[1]:
+            return [values]
+        codes = self.panel.marks[:, LEVEL]
+        return [values[codes == code] for code in range(1 + int(codes.max(initial=0)))]
+
+    @cached_property
+    def levels(self) -> list[float]:
+        """The typical size of a response at each level of `error_by`."""
+        return [_root_mean_square(y) for y in self._by_level(self.panel.y)]
+
+    @property
     def level(self) -> float:
-        """The typical size of a response."""
-        return (
-            float(np.sqrt(np.einsum("i,i", self.panel.y, self.panel.y) / len(self.panel.y))) or 1.0
-        )
+        return self.levels[0]
+
+    @cached_property
+    def size(self) -> float:
+        """The typical size of a response, in the rows' units."""
+        if not self.panel.marks.shape[1]:
+            return self.level
+        return _root_mean_square(self.panel.scaled(self.panel.y))
 
     @cached_property
     def spread(self) -> float:
-        """The responses' standard deviation, unless a few wild ones have blown it up."""
-        y = np.sort(self.panel.y[:: 1 + len(self.panel.y) // 1000])
-        bulk = 100 * float(y[-1 - len(y) // 10] - y[len(y) // 10]) or np.inf
-        return max(min(float(self.panel.y.std()), bulk), 1e-8 * self.level)
+        """The responses' standard deviation in those units, unless a few have blown it up."""
+        y = self.panel.y
+        if self.panel.marks.shape[1]:
+            means = np.array([part.mean() if len(part) else 0.0 for part in self._by_level(y)])
+            y = self.panel.scaled(y - means[self.panel.marks[:, LEVEL].astype(np.int64)])
+        some = np.sort(y[:: 1 + len(y) // 1000])
+        bulk = 100 * float(some[-1 - len(some) // 10] - some[len(some) // 10]) or np.inf
+        return max(min(float(y.std()), bulk), 1e-8 * self.size)
 
     @cached_property
     def fewest_rows(self) -> int:
@@ -199,17 +230,40 @@ class Problem:
         self.over_curve(evaluate, self.curve.address, self.panel, phi, out, calls=1)
         return out
 
-    def linearise(self, phi: Floats, error_model: int = CONSTANT) -> Expansion:
-        """Expand each subject's curve at its row of `phi`."""
+    def linearise(
+        self, phi: Floats, theta: Parameters | None = None, weights: Floats | None = None
+    ) -> Expansion:
+        """Expand each subject's curve at its row of `phi`.
+
+        Only censored rows need `theta`, and the subjects' `weights` û, which are found if not
+        given. Without `theta`, such a row counts only if the curve is short of its limit.
+        """
         size, k = phi.shape
-        rows, gram = np.empty((len(self.panel.X), k + 2)), np.zeros((size, k + 1, k + 1))
-        expansion = Expansion(np.zeros((size, k)), rows, gram)
-        self.move(expansion, phi, error_model, guarded=False)
+        rows = np.empty((len(self.panel.X), k + 2 + 2 * self.is_censored))
+        expansion = Expansion(np.zeros((size, k)), rows, np.zeros((size, k + 1, k + 1)))
+        self.move(expansion, phi, theta, weights, guarded=False)
+        if self.is_censored and theta is not None and theta.law != NORMAL and weights is None:
+            for _ in range(2):
+                weights = self.posterior(theta, expansion).weight
+                self.move(expansion, np.zeros(phi.shape), theta, weights, guarded=False)
         return expansion
 
-    def move(self, expansion: Expansion, move: Floats, error_model: int, guarded: bool) -> None:
-        arguments = self.curve.address, self.panel, self.steps, error_model, expansion, move
+    def move(
+        self, expansion: Expansion, move: Floats, theta: Parameters | None,
+        weights: Floats | None, guarded: bool = True,
+    ) -> None:  # fmt: skip
+        noise, sigmas = INDEPENDENT if theta is None else theta.noise, _NO_SIGMAS
+        if theta is not None and self.is_censored:
+            known = np.ones(len(move)) if weights is None else np.where(weights > 0, weights, 1.0)
+            sigmas = np.sqrt(theta.sigma2 / known)
+        arguments = self.curve.address, self.panel, self.steps, noise, sigmas, expansion, move
         self.over_curve(linearise, *arguments, guarded, calls=2 * len(self.steps) + 1)
+
+    def jacobian(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Return the curve's own derivatives, of shape (rows, k), and its values."""
+        plain = self.panel._replace(marks=np.empty((len(self.panel.y), 0)))
+        rows = self.on(plain).linearise(phi).rows
+        return rows[:, :-2], rows[:, -1].copy()
 
     def posterior(self, theta: Parameters, expansion: Expansion) -> Posterior:
         size, k = expansion.phi.shape
@@ -223,9 +277,14 @@ class Problem:
         fill_whitened_grams(theta.noise, self.panel, expansion, subjects, out)
         return out / theta.sigma2
 
+    def _without_scale(self, expansion: Expansion) -> np.ndarray:
+        """Mark the rows where the curve is zero, unless their censoring agrees with that."""
+        zero = expansion.rows[:, -1] == 0
+        return zero & (self.panel.sides * self.panel.y <= 0) if self.is_censored else zero
+
     def is_defined(self, expansion: Expansion, error_model: int) -> bool:
         """Whether the model can be evaluated at these expansion points."""
-        has_scale = error_model not in VANISHING or expansion.rows[:, -1].all()
+        has_scale = error_model not in VANISHING or not self._without_scale(expansion).any()
         return bool(has_scale and np.isfinite(expansion.gram.sum()))
 
     def require_defined_at_init(self, beta: Floats, error_model: int) -> Expansion:
@@ -241,7 +300,7 @@ class Problem:
             X = self.panel.features_of(i)
             raise explain_failure(self.curve.function, expansion.phi[i], X, where, fix)
         if not self.is_defined(expansion, error_model):
-            row = self.panel.X[np.flatnonzero(expansion.rows[:, -1] == 0)[0]]
+            row = self.panel.features[self._without_scale(expansion).argmax()]
             raise ValueError(
                 f"The fitted value is zero for the row {row.tolist()}, so proportional and power "
                 "errors have no variance there and the model is undefined. "

@@ -1,5 +1,7 @@
 """Tell a maximum from a point on a ridge, along which the likelihood is level or still rising."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sksmsn._kernels.records import Parameters
@@ -20,10 +22,32 @@ def may_be_ridge(at: Curvature) -> bool:
     return bool(at.inverse.diagonal()[: len(at.space.basis)].max() > 9)
 
 
+def hidden_steps(
+    problem: Problem, theta: Parameters, points: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield long steps in β along which censoring hides nearly all of the information.
+
+    Each comes with every coefficient's share in it.
+    """
+    basis, plain = problem.basis, problem.on(problem.panel.without_limits())
+    seen, whole = (
+        np.nan_to_num(basis.T @ beta_information(one, theta, one.linearise(points, theta)) @ basis)
+        for one in (problem, plain)
+    )
+    unit = np.where(whole.diagonal() > 0, whole.diagonal(), np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(whole * unit * unit[:, None])
+    root = unit[:, None] * vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
+    shares, axes = np.linalg.eigh(root.T @ seen @ root)
+    for share, step in zip(shares, (basis @ root @ axes).T, strict=True):
+        if share < 0.02:
+            sizes = np.linalg.norm(basis @ root, axis=1) + 1e-300
+            yield 3 * step / np.sqrt(max(share, 1e-3)), (step / sizes) ** 2
+
+
 def find_ridge(problem: Problem, theta: Parameters, points: Floats) -> Floats | None:
     """Return each coefficient's share in a direction that the data do not determine, if any."""
     free = problem.basis.any(axis=0)
-    expansion, basis = problem.linearise(points), problem.basis[:, free]
+    expansion, basis = problem.linearise(points, theta), problem.basis[:, free]
     if problem.is_linear or not free.any():
         return None
     matrix = basis.T @ beta_information(problem, theta, expansion) @ basis
@@ -41,6 +65,7 @@ def find_ridge(problem: Problem, theta: Parameters, points: Floats) -> Floats | 
     for j in np.flatnonzero(covariance.diagonal() > 0):
         step = part.panel.population(_SHARE * covariance[j] / np.sqrt(covariance[j, j]))
         bend = 0.5 * (part.evaluate(at.phi + step) + part.evaluate(at.phi - step)) - at.rows[:, -1]
+        bend = np.where(part.panel.sides, 0.0, part.panel.scaled(bend))
         bends[j] = np.nan_to_num(bend @ bend / variance, nan=np.inf)
     bent = bends > (_BENT_FAR if values[0] < _FAR else _BENT)
     return bent.astype(float) if bent.any() else None

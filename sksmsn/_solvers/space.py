@@ -1,23 +1,19 @@
 """Choose coordinates around given parameters, so that the solver is blind to units."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from sksmsn._components.dispersion import symmetric_root
-from sksmsn._components.error_models import ERROR_MODELS, error_values
+from sksmsn._components.dispersion import free_entries, symmetric_root
+from sksmsn._components.error_models import ERROR_MODELS
 from sksmsn._components.mixing import LAWS
-from sksmsn._kernels.coordinates import MAX_PARTIAL, Coordinates
-from sksmsn._kernels.noise import CONSTANT, error_scales
+from sksmsn._kernels.coordinates import LEAST_RATIO, MAX_PARTIAL, Coordinates
+from sksmsn._kernels.noise import CONSTANT, error_scale
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._solvers.problem import Problem, Structure
-from sksmsn._utils.typing import Floats
-
-
-def count_noise(noise: Noise) -> int:
-    """Return the number of coordinates, at the end, for the error model and the correlation."""
-    return len(error_values(noise)) + len(noise.serial)
+from sksmsn._utils.typing import Floats, Ints
 
 
 def prior_centres(panel: Panel, theta: Parameters) -> Floats:
@@ -34,14 +30,14 @@ def variance_floor(problem: Problem, q: int) -> float:
     A subject with no more rows than random effects loses precision sooner as σ² falls.
     """
     share = 1e-8 if problem.fewest_rows <= q else 1e-14
-    return share * problem.spread**2 + 1e-20 * problem.level**2
+    return share * problem.spread**2 + 1e-20 * problem.size**2
 
 
 def typical_variance(theta: Parameters, level: float) -> float:
     """Return the error variance at a typical response."""
     if theta.noise.model == CONSTANT:
         return theta.sigma2
-    return float(theta.sigma2 * error_scales(theta.noise, np.array([level]))[0] ** 2)
+    return theta.sigma2 * error_scale(theta.noise.model, theta.noise.theta, level) ** 2
 
 
 def resolution(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
@@ -91,16 +87,39 @@ def _nu_coordinates(theta: Parameters) -> tuple[list[list[float]], list[float]]:
     return ranges, x
 
 
-def _effect_coordinates(scaled: Floats, skewed: bool, diagonal: bool) -> list[float]:
+@lru_cache(maxsize=64)
+def _slots(q: int, blocks: tuple[int, ...] | None) -> Ints:
+    """Number the free entries of a symmetric matrix, row by row of its lower triangle."""
+    free = np.tril(free_entries(None if blocks is None else np.array(blocks), q))
+    slots = np.where(free, free.cumsum().reshape(q, q) - 1, -1).astype(np.int64)
+    return np.maximum(slots, slots.T).copy()
+
+
+def _effect_coordinates(scaled: Floats, skewed: bool, slots: Ints, blocked: bool) -> list[float]:
     q = len(scaled)
-    if not diagonal:
+    if not blocked:
         root = symmetric_root(scaled[:, :q] @ scaled[:, :q].T).tolist()
         return [v for a in range(q) for v in root[a][: a + 1]] + scaled[:, q:].ravel().tolist()
-    sd = np.sqrt((scaled**2).sum(axis=1))
-    if not skewed:
-        return sd.tolist()
-    delta = scaled[:, q] / np.maximum(sd, 1e-300)
-    return [*sd, *(delta / (1 + math.sqrt(max(1 - delta @ delta, 0))))]
+    if slots.max(initial=0) < q:
+        sd = np.sqrt((scaled**2).sum(axis=1))
+        x, delta = sd.tolist(), scaled[:, -1] / np.maximum(sd, 1e-300) if skewed else sd
+    else:
+        matrix = symmetric_root(np.where(slots >= 0, scaled @ scaled.T, 0.0))
+        x = matrix[np.tril(slots >= 0)].tolist()
+        delta = np.linalg.pinv(matrix, rcond=1e-7, hermitian=True) @ scaled[:, -1]
+    return [*x, *(delta / (1 + math.sqrt(max(1 - delta @ delta, 0))))] if skewed else x
+
+
+def _noise_coordinates(noise: Noise, level: float) -> list[float]:
+    coordinate = ERROR_MODELS[noise.model].coordinate
+    x = [coordinate(noise.theta, level)] if coordinate else []
+    for ratio, theta, own in noise.levels:
+        ratio *= error_scale(noise.model, theta, own) / error_scale(noise.model, noise.theta, level)
+        x.append(math.log(max(ratio**2 - LEAST_RATIO, LEAST_RATIO)))
+        x += [coordinate(theta, own)] if coordinate else []
+    if noise.continuous:
+        return [*x, 0.0]
+    return x + [math.atanh(np.clip(v / MAX_PARTIAL, -0.999999, 0.999999)) for v in noise.serial]
 
 
 def coordinates_at(
@@ -111,21 +130,15 @@ def coordinates_at(
     scale = parameter_scale(problem, theta, expansion)
     if like is not None:
         scale[structure.random] = like.scale
-    random, noise = structure.random, theta.noise
+    random, blocked = structure.random, structure.blocks is not None
+    blocks = None if structure.blocks is None else tuple(structure.blocks.tolist())
+    slots = _slots(len(random), blocks)
     x = [0.0] * (len(theta.beta) + 1)
     x += _effect_coordinates(
-        theta.loadings[random] / scale[random, None], theta.skewed, structure.diagonal
+        theta.loadings[random] / scale[random, None], theta.skewed, slots, blocked
     )
     nu_ranges, nu_x = _nu_coordinates(theta) if structure.nu is None else ([], [])
-    x += nu_x
-    if coordinate := ERROR_MODELS[noise.model].coordinate:
-        x.append(coordinate(noise.theta, problem.level))
-    for value in noise.serial:
-        x.append(
-            0.0
-            if noise.continuous
-            else math.atanh(np.clip(value / MAX_PARTIAL, -0.999999, 0.999999))
-        )
+    x += nu_x + _noise_coordinates(theta.noise, problem.level)
     floor = variance_floor(problem, len(random))
     space = Coordinates(
         origin=theta._replace(beta=problem.hold(theta.beta)),
@@ -135,7 +148,8 @@ def coordinates_at(
         level=problem.level,
         random=random,
         scale=scale[random],
-        diagonal=structure.diagonal,
+        slots=slots,
+        blocked=blocked,
         nu_ranges=np.array(nu_ranges, dtype=float).reshape(-1, 3),
         penalty=structure.penalty,
         tail_penalty=structure.tail_penalty,

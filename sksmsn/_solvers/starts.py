@@ -7,7 +7,7 @@ from sksmsn._components.dispersion import dispersion, scaled_root, with_effects
 from sksmsn._components.error_models import ERROR_MODELS, INDEPENDENT
 from sksmsn._components.mixing import LAWS, Distribution, Law, Nu, pad
 from sksmsn._kernels.mixing import NORMAL
-from sksmsn._kernels.noise import PROPORTIONAL, error_theta
+from sksmsn._kernels.noise import PROPORTIONAL, error_scale, error_theta
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._solvers.least_squares import squared_error
 from sksmsn._solvers.problem import Problem, Settings
@@ -55,10 +55,28 @@ def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters
     """Change to another error model and correlation, keeping the typical error variance."""
     x = ERROR_MODELS[noise.model].starts[theta.noise.model == PROPORTIONAL]
     serial = _serial_start(problem, noise, theta.noise.serial)
-    noise = noise._replace(theta=error_theta(noise.model, x, problem.level), serial=serial)
+    first, old, levels = (
+        error_theta(noise.model, x, problem.level),
+        theta.noise,
+        noise.levels.copy(),
+    )
+    for j, level in enumerate(levels[:, 2]):
+        levels[j, 1] = error_theta(noise.model, x, level)
+        levels[j, 0] = error_scale(noise.model, first, problem.level)
+        levels[j, 0] /= error_scale(noise.model, levels[j, 1], level)
+        if len(old.levels):
+            levels[j, 0] *= old.levels[j, 0] * error_scale(old.model, old.levels[j, 1], level)
+            levels[j, 0] /= error_scale(old.model, old.theta, problem.level)
+    noise = noise._replace(theta=first, serial=serial, levels=levels)
     unit = theta._replace(sigma2=1.0, noise=noise)
     ratio = typical_variance(theta, problem.level) / typical_variance(unit, problem.level)
     return unit._replace(sigma2=ratio)
+
+
+def with_levels(problem: Problem, noise: Noise, count: int) -> Noise:
+    """Return the structure with room for so many levels of `error_by`."""
+    levels = np.array([[1.0, 0.0, level] for level in problem.levels[1:count]]).reshape(-1, 3)
+    return noise._replace(levels=levels)
 
 
 def related_noises(noise: Noise) -> list[Noise]:

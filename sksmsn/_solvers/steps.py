@@ -17,7 +17,7 @@ def calibrate_steps(problem: Problem, expansion: Expansion, init: Floats) -> Non
     """Size each finite difference by its effect on the curve, so that units do not matter."""
     y, spread = problem.panel.y, problem.spread
     slope = np.sqrt(expansion.sensitivity / len(y))
-    change = _STEP * spread * (problem.level / spread) ** (1 / 3)
+    change = _STEP * spread * (problem.size / spread) ** (1 / 3)
     # Where the curve is nearly flat, its slope says nothing about a safe step.
     limit = 1e-4 * np.maximum(np.maximum(abs(expansion.phi[0]), abs(init)), init == 0)
     wanted = change / (slope + 1e-300)

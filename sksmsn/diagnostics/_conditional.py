@@ -1,6 +1,7 @@
 """Subjects' conditional fits: what the diagnostics and the plots are made from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import pandas as pd
 from sksmsn._components.mixing import LAWS
 from sksmsn._estimator import fitted_model
 from sksmsn._input import Rows
-from sksmsn._kernels.noise import error_scales, whiten
+from sksmsn._kernels.noise import row_scales, whiten
 from sksmsn._model.model import Model, Subjects
 from sksmsn._model.population import population_curve
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
+from sksmsn.diagnostics._imputation import completed
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,14 @@ class ConditionalFit:
         """The subjects' ids, or the rows' positions where each row is a subject."""
         return self.rows.order if self.rows.ids is None else self.rows.ids
 
+    @cached_property
+    def complete(self) -> Subjects:
+        """The subjects with their censored responses filled in."""
+        return completed(self.model, self.subjects)
+
     def distances(self) -> pd.DataFrame:
-        theta, posterior, sizes = self.model.theta, self.subjects.posterior, self.rows.panel.sizes
+        theta, posterior, panel = self.model.theta, self.complete.posterior, self.complete.panel
+        sizes = panel.sizes - np.bincount(panel.subject, panel.sides != 0).astype(np.int64)
         probability = LAWS[theta.law].distance_cdf(
             theta.nu, sizes.astype(float), posterior.distance
         )
@@ -53,38 +61,45 @@ class ConditionalFit:
             "probability": probability,
             "weight": posterior.weight,
         }
+        if self.model.schema.has_limits:
+            censored = np.bincount(panel.subject, self.rows.panel.sides != 0)
+            columns["censored"] = censored.astype(np.int64)
         return pd.DataFrame(columns, index=pd.Index(self.ids, name=self.model.schema.group_name))
 
     def residuals(self) -> dict[str, Floats]:
-        panel, posterior = self.rows.panel, self.subjects.posterior
+        panel, posterior = self.complete.panel, self.subjects.posterior
         population = population_curve(self.model, panel, Threads())
         fitted = self.model.problem(panel, Threads()).evaluate(posterior.phi)
         root_weight = np.sqrt(posterior.weight)[panel.subject]
         errors = self._whiten_errors((panel.y - fitted)[:, None], fitted)[:, 0]
-        return {
-            "observed": panel.y,
+        void = np.where(panel.sides, np.nan, 1.0)
+        columns: dict[str, Any] = {
+            "observed": self.rows.panel.y,
             "population_fit": population,
-            "population_residual": panel.y - population,
-            "population_standardized": root_weight * self._whiten_marginally(),
+            "population_residual": void * (panel.y - population),
+            "population_standardized": void * root_weight * self._whiten_marginally(),
             "subject_fit": fitted,
-            "subject_residual": panel.y - fitted,
-            "subject_standardized": root_weight * errors,
+            "subject_residual": void * (panel.y - fitted),
+            "subject_standardized": void * root_weight * errors,
         }
+        if self.model.schema.has_limits:
+            columns["censored"] = self.rows.panel.sides != 0
+        return columns
 
     def _whiten_errors(self, values: Floats, fitted: Floats) -> Floats:
         """Divide `values`, of shape (rows, columns), by σg and remove the serial correlation."""
         theta, panel = self.model.theta, self.rows.panel
-        scale = np.sqrt(theta.sigma2) * error_scales(theta.noise, np.ascontiguousarray(fitted))
-        values = np.ascontiguousarray(values / scale[:, None])
+        scale = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, np.ascontiguousarray(fitted))
+        values = np.ascontiguousarray(values / np.where(scale == 0, np.inf, scale)[:, None])
         whiten(theta.noise, panel.time, panel.offsets, values)
         return values
 
     def _whiten_marginally(self) -> Floats:
         """Centre and whiten y under Theorem 1's model given U = û, but for the factor √û."""
-        theta, panel, points = self.model.theta, self.rows.panel, self.subjects.points
+        theta, panel, points = self.model.theta, self.complete.panel, self.complete.points
         subject, starts = panel.subject, panel.offsets[:-1]
-        linear = self.model.problem(panel, Threads()).linearise(points).rows
-        jacobian, error, fitted = linear[:, :-2], linear[:, -2], linear[:, -1]
+        jacobian, fitted = self.model.problem(panel, Threads()).jacobian(points)
+        error = panel.y - fitted
         mean, root = panel.population(theta.beta), theta.loadings.copy()
         if theta.skewed:
             half_normal_mean = np.sqrt(2 / np.pi / self.subjects.posterior.weight)

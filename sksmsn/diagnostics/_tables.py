@@ -29,7 +29,7 @@ def residuals(
 
     Returns
     -------
-    DataFrame of shape (rows, 8)
+    DataFrame of shape (rows, 8 or 9)
         In the order of X, with its index if X is given. The subject's id comes first, then:
 
         ``observed``
@@ -48,6 +48,10 @@ def residuals(
             multiplied by the root of the subject's weight. For a normal fit these are nlme's
             "normalized" residuals. A curve follows its own subject's rows, so their variance is
             below 1, the more so the fewer the rows.
+        ``censored``
+            Only if the model has limits. A censored row's ``observed`` is its limit. Its residuals
+            use one draw from its distribution given the subject's data, the same on every call,
+            so that they show no false trend. They are NaN where its error has no scale.
 
     Notes
     -----
@@ -82,7 +86,7 @@ def mahalanobis(
 
     Returns
     -------
-    DataFrame of shape (subjects, 4)
+    DataFrame of shape (subjects, 4 or 5)
         Indexed by subject id, with the columns:
 
         ``distance``
@@ -95,6 +99,9 @@ def mahalanobis(
             uniform, so they compare subjects with different numbers of rows.
         ``weight``
             The conditional mean of U. It is 1 under normal tails.
+        ``censored``
+            Only if the model has limits: the number of censored rows. The distance fills them in
+            as :func:`residuals` does.
     """
     return ConditionalFit.of(model, X, y, groups).distances()
 
@@ -131,7 +138,7 @@ def outliers(
 
     Returns
     -------
-    DataFrame of shape (outliers, 5)
+    DataFrame of shape (outliers, columns)
         These subjects' rows of :func:`mahalanobis`, and their ``p_value``. It may be empty.
     """
     if not isinstance(alpha, Real) or not 0 < alpha < 1:

@@ -11,7 +11,7 @@ from sksmsn._estimator import SMSNNLMERegressor, fitted_model
 from sksmsn._model.advice import LARGE_SHIFT, largest_shift, warn_of_shifts
 from sksmsn._model.fitting import refit_model
 from sksmsn._model.report.quantities import estimates, index_of, quantities
-from sksmsn._model.simulation import simulate
+from sksmsn._model.simulation import check_limits_known, simulate
 from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_count
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
@@ -113,7 +113,7 @@ def _replicate(
     panel = model.training.panel
     try:
         if kind == "parametric":
-            panel = panel._replace(y=simulate(model, panel, Threads(), rng))
+            panel = panel._replace(y=panel.clipped(simulate(model, panel, Threads(), rng)))
         else:
             panel = panel.take(rng.integers(panel.n_subjects, size=panel.n_subjects))
             if model.curve.is_linear and _rank(panel.X) < _rank(model.training.panel.X):
@@ -140,7 +140,8 @@ def bootstrap(
 
     Each replicate repeats the whole search for a maximum, so the result allows for boundaries and
     for rival maxima, which standard errors do not. If over 5% of them fail, a warning says so.
-    Every replicate uses the model's `likelihood_`, `penalty` and `fixed`.
+    Every replicate uses the model's `likelihood_`, `penalty` and `fixed`, and simulated responses
+    are censored at their rows' limits.
 
     Parameters
     ----------
@@ -167,6 +168,8 @@ def bootstrap(
     check_choice("kind", kind, ("parametric", "subject"))
     check_count("n_resamples", n_resamples)
     fitted.check_curve()
+    if kind == "parametric":
+        check_limits_known(fitted.training.panel)
     seeds = as_generator(random_state).integers(2**63, size=n_resamples).tolist()
     task = partial(_replicate, model, kind)
     outcomes = pd.Series(

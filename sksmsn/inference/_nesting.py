@@ -6,13 +6,14 @@ import numpy as np
 
 from sksmsn._kernels.mixing import CONTAMINATED, NORMAL
 from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
+from sksmsn._kernels.panel import LEVEL
 from sksmsn._model.model import Model
 from sksmsn._utils.typing import Floats
 
 
 def _sorted_rows(model: Model, features: list[str], grouped: bool) -> Floats:
     panel, names = model.training.panel, model.schema.feature_names
-    columns = [panel.y, *(panel.X[:, names.index(name)] for name in features)]
+    columns = [panel.y, panel.sides, *(panel.X[:, names.index(name)] for name in features)]
     if grouped:
         # Subjects are told apart by their responses, so that their ids may be written otherwise.
         extremes = (pick.reduceat(panel.y, panel.offsets[:-1]) for pick in (np.minimum, np.maximum))
@@ -29,7 +30,9 @@ def data_difference(first: Model, second: Model) -> str | None:
     comparable = (one.columns and other.columns) or one.n_columns == other.n_columns
     shared = [name for name in one.feature_names if comparable and name in other.feature_names]
     grouped = first.training.ids is not None and second.training.ids is not None
-    checks: list[tuple[str, list[str], bool]] = [("their responses differ", [], False)]
+    checks: list[tuple[str, list[str], bool]] = [
+        ("their responses differ, or are censored differently", [], False)
+    ]
     checks += [(f"their column {name!r} differs", [name], False) for name in shared]
     checks.append(("their rows belong to different subjects", shared, grouped))
     for difference, features, by_subject in checks:
@@ -41,6 +44,30 @@ def data_difference(first: Model, second: Model) -> str | None:
 
 def _random_names(model: Model) -> set[str]:
     return {model.schema.param_names[j] for j in model.random}
+
+
+def _pairs(model: Model) -> set[frozenset[str]]:
+    """Return the pairs of random effects that may be correlated."""
+    names = [model.schema.param_names[j] for j in model.random]
+    pairs = np.argwhere(np.triu(model.free_entries, 1))
+    return {frozenset((names[a], names[b])) for a, b in pairs}
+
+
+def _correlates_more(reduced: Model, full: Model, alike: bool) -> bool:
+    small, large = _pairs(reduced), _pairs(full)
+    if not alike:
+        return full.blocks is None or len(small) <= len(large)
+    return {pair for pair in small if pair <= _random_names(full)} <= large
+
+
+def _refines(reduced: Model, full: Model) -> bool:
+    """Whether rows that share a level of `error_by` in `full` do so in `reduced` too."""
+    if not len(reduced.theta.noise.levels) or not len(full.theta.noise.levels):
+        return not len(reduced.theta.noise.levels)
+    small, large = (model.training.panel for model in (reduced, full))
+    outer = [set(small.y[small.marks[:, LEVEL] == j]) for j in np.unique(small.marks[:, LEVEL])]
+    inner = [set(large.y[large.marks[:, LEVEL] == j]) for j in np.unique(large.marks[:, LEVEL])]
+    return all(any(rows <= others for others in outer) for rows in inner)
 
 
 def unnested_parts(reduced: Model, full: Model) -> list[str]:
@@ -63,10 +90,12 @@ def unnested_parts(reduced: Model, full: Model) -> list[str]:
         "random effects": (
             _random_names(reduced) <= _random_names(full) if alike else q <= len(full.random)
         ),
-        "covariance": q < 2 or reduced.diagonal or not full.diagonal,
+        "covariance": _correlates_more(reduced, full, alike),
         "skewness": q == 0 or large.skewed or not small.skewed,
         "tails": tails,
         "error model": widened or scales[0] == scales[1],
+        "error_by": _refines(reduced, full),
+        "weights": reduced.schema.weight_col == full.schema.weight_col,
         "correlation": len(small.noise.serial) <= len(large.noise.serial),
     }
     return [part for part, holds in nested.items() if not holds]

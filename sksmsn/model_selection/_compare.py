@@ -16,7 +16,7 @@ from sksmsn._input import read_ids
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._input.table import as_list, read_vector
 from sksmsn._model.advice import LARGE_SHIFT, describe_shift, warn_of_shifts
-from sksmsn._model.fitting import may_go_exact
+from sksmsn._model.fitting import has_limits, may_go_exact
 from sksmsn._utils.messages import warn
 from sksmsn._utils.progress import run_tasks
 from sksmsn.exceptions import ApproximationWarning
@@ -42,8 +42,9 @@ def compare_distributions(
     """Fit each distribution, and rank them by AIC or by cross-validation.
 
     Every fit keeps the estimator's other settings, and all use one likelihood. Under
-    ``likelihood="auto"`` that is the linearised one, unless any fit or fold then fails to converge.
-    A fit that fails, such as one that a fixed `nu` does not suit, is a row with its reason.
+    ``likelihood="auto"`` that is the linearised one, unless the model has limits, or any fit or
+    fold then fails to converge. A fit that fails, such as one that a fixed `nu` does not suit, is a
+    row with its reason.
 
     Parameters
     ----------
@@ -118,9 +119,12 @@ def compare_distributions(
         trial = partial(run_trial, estimator, (X, y, groups), scorers, likelihood, silent)
         return run_tasks(trial, tasks, n_jobs=n_jobs, verbose=verbose, label="fits")
 
-    likelihood = "linearized" if model.likelihood == "auto" else model.likelihood
-    outcomes = run(likelihood, *[ConvergenceWarning] * may_go_exact(model))
-    if may_go_exact(model) and not all(one.criteria.get("converged", True) for one in outcomes):
+    likelihood = model.likelihood
+    if likelihood == "auto":
+        likelihood = "exact" if has_limits(model) else "linearized"
+    retry = may_go_exact(model) and likelihood != "exact"
+    outcomes = run(likelihood, *[ConvergenceWarning] * retry)
+    if retry and not all(one.criteria.get("converged", True) for one in outcomes):
         outcomes = run(likelihood := "exact")
     warn_of_shifts([one.shift for one in outcomes], "fits", "The ranking")
     size = 1 + len(splits)

@@ -23,7 +23,9 @@ class ForecastScorer(SubjectScorer):
     """Score forecasts of each subject's last k rows from its earlier ones. Greater is better.
 
     A loss is negated, as in scikit-learn, so ``-0.12`` with
-    :func:`~sklearn.metrics.mean_absolute_percentage_error` is a MARD of 12%.
+    :func:`~sklearn.metrics.mean_absolute_percentage_error` is a MARD of 12%. If the model has
+    limits, forecasts are censored as the responses are, so one that agrees with a censored row
+    has no error.
 
     How a subject is forecast depends on what the model knows of it:
 
@@ -121,7 +123,8 @@ class ForecastScorer(SubjectScorer):
         if len(early):
             model = model.condition(_safe_indexing(X, early), y[early], ids[early])
         scorer = _as_scorer(self.metric, self.greater_is_better)
-        return float(scorer(WithIds(model, ids[late]), _safe_indexing(X, late), y[late]))
+        limits = [rows.clipped(np.full(len(y), end))[late] for end in (-np.inf, np.inf)]
+        return float(scorer(WithIds(model, ids[late], limits), _safe_indexing(X, late), y[late]))
 
     def __repr__(self) -> str:
         return f"ForecastScorer({self.k}, metric={getattr(self.metric, '__name__', self.metric)!s})"
@@ -174,5 +177,5 @@ def _continues_history(model: Model, rows: Rows) -> np.ndarray:
 
 
 def _row_keys(panel: Panel, timed: bool) -> np.ndarray:
-    columns = np.column_stack([panel.subject, panel.X, panel.y, panel.time * timed])
+    columns = np.column_stack([panel.subject, panel.features, panel.y, panel.time * timed])
     return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()

@@ -72,12 +72,17 @@ def fit_with_ids(estimator: Any, X: Any, y: Any, groups: Any) -> Any:
 
 
 class WithIds(RegressorMixin, BaseEstimator):
-    """A fitted model bound to some rows' ids, since scikit-learn's scorers call ``predict(X)``."""
+    """A fitted model bound to some rows' ids, since scikit-learn's scorers call ``predict(X)``.
 
-    def __init__(self, estimator: Any, groups: Any) -> None:
+    Forecasts are clipped to any `limits`, a pair of arrays.
+    """
+
+    def __init__(self, estimator: Any, groups: Any, limits: Any = None) -> None:
         self.estimator = estimator
         self.groups = groups
+        self.limits = limits
 
     def predict(self, X: Any) -> Floats:
         model, X = unwrap(self.estimator, X, self.groups)
-        return model.predict(X, self.groups)
+        forecasts = model.predict(X, self.groups)
+        return forecasts if self.limits is None else forecasts.clip(*self.limits)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, NullLocator, StrMethodFormatter
 
-from sksmsn._utils.typing import Floats
+from sksmsn._utils.typing import Floats, Ints
 
 #: For text from the user's data, in which $ and _ are not mathematics.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -49,6 +49,15 @@ def label(ax: Axes, x: str, y: str) -> None:
     ax.set_ylabel(y, **VERBATIM)
 
 
+def entries(axes: Any) -> tuple[list[Any], list[str]]:
+    """Return the legend's handles and labels over several axes, each label once."""
+    found: dict[str, Any] = {}
+    for one in axes:
+        handles, names = one.get_legend_handles_labels()
+        found |= dict(zip(names, handles, strict=True))
+    return list(found.values()), list(found)
+
+
 def dots(ax: Axes, x: Any, y: Any, **style: Any) -> None:
     """Draw points, smaller and fainter the more there are."""
     crowding = max(len(x) / 30, 1)
@@ -56,8 +65,18 @@ def dots(ax: Axes, x: Any, y: Any, **style: Any) -> None:
         "markersize": max(5.5 * crowding**-0.18, 1.5),
         "alpha": max(0.9 * crowding**-0.25, 0.08),
         "rasterized": len(x) > 2000,
+        "marker": "o",
     }
-    ax.plot(x, y, linestyle="none", marker="o", markeredgewidth=0, **default | style)
+    ax.plot(x, y, linestyle="none", markeredgewidth=0, **default | style)
+
+
+def observations(ax: Axes, x: Floats, y: Floats, sides: Ints, **style: Any) -> None:
+    """Draw measured rows as dots, and censored ones as triangles that point beyond the limit."""
+    dots(ax, x[sides == 0], y[sides == 0], **style)
+    for side, marker, name in ((1, "v", "Below the limit"), (-1, "^", "Above the limit")):
+        if (rows := sides == side).any():
+            look = {"marker": marker, "color": "C1", "label": name, "zorder": 2}
+            dots(ax, x[rows], y[rows], **style | look | {"markersize": 5})
 
 
 def compress_tails(ax: Axes, values: Floats, which: str) -> None:

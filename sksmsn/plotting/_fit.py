@@ -18,7 +18,15 @@ from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import Abscissa, changes, choose_abscissa
-from sksmsn.plotting._canvas import GUIDE, VERBATIM, dots, given_axes, label, panels
+from sksmsn.plotting._canvas import (
+    GUIDE,
+    VERBATIM,
+    entries,
+    given_axes,
+    label,
+    observations,
+    panels,
+)
 
 _GRID = 100
 _MOST_PANELS = 12
@@ -29,6 +37,7 @@ class _Trace(NamedTuple):
 
     x: Floats  # (rows,)
     y: Floats  # (rows,)
+    sides: Ints  # (rows,)
     grid: Floats  # (steps,)
     curve: Floats  # (steps,)
     population: Floats  # (steps,)
@@ -70,14 +79,15 @@ def _span(conditional: ConditionalFit, abscissa: Abscissa, x_range: Any) -> Floa
 
 def _fine_panel(panel: Panel, i: int, rows: Ints, abscissa: Abscissa, grid: Floats) -> Panel:
     """Return subject i's panel at each x in `grid`, from its `rows` in the order of x."""
-    X = np.empty((len(grid), panel.X.shape[1]))
-    for j in range(X.shape[1]):
-        X[:, j] = np.interp(grid, abscissa.values[rows], panel.X[rows, j])
+    following = rows[np.searchsorted(abscissa.values[rows], grid).clip(max=len(rows) - 1)]
+    fine = panel.regrouped(following, np.array([0, len(grid)]), panel.design[[i]])
+    for j in range(fine.X.shape[1]):
+        fine.X[:, j] = np.interp(grid, abscissa.values[rows], panel.X[rows, j])
     if abscissa.feature is not None:
-        X[:, abscissa.feature] = grid
+        fine.X[:, abscissa.feature] = grid
     # At a time that was observed, a forecast is for a fresh replicate: no residual carries over.
-    time, y = np.full(len(grid), panel.time[rows[0]]), np.full(len(grid), np.nan)
-    return Panel(X, y, time, np.array([0, len(grid)]), panel.design[[i]], panel.owner)
+    fine.time[:], fine.y[:] = panel.time[rows[0]], np.nan
+    return fine
 
 
 def _trace(
@@ -105,7 +115,7 @@ def _trace(
     band = forecast.quantiles(model, request, threads, levels, noisy, plug_in)
     curve = model.problem(fine, threads).evaluate(history.posterior.phi)
     population = population_curve(model, fine, threads)
-    return _Trace(seen, panel.y[rows], grid, curve, population, band)
+    return _Trace(seen, panel.y[rows], panel.sides[rows], grid, curve, population, band)
 
 
 @defer_interrupts
@@ -181,7 +191,7 @@ def plot_fit(
         one.fill_between(trace.grid, *trace.band.T, color="C0", alpha=0.2, lw=0, label=name)
         one.plot(trace.grid, trace.curve, color="C0", label="Subject")
         one.plot(trace.grid, trace.population, label="Population", **GUIDE)
-        dots(one, trace.x, trace.y, color="0.1", markersize=4)
+        observations(one, trace.x, trace.y, trace.sides, color="0.1", markersize=4)
         one.set_title(f"{schema.group_name} {ids[i]}", fontsize="medium", **VERBATIM)
 
     if ax is None:
@@ -190,11 +200,11 @@ def plot_fit(
         figure.supylabel(schema.response_name, fontsize="medium", **VERBATIM)
         partial = subjects is None and len(chosen) < len(ids)
         figure.legend(
-            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3,
+            *entries(axes), loc="outside upper center", ncols=4,
             frameon=False, title=f"{len(chosen)} of {len(ids)} subjects" if partial else None,
         )  # fmt: skip
     else:
         for one in axes:
             label(one, abscissa.name, schema.response_name)
-        axes[0].legend(frameon=False, fontsize="small")
+        axes[0].legend(*entries(axes), frameon=False, fontsize="small")
     return axes

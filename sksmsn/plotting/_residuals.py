@@ -10,16 +10,18 @@ from scipy import special
 from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import check_choice, check_confidence, check_count
 from sksmsn._utils.interrupts import defer_interrupts
-from sksmsn._utils.typing import Floats
+from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
-from sksmsn.plotting._canvas import BAND, GUIDE, compress_tails, dots, label, panels
+from sksmsn.plotting._canvas import BAND, GUIDE, compress_tails, dots, label, observations, panels
 
 
-def _scatter_with_trend(ax: Axes, x: Floats, residuals: Floats) -> None:
+def _scatter_with_trend(ax: Axes, x: Floats, residuals: Floats, sides: Ints) -> None:
     """Draw the points, and their running 10th, 50th and 90th percentiles."""
     ax.axhline(0, **GUIDE)
-    dots(ax, x, residuals)
+    known = ~np.isnan(residuals)
+    x, residuals, sides = x[known], residuals[known], sides[known]
+    observations(ax, x, residuals, sides)
     bins = bin_rows(x, int(np.clip(len(x) // 35, 3, 10)))
     middles = [np.median(x[rows]) for rows in bins]
     trends = np.transpose([np.quantile(residuals[rows], [0.1, 0.5, 0.9]) for rows in bins])
@@ -44,7 +46,8 @@ def plot_residuals(
     3. Population residuals against normal quantiles. Under heavy tails they are only roughly
        normal, as the weights pull their extremes in; :func:`plot_healy` is the sharper check.
 
-    The red lines follow the 10th, 50th and 90th percentiles.
+    The red lines follow the 10th, 50th and 90th percentiles. Censored rows are triangles, at
+    values drawn from the model.
 
     Parameters
     ----------
@@ -68,15 +71,18 @@ def plot_residuals(
     """
     conditional = ConditionalFit.of(model, X, y, groups)
     abscissa, columns = choose_abscissa(conditional, X, x), conditional.residuals()
-    marginal = columns["population_standardized"]
+    marginal, sides = columns["population_standardized"], conditional.rows.panel.sides
     by_fit, by_x, normal = axes = panels(ax, 3, (3.8, 3.6))
     compress_tails(by_fit, columns["subject_fit"], "x")
-    _scatter_with_trend(by_fit, columns["subject_fit"], columns["subject_standardized"])
+    _scatter_with_trend(by_fit, columns["subject_fit"], columns["subject_standardized"], sides)
     label(
         by_fit, f"Fitted {conditional.model.schema.response_name}", "Standardised subject residual"
     )
-    _scatter_with_trend(by_x, abscissa.values, marginal)
+    _scatter_with_trend(by_x, abscissa.values, marginal, sides)
     label(by_x, abscissa.name, "Standardised population residual")
+    if sides.any():
+        by_fit.legend(frameon=False, fontsize="small")
+    marginal = marginal[~np.isnan(marginal)]
     expected = special.ndtri((np.arange(len(marginal)) + 0.5) / len(marginal))
     normal.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
     dots(normal, expected, np.sort(marginal), alpha=0.9)
@@ -145,7 +151,8 @@ def plot_acf(
     acf, limit = np.empty((2, len(lags)))
     for j, lag in enumerate(lags):
         products = (values[lag:] * values[:-lag])[subject[lag:] == subject[:-lag]]
-        acf[j] = products.mean() / np.mean(values**2)
+        products = products[~np.isnan(products)]
+        acf[j] = products.mean() / np.nanmean(values**2)
         limit[j] = special.ndtri((1 + confidence) / 2) / np.sqrt(len(products))
     (ax,) = panels(ax, 1, (5.6, 3.8))
     ax.bar(lags, 2 * limit, width=1, bottom=-limit, **BAND)

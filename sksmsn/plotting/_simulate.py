@@ -3,6 +3,8 @@
 import numpy as np
 
 from sksmsn._model.simulation import draw_effects, draw_errors
+from sksmsn._solvers.exact.adaptive import at_modes
+from sksmsn._solvers.exact.fit import linearisation_points
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 from sksmsn.diagnostics._conditional import ConditionalFit
@@ -28,11 +30,19 @@ def replicate_estimates(
     far out a draw lies.
     """
     model, panel, points = conditional.model, conditional.rows.panel, conditional.subjects.points
-    linear = model.problem(panel, Threads()).linearise(points).rows
-    jacobian, fitted = linear[:, :-2], linear[:, -1].copy()
+    jacobian, fitted = model.problem(panel, Threads()).jacobian(points)
     population, subject = panel.population(model.theta.beta), panel.subject
     out = np.empty((count, panel.n_subjects, len(model.random)))
     for replicate in out:
+        if panel.is_censored:  # which has no linearised model, so the modes stand in
+            y = replicate_responses(conditional, rng)
+            y = panel.clipped(np.where(np.isnan(y), fitted, y))
+            problem = model.problem(panel._replace(y=y), Threads())
+            with np.errstate(all="ignore"):
+                phi = at_modes(problem, model.theta, population).phi
+                phi = linearisation_points(problem, model.theta, phi)
+            replicate[:] = (phi - population)[:, model.random]
+            continue
         effects, spread = draw_effects(model, panel.n_subjects, rng)
         change = np.einsum("rk,rk->r", jacobian, (population + effects - points)[subject])
         y = fitted + change + draw_errors(model, panel, fitted, spread, rng)

@@ -17,8 +17,8 @@ def objective_at_fit(estimator):
     model = estimator._model
     theta, panel = model.theta, model.training.panel
     problem = model.problem(panel, Threads())
-    expansion = problem.linearise(model.training.points, theta.noise.model)
-    structure = Structure(distribution_of(theta), None, model.random, model.diagonal, theta.noise)
+    expansion = problem.linearise(model.training.points, theta)
+    structure = Structure(distribution_of(theta), None, model.random, model.blocks, theta.noise)
     space, x = coordinates_at(problem, structure, theta, expansion)
     objective = Objective(space, panel, expansion)
     return lambda at, lo=0, hi=panel.n_subjects: value_and_gradient(objective, at, lo, hi), x

@@ -22,7 +22,7 @@ def _strata(errors: Errors) -> tuple[Floats, Floats]:
     between = np.isin(panel.owner, random) | (errors.kind == "sandwich")
     free = ~errors.model.is_fixed
     spent = np.where(between, np.bincount(panel.owner, free)[panel.owner], np.sum(free & ~between))
-    rows_left = np.maximum(panel.sizes - len(random), 0).sum()
+    rows_left = np.maximum(np.bincount(panel.subject, panel.sides == 0) - len(random), 0).sum()
     replicates = np.where(between, panel.n_subjects, max(rows_left, panel.n_subjects))
     return np.maximum(replicates - spent, 0).astype(float), spent
 
@@ -49,7 +49,8 @@ def coefficient_spread(errors: Errors) -> tuple[Floats, Floats]:
     root = np.where(model.is_fixed[:, None], 0.0, errors.root[:p])
     if not np.isfinite(root).all():
         problem = model.problem(model.training.panel, Threads())
-        matrix = beta_information(problem, model.theta, problem.linearise(model.training.points))
+        expansion = problem.linearise(model.training.points, model.theta)
+        matrix = beta_information(problem, model.theta, expansion)
         matrix = np.nan_to_num(problem.basis.T @ matrix @ problem.basis)
         unit = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf) ** -0.5
         inverse = np.linalg.pinv(matrix * unit * unit[:, None], rcond=1e-14, hermitian=True)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from sksmsn._components import dispersion
-from sksmsn._components.error_models import correlation_values, error_values
+from sksmsn._components.error_models import correlation_values, error_values, level_variances
 from sksmsn._components.mixing import LAWS
 from sksmsn._kernels.mixing import CONTAMINATED, STUDENT
 from sksmsn._kernels.noise import COMBINED
+from sksmsn._kernels.panel import LEVEL
 from sksmsn._kernels.records import Parameters
 from sksmsn._model.model import SINGULAR, Model
 from sksmsn._utils.threads import Threads
@@ -31,7 +32,7 @@ class Quantity(NamedTuple):
 def _entries(model: Model) -> tuple[Ints, Ints]:
     """Return the rows and columns of D's free entries."""
     rows, columns = np.triu_indices(len(model.random))
-    free = (rows == columns) | (not model.diagonal)
+    free = model.free_entries[rows, columns]
     return rows[free], columns[free]
 
 
@@ -40,7 +41,7 @@ def values(model: Model, theta: Parameters) -> Floats:
     noise, random = theta.noise, model.random
     return np.concatenate([
         theta.beta,
-        [theta.sigma2],
+        level_variances(theta, model.schema.error_units),
         dispersion.dispersion(theta, random)[_entries(model)],
         dispersion.skewness(theta, random)[1] if model.theta.skewed and len(random) else [],
         dispersion.nu_of(theta) if model.nu_estimated else [],
@@ -103,23 +104,33 @@ def _tails(model: Model) -> list[Quantity]:
     return [Quantity("nu", theta.skewed * (1 if theta.law == STUDENT else 0.5), reason=reason)]
 
 
-def _combined_reasons(model: Model) -> tuple[str, str]:
-    """Return the reasons for σ² and θ, where one part of a combined error has vanished."""
-    fitted = model.problem(model.training.panel, Threads()).evaluate(model.training.points)
-    ratio = abs(fitted) * model.theta.noise.theta
-    if ratio.min() > 100:
-        return ("the error is purely proportional, so only σθ is determined",) * 2
-    return "", "θ is zero, the end of its range" if ratio.max() < 0.01 else ""
+def _scale_reasons(model: Model) -> list[tuple[str, str]]:
+    """Return each level's reasons for σ² and θ, where one part of a combined error has vanished."""
+    noise, panel = model.theta.noise, model.training.panel
+    if noise.model != COMBINED:
+        return [("", "")] * (1 + len(noise.levels))
+    fitted, reasons = model.problem(panel, Threads()).evaluate(model.training.points), []
+    for level, theta in enumerate(error_values(noise)):
+        rows = panel.marks[:, LEVEL] == level if len(noise.levels) else True
+        ratio = abs(fitted[rows & (panel.sides == 0)]) * theta
+        if ratio.min() > 100:
+            reasons.append(("the error is purely proportional, so only σθ is determined",) * 2)
+        else:
+            reasons.append(("", "θ is zero, the end of its range" if ratio.max() < 0.01 else ""))
+    return reasons
 
 
 def quantities(model: Model) -> list[Quantity]:
     """Describe each entry of `values`."""
     noise, coefficients = model.theta.noise, model.schema.coef_names
     combined, order = noise.model == COMBINED, len(noise.serial)
-    for_sigma2, for_theta = _combined_reasons(model) if combined else ("", "")
-    rest = [Quantity("sigma2", 0, reason=for_sigma2), *_effects(model), *_tails(model)]
+    suffixes = [f"[{level}]" for level in model.schema.error_levels] or [""]
+    levels = list(zip(suffixes, _scale_reasons(model), strict=True))
+    rest = [Quantity(f"sigma2{suffix}", 0, reason=why) for suffix, (why, _) in levels]
+    rest += _effects(model) + _tails(model)
     if len(error_values(noise)):
-        rest.append(Quantity("theta", 0 if combined else -np.inf, reason=for_theta))
+        low = 0 if combined else -np.inf
+        rest += [Quantity(f"theta{suffix}", low, reason=why) for suffix, (_, why) in levels]
     if noise.continuous:
         rest.append(Quantity("car1", 0))
     else:

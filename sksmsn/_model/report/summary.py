@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import optimize
 
 from sksmsn._components import dispersion
-from sksmsn._components.error_models import ERROR_MODELS
+from sksmsn._components.error_models import ERROR_MODELS, level_variances
 from sksmsn._components.mixing import LAWS
 from sksmsn._model.advice import (
     GO_EXACT,
@@ -80,16 +80,42 @@ def _columns(model: Model) -> str:
     return ", ".join(shown) or "none"
 
 
-def _residual_sd(model: Model) -> str:
-    """Give the errors' standard deviation, which heavy tails make larger than σ."""
-    theta, law = model.theta, LAWS[model.theta.law]
-    scale = ERROR_MODELS[theta.noise.model].formula.format(theta=theta.noise.theta)
+def _residual_sds(model: Model) -> list[tuple[str, str]]:
+    """Give each level's standard deviation of the errors, which heavy tails make larger than σ."""
+    theta, law, schema = model.theta, LAWS[model.theta.law], model.schema
     if law.has_moment(theta.nu, 2):
-        return f"{np.sqrt(theta.sigma2 * law.inverse_moment(theta.nu, 2)):.4g}{scale}"
-    square = optimize.brentq(
-        lambda d: law.distance_cdf(theta.nu, np.ones(1), np.array([d]))[0] - 0.5, 1e-6, 1e6
-    )
-    return f"{2 * np.sqrt(theta.sigma2 * square) / _NORMAL_IQR:.4g}{scale} (robust: IQR / 1.349)"
+        factor, remark = law.inverse_moment(theta.nu, 2), ""
+    else:
+        square = optimize.brentq(
+            lambda d: law.distance_cdf(theta.nu, np.ones(1), np.array([d]))[0] - 0.5, 1e-6, 1e6
+        )
+        factor, remark = square * (2 / _NORMAL_IQR) ** 2, " (robust: IQR / 1.349)"
+    if schema.weight_col is not None:
+        remark = f" / √{schema.weight_col}{remark}"
+    formula = ERROR_MODELS[theta.noise.model].formula
+    names = [f", {schema.error_by} {level}" for level in schema.error_levels] or [""]
+    sds = np.sqrt(factor * level_variances(theta, schema.error_units))
+    parts = zip(names, sds, [theta.noise.theta, *theta.noise.levels[:, 1]], strict=True)
+    return [
+        (f"Residual SD{name}", f"{sd:.4g}{formula.format(theta=own)}{remark}")
+        for name, sd, own in parts
+    ]
+
+
+def _censoring(model: Model) -> list[tuple[str, str]]:
+    if not model.schema.has_limits:
+        return []
+    panel, sides = model.training.panel, model.training.panel.sides
+    limits = (1, "lower", model.schema.lower_limit), (-1, "upper", model.schema.upper_limit)
+    counts = [
+        f"{np.sum(sides == side):,} at the {name} limit"
+        for side, name, limit in limits
+        if limit is not None
+    ]
+    text = f"{np.count_nonzero(sides):,} rows ({np.mean(sides != 0):.1%}): {', '.join(counts)}"
+    if wholly := np.sum(np.bincount(panel.subject, sides == 0) == 0):
+        text += f"; {wholly:,} subject{'s' * int(wholly > 1)} wholly"
+    return [("Censored", text)]
 
 
 def _overview(estimator: Any, model: Model) -> Section:
@@ -107,8 +133,9 @@ def _overview(estimator: Any, model: Model) -> Section:
         ("Columns", _columns(model)),
         ("Distribution", distribution),
         ("Errors", f"{error}, {schema.correlation or 'uncorrelated'}"),
-        ("Residual SD", _residual_sd(model)),
+        *_residual_sds(model),
         ("Data", data),
+        *_censoring(model),
         ("Log-likelihood", f"{estimator.loglik_:.3f} ({likelihood}, {model.n_params} parameters)"),
         ("AIC", f"{estimator.aic_:.3f}"),
         ("BIC", f"{estimator.bic_:.3f}"),

@@ -64,7 +64,7 @@ class Surface:
 def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = False) -> Surface:
     """Return the training data's surface. With `inside`, a boundary fit is moved just off it."""
     problem, theta, random = model.problem(model.training.panel, threads), model.theta, model.random
-    expansion = problem.linearise(model.training.points)
+    expansion = problem.linearise(model.training.points, theta)
     root, Delta = theta.loadings[random, : len(random)], shift(theta, random)
     if inside and model.on_boundary:
         ridge = np.diag((0.01 * resolution(problem, theta, expansion)[random]) ** 2)

@@ -19,7 +19,7 @@ def at_modes(problem: Problem, theta: Parameters, points: Floats) -> Expansion:
 
     The search starts from `points`, and from the best of some points scattered over the prior.
     """
-    sampler = Sampler(problem, theta, problem.linearise(points))
+    sampler = Sampler(problem, theta, problem.linearise(points, theta))
     dim, modes = sampler.dim, np.empty(points.shape)
     scattered = np.vstack([np.zeros(dim), 1.5 * sobol(dim, _SCATTERED, 6.0).points])
     if theta.skewed:
@@ -37,7 +37,7 @@ def at_modes(problem: Problem, theta: Parameters, points: Floats) -> Expansion:
         modes[part] = sampler.parameters(subjects, best[:, None])[:, 0]
 
     sampler.in_batches(search, len(points), _SCATTERED + 12 * dim)
-    return problem.linearise(modes)
+    return problem.linearise(modes, theta)
 
 
 def efficiency(weights: Floats) -> Floats:
@@ -69,7 +69,7 @@ def _by_nonlinearity(sampler: Sampler, subjects: Ints, precision: Floats) -> Int
     middle, starts, bend = part.evaluate(phi), part.panel.offsets[:-1], np.full(phi.shape, -1.0)
     for j in np.flatnonzero(B.any(axis=1)) if len(middle) else ():
         step = spread * (np.arange(len(B)) == j)
-        up, down = part.evaluate(phi + step) - middle, part.evaluate(phi - step) - middle
+        up, down = (part.panel.scaled(part.evaluate(phi + s) - middle) for s in (step, -step))
         sums = [np.add.reduceat(np.append(v**2, 0), starts) for v in (up + down, up - down)]
         bend[:, j] = np.nan_to_num(sums[0] / (sums[0] + sums[1] + 1e-300), nan=1.0)
     return np.argsort(-bend.round(6), axis=1, kind="stable")

@@ -70,7 +70,7 @@ class Ascent:
 
     def _choose_coordinates(self) -> None:
         """Start from the linearised curvature, which is nearly the exact one and far cheaper."""
-        expansion = self.problem.linearise(self.points)
+        expansion = self.problem.linearise(self.points, self.theta)
         self._space, x = coordinates_at(self.problem, self.structure, self.theta, expansion)
         axes = whitening_axes(self.problem, self._space, expansion)
         if np.linalg.norm(axes, axis=0).max() > 100:  # a narrow valley, whose floor looks level

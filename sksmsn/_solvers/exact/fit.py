@@ -3,7 +3,8 @@
 import numpy as np
 
 from sksmsn._components.dispersion import distribution_of, inside_boundary, shift, with_effects
-from sksmsn._components.mixing import Distribution
+from sksmsn._components.mixing import LAWS, Distribution
+from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.records import Parameters
 from sksmsn._solvers import starts
 from sksmsn._solvers.exact.ascent import Ascent, fine, rough
@@ -11,7 +12,7 @@ from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
-from sksmsn._solvers.ridges import find_ridge
+from sksmsn._solvers.ridges import find_ridge, hidden_steps
 from sksmsn._solvers.space import parameter_scale, resolution
 from sksmsn._utils.threads import CHUNK
 from sksmsn._utils.typing import Floats
@@ -24,7 +25,7 @@ _FAR = 0.1
 
 def linearisation_points(problem: Problem, theta: Parameters, modes: Floats) -> Floats:
     """Return each subject's point for the paper's linearised model, or its mode if it has none."""
-    expansion = problem.linearise(modes)
+    expansion = problem.linearise(modes, theta)
     posterior, gaps = AitkenRelaxation(problem, theta, expansion).iterate(theta, 30, 1e-8)
     return np.where((gaps < 1e-4)[:, None], posterior.phi, modes)
 
@@ -40,7 +41,7 @@ class ExactSearch:
     def _climb(self, theta: Parameters, points: Floats) -> Ascent:
         """Climb from just inside the boundary, where the coordinates are not stationary."""
         problem, random = self.problem, self.structure.random
-        unit = resolution(problem, theta, problem.linearise(points))
+        unit = resolution(problem, theta, problem.linearise(points, theta))
         # A curve that is flat here has no resolution to speak of.
         spread = np.linalg.norm(theta.loadings[:, : len(random)], axis=1)
         unit = np.minimum(unit, np.hypot(spread, 1e4 * problem.steps))
@@ -59,7 +60,7 @@ class ExactSearch:
             nu = law.starts[0] if structure.nu is None else structure.nu
             run = self._climb(starts.tail_start(run.theta, law, nu), run.points)
         if skewed and not theta.skewed and len(structure.random) and run.loglik > -np.inf:
-            expansion = self.problem.linearise(run.points)
+            expansion = self.problem.linearise(run.points, run.theta)
             directions = starts.skew_directions(len(structure.random), self.settings)
             thetas = starts.skew_starts(
                 self.problem, structure.random, run.theta, expansion, directions
@@ -77,6 +78,9 @@ class ExactSearch:
         theta, random = fit.theta, self.structure.random
         if theta.skewed and not shift(theta, random).any():  # symmetry is a stationary point
             theta = with_effects(theta, random, theta.loadings[random, :-1], None)
+        # With censored rows the linearised fit is too rough to rule heavy tails out.
+        if self.problem.is_censored and self.structure.nu is None and _has_light_tails(theta):
+            theta = theta._replace(law=NORMAL, nu=(0.0, 0.0))
         return self._grow(theta, fit.points)
 
     def _from_pooled(self, beta: Floats) -> list[Ascent]:
@@ -90,6 +94,18 @@ class ExactSearch:
 
     def _is_sound(self, run: Ascent) -> bool:
         return run.converged and find_ridge(self.problem, run.theta, run.points) is None
+
+    def _beyond_limits(self, theta: Parameters, points: Floats) -> Floats | None:
+        """Mark the coefficients that only censored rows inform, which have no finite estimate."""
+        for step, shares in hidden_steps(self.problem, theta, points):
+            moved = self.problem.panel.population(step) * ~theta.loadings.any(axis=1)
+            here, *others = (
+                self._height(theta._replace(beta=theta.beta + sign * step), points + sign * moved)
+                for sign in (0, -1, 1)
+            )
+            if max(others) > here - 0.3:
+                return shares
+        return None
 
     def fit(self, linearised: Fit, pooled: Pooled, rivals: list[Fit]) -> Fit:
         """Return the maximum. `rivals` are linearised fits in other parts of a rough surface."""
@@ -117,11 +133,18 @@ class ExactSearch:
         integral = Integral(problem, theta, points, tol)
         scale = parameter_scale(problem, theta, integral.sampler.expansion)
         ridge = find_ridge(problem, theta, best.points)
+        if ridge is None and problem.is_censored:
+            ridge = self._beyond_limits(theta, best.points)
         converged = best.converged and ridge is None
         if converged:
             integral.warn_if_rough()
         n_iter = max(best.n_iter, 1)  # finding the start to be the maximum takes one
         return Fit(theta, integral.posterior, points, scale, converged, n_iter, ridge)
+
+
+def _has_light_tails(theta: Parameters) -> bool:
+    law = LAWS[theta.law]
+    return law.inverse_moment(theta.nu, 2) * law.inverse_moment(theta.nu, -2) < 1.001
 
 
 def _height_of(run: Ascent) -> float:

@@ -45,8 +45,11 @@ class Integral:
     ) -> None:  # fmt: skip
         make, self._separately = Sampler if separately else Sampler.aligned, separately
         self.sampler = make(problem, theta, at_modes(problem, theta, points))
+        self.tol, self._asked, size = tol, tol, problem.panel.n_subjects
+        if most_nodes is None and problem.is_censored:  # a few would use up everyone's allowance
+            censored = np.bincount(problem.panel.subject, problem.panel.sides != 0) > 0
+            self.tol *= max(censored.mean(), 0.1) ** 0.5
         most_nodes = _MOST_NODES if most_nodes is None else most_nodes
-        self.tol, size = tol, problem.panel.n_subjects
         self._linearised = problem.posterior(theta, self.sampler.expansion)
         self.posterior = Posterior(*(part.copy() for part in self._linearised))
         self.errors, self._mismatch = np.full(size, np.inf), np.zeros(size)
@@ -186,7 +189,7 @@ class Integral:
         return results
 
     def warn_if_rough(self) -> None:
-        errors, tol = self.errors, self.tol
+        errors, tol = self.errors, self._asked
         if not self.error <= 2 * tol * len(errors) ** 0.5:
             warn(
                 f"The exact log-likelihood may be off by {self.error:.2g}: the largest integration "

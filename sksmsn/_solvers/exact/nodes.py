@@ -153,7 +153,10 @@ class Sampler:
         panel, top = self.problem.panel, np.zeros(self.problem.panel.n_subjects)
         seen = panel.sizes > 0
         if seen.any():
-            top[seen] = np.maximum.reduceat(panel.y, panel.offsets[:-1][seen])
+            y = np.where(panel.sides, -np.inf, panel.y) if self.problem.is_censored else panel.y
+            top[seen] = np.maximum.reduceat(y, panel.offsets[:-1][seen])
+        if hasattr(self, "turn"):  # in a sum, wholly censored subjects must not all err alike
+            top[np.isinf(top)] = np.arange(np.isinf(top).sum())
         return top.view(np.uint64)
 
     def parameters(self, subjects: Ints, x: Floats) -> Floats:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from sksmsn._components.error_models import count_noise
 from sksmsn._components.penalty import penalty_at
 from sksmsn._kernels.anchors import Anchored
 from sksmsn._kernels.coordinates import Coordinates, pull_back, unpack
@@ -15,7 +16,7 @@ from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.exact.nodes import Nodes, Sampler, normalise
 from sksmsn._solvers.problem import Problem
-from sksmsn._solvers.space import count_noise, typical_variance
+from sksmsn._solvers.space import typical_variance
 from sksmsn._utils.typing import Floats, Ints
 
 _NOISE_STEP = 1e-6
@@ -111,6 +112,9 @@ def _keep(sampler: Sampler, nodes: Nodes) -> tuple[Ints, Floats, Floats, Floats,
     if nodes.path is not None and nodes.path.size:
         phi = nodes.path[kept].reshape(-1, k)
         repeated = sampler.problem.take(owners.repeat(sampler.depth)).alone()
-        precision = repeated.precisions(sampler.theta, repeated.linearise(phi), np.arange(len(phi)))
+        expansion = repeated.linearise(
+            phi, sampler.theta, nodes.exact.u[kept].repeat(sampler.depth)
+        )
+        precision = repeated.precisions(sampler.theta, expansion, np.arange(len(phi)))
         precision[~(abs(precision).sum(axis=(1, 2)) < 1e100)] = 0
     return owners, nodes.x[kept], nodes.log_weights[kept], phi, precision

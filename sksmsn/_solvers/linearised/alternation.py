@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksmsn._components.error_models import count_noise
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
@@ -14,7 +15,7 @@ from sksmsn._solvers.linearised.expansion_points import (
     find_expansion_points,
 )
 from sksmsn._solvers.problem import Curvature, Fit, Problem, Settings, Structure
-from sksmsn._solvers.space import coordinates_at, count_noise, parameter_scale
+from sksmsn._solvers.space import coordinates_at, parameter_scale
 from sksmsn._utils.threads import CHUNK
 from sksmsn._utils.typing import Floats
 
@@ -85,7 +86,7 @@ class Alternation:
         if self.n_iter // _TURN % 2 and self.gap < _NEAR:
             self._anderson = self._anderson or AndersonAcceleration(self.relaxation.scale)
             move = self._anderson.propose(self.expansion.phi, self.posterior.phi)
-            self.problem.move(self.expansion, move, self.theta.noise.model, guarded=True)
+            self.problem.move(self.expansion, move, self.theta, self.posterior.weight)
         elif self.n_iter:
             self._anderson = None
             self.relaxation.move(self.theta)
@@ -120,7 +121,7 @@ class Alternation:
         if not self.converged and self.gap != self.closest.gap:
             self.optimiser = BFGS(self.closest.x)
             self.optimiser.value = self.closest.loglik
-            self.expansion = self.problem.linearise(self.closest.points)
+            self.expansion = self.problem.linearise(self.closest.points, self.closest.theta)
             self.relaxation = AitkenRelaxation(self.problem, self.closest.theta, self.expansion)
             self._look()
         return self
@@ -165,7 +166,7 @@ def resume(problem: Problem, structure: Structure, settings: Settings, theta: Pa
 def curvature_at(
     problem: Problem, structure: Structure, theta: Parameters, points: Floats
 ) -> Curvature:
-    expansion = problem.linearise(points)
+    expansion = problem.linearise(points, theta)
     space, x = coordinates_at(problem, structure, theta, expansion)
     optimiser = BFGS(x)
     optimiser.measure(Objective(space, problem.panel, expansion))
@@ -179,7 +180,7 @@ def fit_at(
     """Return the fit at given parameters, settling the subjects from `points` if they will."""
     expansion, posterior, unsettled = find_expansion_points(problem, theta, points)
     if unsettled:
-        expansion = problem.linearise(points)
+        expansion = problem.linearise(points, theta)
         posterior = problem.posterior(theta, expansion)._replace(phi=points)
     scale = parameter_scale(problem, theta, expansion)
     return Fit(theta, posterior, posterior.phi, scale, converged, n_iter)

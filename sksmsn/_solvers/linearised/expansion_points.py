@@ -27,10 +27,11 @@ class AitkenRelaxation:
         variance = typical_variance(theta, self.problem.level) + 1e-6 * self.problem.spread**2
         state = self._gap, self._factor, self._size, self._move
         self.problem.over_subjects(relax, self.expansion, posterior, variance, self.scale, *state)
+        self._weights = posterior.weight
         return self._size
 
     def move(self, theta: Parameters) -> None:
-        self.problem.move(self.expansion, self._move, theta.noise.model, guarded=True)
+        self.problem.move(self.expansion, self._move, theta, self._weights)
 
     def iterate(
         self, theta: Parameters, most_steps: int, tol: float = 1e-13
@@ -71,7 +72,7 @@ def find_expansion_points(
     problem: Problem, theta: Parameters, start: Floats
 ) -> tuple[Expansion, Posterior, int]:
     """Find each subject's expansion point at fixed parameters; count those that were not found."""
-    expansion = problem.linearise(start)
+    expansion = problem.linearise(start, theta)
     problem.require_defined(
         expansion, theta.noise.model, "the fitted parameters", "Check these rows of X."
     )

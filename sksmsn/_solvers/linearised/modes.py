@@ -38,7 +38,7 @@ class ModeSearch:
     def probe(self, direction: Floats) -> Posterior | None:
         """Return the posterior at rest, with no likelihood for subjects that came home or roam."""
         problem, theta, expansion = self.problem, self.theta, self.expansion.copy()
-        problem.move(expansion, self._roots @ (_PUSH * direction), theta.noise.model, guarded=True)
+        problem.move(expansion, self._roots @ (_PUSH * direction), theta, self.home.weight)
         relaxation = None
         for _ in range(_MOST_STEPS):
             posterior = problem.posterior(theta, expansion)

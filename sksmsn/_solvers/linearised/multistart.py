@@ -42,7 +42,7 @@ class Multistart:
         self, theta: Parameters, points: Floats, kind: type[Alternation] = Alternation
     ) -> list[Alternation]:
         """Return the run from these expansion points, or none if the curve is undefined there."""
-        expansion = self.problem.linearise(points, theta.noise.model)
+        expansion = self.problem.linearise(points, theta)
         defined = self.problem.is_defined(expansion, theta.noise.model)
         return [self.run(theta, expansion, kind)] if defined else []
 

@@ -23,6 +23,8 @@ def _start_from(
         return []
     plain = starts.normal_start(problem, multistart.structure.random, beta, expansion)
     theta = starts.noise_start(problem, plain, noise)
+    if problem.is_censored:
+        expansion = problem.linearise(expansion.phi, theta)
     if width is not None:
         wide = theta._replace(loadings=width * theta.loadings)
         AitkenRelaxation(problem, wide, expansion).iterate(wide, 20, 1e-2)

@@ -1,0 +1,77 @@
+"""Fill in censored responses, so that residuals and distances keep their usual distributions."""
+
+import numpy as np
+from scipy import special
+
+from sksmsn._components.mixing import LAWS
+from sksmsn._kernels.noise import row_scales
+from sksmsn._kernels.panel import Panel
+from sksmsn._model.model import Model, Subjects
+from sksmsn._solvers.exact.adaptive import at_modes, propose
+from sksmsn._solvers.exact.fit import linearisation_points
+from sksmsn._solvers.exact.nodes import Sampler
+from sksmsn._solvers.exact.rules import hermite
+from sksmsn._utils.threads import Threads
+from sksmsn._utils.typing import Floats, Ints
+
+_NODES, _WEIGHTS = 256, 2048
+
+
+def _choose(logs: Floats, rng: np.random.Generator) -> Ints:
+    """Draw one position in each row, by its log weight."""
+    return (np.nan_to_num(logs, nan=-np.inf) + rng.gumbel(size=logs.shape)).argmax(axis=-1)
+
+
+def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) -> Floats:
+    """Draw φ, then U, then the censored responses, each given the data and those before it."""
+    problem, theta, everyone = model.problem(panel, Threads()), model.theta, np.arange(len(points))
+    sampler = Sampler.aligned(problem, theta, at_modes(problem, theta, points))
+
+    def latent(part: slice) -> Floats:
+        subjects = everyone[part]
+        if not sampler.dim:
+            return sampler.draw(subjects, hermite(())).x[:, 0]
+        nodes = sampler.draw_adapted(subjects, _NODES, propose(sampler, subjects))
+        return nodes.x[np.arange(len(subjects)), _choose(nodes.log_weights + nodes.exact.log, rng)]
+
+    x = np.concatenate([latent(slice(lo, lo + 64)) for lo in everyone[::64]])
+    fitted = problem.evaluate(sampler.parameters(everyone, x[:, None])[:, 0])
+    scales = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, fitted)
+    residuals, sides, y = (panel.y - fitted) / scales, panel.sides, panel.y.copy()
+    prior = LAWS[theta.law].draw(theta.nu, _WEIGHTS, rng)
+    for i in everyone:
+        rows = np.arange(*panel.offsets[i : i + 2])
+        known, rows = np.append(residuals[rows[sides[rows] == 0]], x[i]), rows[sides[rows] != 0]
+        log_cdfs = special.log_ndtr(np.outer(np.sqrt(prior), sides[rows] * residuals[rows]))
+        j = _choose(
+            0.5 * (len(known) * np.log(prior) - prior * (known @ known)) + log_cdfs.sum(1), rng
+        )
+        errors = special.ndtri_exp(log_cdfs[j] + np.log(rng.uniform(size=len(rows))))
+        y[rows] = fitted[rows] + sides[rows] * scales[rows] * errors / np.sqrt(prior[j])
+    return y
+
+
+@np.errstate(all="ignore")
+def completed(model: Model, subjects: Subjects) -> Subjects:
+    """Return the subjects with each censored response drawn from its conditional distribution.
+
+    The draws are the same on every call. Subjects keep the conditional means that the data give.
+    """
+    panel, theta = subjects.panel, model.theta
+    if not panel.is_censored:
+        return subjects
+    chosen, y = np.unique(panel.subject[panel.sides != 0]), panel.y.copy()
+    points, distance = subjects.points.copy(), subjects.posterior.distance.copy()
+    y[panel.rows_of(chosen)] = _draw(
+        model, panel.take(chosen), points[chosen], np.random.default_rng(0)
+    )
+    whole = panel.without_limits()._replace(y=y)
+    # Where a curve of zero leaves an error no scale, there is nothing to draw.
+    fitted = model.problem(panel, Threads()).evaluate(points)
+    void = row_scales(theta.noise, panel, fitted) == 0
+    y[void], whole.marks[void] = panel.y[void], panel.marks[void]
+    problem = model.problem(whole.take(chosen), Threads())
+    points[chosen] = linearisation_points(problem, theta, points[chosen])
+    expansion = problem.linearise(points[chosen], theta)
+    distance[chosen] = problem.posterior(theta, expansion).distance
+    return Subjects(subjects.ids, whole, points, subjects.posterior._replace(distance=distance))
