@@ -26,4 +26,4 @@ class ApproximationWarning(UserWarning):
 
 
 class IntegrationWarning(UserWarning):
-    """An integral over the random effects is less accurate than was asked for."""
+    """An integral over the random effects, or an ODE's solution, is not accurate enough."""

@@ -9,7 +9,7 @@ LAYERS = [
     "_utils exceptions",
     "_kernels",
     "_components",
-    "_eta distributions",
+    "_eta distributions dosing",
     "_input",
     "_solvers curves",
     "_model datasets",

@@ -1,27 +1,33 @@
 """Catch mistakes in ``eta`` by calling it from Python, where its errors can be read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from sksmsn._eta.native import NativeCurve, call_in_python
+from sksmsn._eta.native import Native, NativeCurve, call_in_python
+from sksmsn._eta.native_system import NativeSystem
 from sksmsn._kernels.panel import Panel
 from sksmsn._utils.typing import Eta, Floats, Ints
 
 #: The rows tried of one subject, and of all subjects together.
 _OF_ONE, _POOLED = 64, 4096
+HOW_COMPILED_DIFFERS = (
+    "Compiled integers overflow and have no negative powers, and True + True is 2. So write "
+    "numbers as floats (10.0 ** k, not 10 ** k), and join conditions with | and &. eta must also "
+    "draw no random numbers."
+)
 
 
-def call(function: Eta, phi: Floats, X: Floats, advice: str) -> Floats:
+def call(function: Eta, phi: Floats, X: Floats, advice: Callable[[], str] = str) -> Floats:
     """Call the curve, and turn its failures into messages about `eta`."""
     try:
         values = call_in_python(function, phi, X)
     except Exception as error:
-        raise ValueError(f"eta raised {type(error).__name__}: {error}. {advice}") from error
+        raise ValueError(f"eta raised {type(error).__name__}: {error}. {advice()}") from error
     if values.shape != (len(X),) or values.dtype.kind not in "fiub":
         raise ValueError(
             f"eta must return one real number for each row of X, of shape ({len(X)},), but it "
-            f"returned shape {values.shape} and dtype {values.dtype}. {advice}"
+            f"returned shape {values.shape} and dtype {values.dtype}. {advice()}"
         )
     return values.astype(float)
 
@@ -29,7 +35,7 @@ def call(function: Eta, phi: Floats, X: Floats, advice: str) -> Floats:
 def attempt(function: Eta, phi: Floats, X: Floats) -> Floats:
     """Call the curve, with NaN where it fails."""
     try:
-        return call(function, phi, X, "")
+        return call(function, phi, X)
     except ValueError:
         return np.full(len(X), np.nan)
 
@@ -82,9 +88,7 @@ def compare_compiled(
         row = clear.argmax()
         raise ValueError(
             f"eta gives {values[row]:.6g} when compiled, but {expected[row]:.6g} in Python, for "
-            f"the row {X[row].tolist()}. Compiled integers overflow and have no negative powers, "
-            "and True + True is 2. So write numbers as floats (10.0 ** k, not 10 ** k), and join "
-            "conditions with | and &. eta must also draw no random numbers."
+            f"the row {X[row].tolist()}. {HOW_COMPILED_DIFFERS}"
         )
     if at_init and wrong.mean() > 0.25:  # a jump in the curve explains only a few rows
         raise ValueError(
@@ -93,7 +97,9 @@ def compare_compiled(
         )
 
 
-def check_rowwise(function: Eta, phi: Floats, X: Floats, whole: Floats, advice: str) -> None:
+def check_rowwise(
+    function: Eta, phi: Floats, X: Floats, whole: Floats, advice: Callable[[], str]
+) -> None:
     """Raise if splitting one subject's rows changes their values."""
     if len(X) < 2:
         return
@@ -122,11 +128,16 @@ def columns_read(function: Eta, phi: Floats, samples: list[Floats]) -> list[bool
     return [any(is_read(j, X) for X in samples) for j in range(samples[0].shape[1])]
 
 
-def explain_failure(function: Eta, phi: Floats, X: Floats, where: str, fix: str) -> ValueError:
+def explain_failure(
+    curve: Native, phi: Floats, panel: Panel, i: int, where: str, fix: str
+) -> ValueError:
     """Return the error for a subject whose curve or Jacobian is not finite."""
-    values = call(function, phi, X, f"That was at {where}, with phi = {phi.tolist()}. {fix}")
-    bad = np.flatnonzero(~np.isfinite(values))
-    what = f"it gives {values[bad[0]]} for the row {X[bad[0]].tolist()}" if len(bad) else (
-        "its values or derivatives overflow"
-    )  # fmt: skip
+    X, what = panel.features_of(i), "its values or derivatives overflow"
+    if isinstance(curve, NativeSystem):
+        what = curve.explain(phi, X, panel.events)
+    elif isinstance(curve, NativeCurve):
+        advice = f"That was at {where}, with phi = {phi.tolist()}. {fix}"
+        values = call(curve.function, phi, X, lambda: advice)
+        if len(bad := np.flatnonzero(~np.isfinite(values))):
+            what = f"it gives {values[bad[0]]} for the row {X[bad[0]].tolist()}"
     return ValueError(f"eta is not finite at {where}: with phi = {phi.tolist()}, {what}. {fix}")

@@ -1,16 +1,20 @@
 """Compile ``eta(phi, X)``, and the helpers that it calls, to a C function."""
 
 import inspect
+import os
+import pickle
 import re
 import warnings
+from contextlib import suppress
+from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba import carray, cfunc, types
+from numba import carray, types
 
 from sksmsn._eta.scope import attributes_read, cells_read, globals_read, is_library, plain_function
-from sksmsn._kernels.jit import PIPELINE, checked
+from sksmsn._kernels.jit import LEAN, PIPELINE, checked, compile_entry
 from sksmsn._kernels.pointers import call_address, floats_at, ints_at
 from sksmsn._utils.typing import Eta
 
@@ -27,6 +31,8 @@ _VIEWS = {
 #: Numba does not free a function's arrays when it raises. Each such call is charged its rows and
 #: a few more for the arrays' headers, and past this total, about a megabyte, Python takes over.
 LEAK_BUDGET, _HEADERS = 50_000, 20
+#: What marks the files of compiled curves, and how many of them a folder keeps.
+_TAG, _MOST_KEPT = "_curve_", 400
 
 
 def _without_keyword_only(function: FunctionType) -> tuple[CodeType, tuple[Any, ...] | None]:
@@ -40,8 +46,12 @@ def _without_keyword_only(function: FunctionType) -> tuple[CodeType, tuple[Any, 
     return code, (*(function.__defaults__ or ()), *defaults)
 
 
-def _jit_deeply(value: Any, reader: FunctionType | None, done: dict[Any, Any]) -> Any:
+def jit_deeply(function: Any, digest: str | None, inline: bool = False) -> Any:
     """Jit a copy of a function and of the helpers that it calls, directly or through modules."""
+    return _jit_deeply(function, None, {"options": (digest, inline)})
+
+
+def _jit_deeply(value: Any, reader: FunctionType | None, done: dict[Any, Any]) -> Any:
     if isinstance(value, ModuleType) and reader is not None and not is_library(value):
         if (key := (id(value), id(reader))) not in done:
             done[key] = ModuleType(value.__name__)
@@ -52,10 +62,12 @@ def _jit_deeply(value: Any, reader: FunctionType | None, done: dict[Any, Any]) -
     if function is None:
         return value
     if id(function) not in done:
-        scope = {"__name__": function.__globals__.get("__name__") or "__main__"}
+        scope = {"__name__": __name__}  # which code from the disk imports, so it must exist
         cells = tuple(CellType() for _ in function.__closure__ or ())
         code, defaults = _without_keyword_only(function)
-        done[id(function)] = checked(FunctionType(code, scope, None, defaults, cells))
+        done[id(function)] = checked(
+            FunctionType(code, scope, None, defaults, cells), *done["options"]
+        )
         for name, item in globals_read(function).items():
             scope[name] = _jit_deeply(item, function, done)
         for j, item in cells_read(function).items():
@@ -63,38 +75,67 @@ def _jit_deeply(value: Any, reader: FunctionType | None, done: dict[Any, Any]) -
     return done[id(function)]
 
 
-def _entry_point(jitted: Any) -> Any:
-    @cfunc(SIGNATURE, locals=_VIEWS, **PIPELINE)
-    def call(
-        curve: int, phi_at: int, k: int, X_at: int, n: int, m: int, out_at: int, events: int
-    ) -> None:
-        state, out = ints_at(curve), floats_at(out_at)
-        if state[LEAKED] > LEAK_BUDGET:
-            call_address(state[FALLBACK], (curve, phi_at, k, X_at, n, m, out_at, events))
-            return
-        phi, X, filled = carray(floats_at(phi_at), k), carray(floats_at(X_at), (n, m)), 0
+jitted: Any = None  # each compiled copy of `_entry` has its own
+
+
+def _entry(
+    curve: int, phi_at: int, k: int, X_at: int, n: int, m: int, out_at: int, events: int
+) -> None:
+    state, out = ints_at(curve), floats_at(out_at)
+    if state[LEAKED] > LEAK_BUDGET:
+        call_address(state[FALLBACK], (curve, phi_at, k, X_at, n, m, out_at, events))
+        return
+    phi, X, filled = carray(floats_at(phi_at), k), carray(floats_at(X_at), (n, m)), 0
+    try:
+        values = jitted(phi, X)
+        if len(values) == n:
+            for row in range(n):
+                out[row] = values[row]
+            filled = n
+    except Exception:
+        state[LEAKED] += n + _HEADERS
+    for row in range(filled, n):
+        out[row] = np.nan
+
+
+def _prune(entry: Any) -> None:
+    """Delete the oldest compiled curves beside this one, since each edit of a curve adds one."""
+    with suppress(AttributeError, OSError):
+        files = sorted(Path(entry._cache.cache_path).glob(f"*{_TAG}*.nb[ic]"), key=os.path.getmtime)
+        for file in files[: -2 * _MOST_KEPT]:
+            file.unlink()
+
+
+def compile_copy(
+    template: Any, signature: Any, scope: dict[str, Any], digest: str | None, lean: bool = False,
+    **options: Any,
+) -> Any:  # fmt: skip
+    """Compile a function with some of its globals replaced. With a `digest`, keep it on disk."""
+    copy = FunctionType(template.__code__, template.__globals__ | scope)
+    copy.__qualname__ += f"{_TAG}{digest}"
+    options |= LEAN if lean else PIPELINE
+    with warnings.catch_warnings(action="ignore"):  # Numba's performance hints
         try:
-            values = jitted(phi, X)
-            if len(values) == n:
-                for row in range(n):
-                    out[row] = values[row]
-                filled = n
-        except Exception:
-            state[LEAKED] += n + _HEADERS
-        for row in range(filled, n):
-            out[row] = np.nan
-
-    return call
+            entry = compile_entry(copy, signature, digest is not None, **options)
+        except (OSError, EOFError, pickle.PickleError):  # a full disk, or a damaged file
+            return compile_entry(copy, signature, False, **options)
+    if digest is not None and not entry.cache_hits:
+        _prune(entry)
+    return entry
 
 
-def compile_curve(function: Eta) -> Any:
+def explain_refusal(error: Exception) -> str:
+    lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()
+    causes = [line.strip() for line in lines if line.strip() and "Failed in" not in line]
+    return " ".join(causes[:1]) or type(error).__name__
+
+
+def compile_curve(function: Eta, digest: str | None) -> Any:
     """Return a Numba cfunc, or the reason why there is none."""
     if plain_function(function) is None:
         return f"it is a {type(function).__name__}, not a plain function"
     try:
-        with warnings.catch_warnings(action="ignore"):  # Numba's performance hints
-            return _entry_point(_jit_deeply(function, None, {}))
+        scope = {"jitted": jit_deeply(function, digest)}
+        return compile_copy(_entry, SIGNATURE, scope, digest, locals=_VIEWS)
     except Exception as error:  # Numba raises many kinds
-        lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()
-        causes = [line.strip() for line in lines if line.strip() and "Failed in" not in line]
-        return " ".join(causes[:1]) or type(error).__name__
+        return explain_refusal(error)

@@ -7,6 +7,7 @@ a fresh copy for every task, so identity would also recompile.
 import hashlib
 from collections.abc import Hashable
 from enum import Enum, EnumMeta
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -20,8 +21,11 @@ from sksmsn._eta.scope import (
     plain_function,
     read_code,
 )
+from sksmsn._kernels.jit import SYSTEMS_DIGEST, source_digest
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes)
+#: The package's code that is compiled along with a curve.
+_OWN_CODE = source_digest(Path(__file__).parent, SYSTEMS_DIGEST)
 
 
 class _UnknownError(Exception):
@@ -71,6 +75,26 @@ def _key(value: Any, seen: dict[int, int], named: bool = False) -> Hashable:
     if _is_constant(value):
         return value
     raise _UnknownError
+
+
+def _text(key: Any) -> str:
+    if isinstance(key, tuple):
+        return f"({','.join(map(_text, key))})"
+    if type(key) in _SCALARS or (isinstance(key, np.ufunc) and vars(np).get(key.__name__) is key):
+        return repr(key)
+    name = getattr(key, "__qualname__", "<")
+    if "<" in name or not is_library(key):
+        raise _UnknownError
+    return f"{key.__module__}.{name}"
+
+
+def stable_digest(key: Hashable | None) -> str | None:
+    """Return a name for a key that holds in every process, or None if there is none."""
+    try:
+        text = None if key is None else f"{_text(key)} {np.__version__} {_OWN_CODE}"
+    except _UnknownError:
+        return None
+    return text and hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def fingerprint(function: Any) -> Hashable | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 from sksmsn._eta import checks, snapshot
@@ -57,6 +57,11 @@ class FrozenCurve:
     def is_linear(self) -> bool:
         return self.function is linear
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the curve is known to have no kink."""
+        return self.built_in
+
     def freeze(self, phi: Floats | None = None, X: Floats | None = None) -> Self:
         """Return the curve with its function copied, unless the copy gives other values here."""
         if self.built_in:
@@ -82,22 +87,24 @@ class FrozenCurve:
             native(phi, X)  # which times it
         return native
 
-    def check_at_init(self, init: Floats, names: Sequence[str], panel: Panel) -> None:
-        """Try the curve on the longest subject, whole and in parts, then on all the others."""
-        native, X = self.native, panel.features_of(int(panel.sizes.argmax()))[:64]
+    def prepared(self, init: Floats, names: Sequence[str], panel: Panel) -> Self:
+        """Freeze the curve, and try it on the longest subject, whole and in parts, then on all."""
+        curve = self.freeze(init, panel.features_of(0)[:64])
+        native, X = curve.native, panel.features_of(int(panel.sizes.argmax()))[:64]
         if self.built_in:
-            return
-        advice = advice_for(self.function, self.arguments, names, X.shape[1], "init")
+            return curve
+        advice = partial(advice_for, self.function, self.arguments, names, X.shape[1], "init")
         whole = checks.call(native.function, init, X, advice)
         checks.compare_compiled(native, init, X, whole, at_init=True)
         checks.check_rowwise(native.function, init, X, whole, advice)
         # A parameter that starts at zero would hide its term.
-        self.check_rows(checks.nudged(init, 0.01), panel.X)
+        curve.check_rows(checks.nudged(init, 0.01), panel)
+        return curve
 
-    def check_rows(self, phi: Floats, X: Floats) -> None:
+    def check_rows(self, phi: Floats, panel: Panel) -> None:
         """Compare the compiled curve with Python's, on rows from all over the data."""
         if not self.built_in and self.native.is_compiled:
-            X = checks.scattered_rows(X)
+            X = checks.scattered_rows(panel.X)
             checks.compare_compiled(
                 self.native, phi, X, checks.attempt(self.native.function, phi, X)
             )
@@ -111,7 +118,7 @@ class FrozenCurve:
             values = checks.attempt(native.function, points[i], X)
             checks.compare_compiled(native, points[i], X, values)
             record.append((points[i].copy(), X.copy(), values))
-        self.check_rows(points.mean(axis=0), panel.X)
+        self.check_rows(points.mean(axis=0), panel)
         curve = replace(self, record=record)
         vars(curve)["native"] = native
         return curve

@@ -5,22 +5,24 @@ import os
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sksmsn._eta.compiling import LEAK_BUDGET, LEAKED, compile_curve
-from sksmsn._eta.fingerprint import fingerprint
+from sksmsn._eta.fingerprint import fingerprint, stable_digest
 from sksmsn._kernels.jit import require_jit
 from sksmsn._utils.interrupts import check_interrupt, hold, interruptibly
 from sksmsn._utils.messages import warn
-from sksmsn._utils.typing import Eta, Floats
+from sksmsn._utils.typing import Eta, Floats, Ints
 from sksmsn.exceptions import SlowEtaWarning
+
+T = TypeVar("T")
 
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 8)
 _CACHE_SIZE = 128
-_cache: OrderedDict[Hashable, "NativeCurve"] = OrderedDict()
+_cache: OrderedDict[Hashable, Any] = OrderedDict()
 #: One guards the cache. The other is held while any curve runs in Python, as it may keep state.
 _cache_lock, _python_lock = threading.RLock(), threading.RLock()
 
@@ -34,65 +36,67 @@ if hasattr(os, "register_at_fork"):  # the thread that held one does not exist i
     os.register_at_fork(after_in_child=_renew_locks)
 
 
-def call_in_python(function: Eta, phi: Floats, X: Floats) -> np.ndarray:
-    """Call a curve on copies of its arguments, from one thread at a time."""
+def call_locked(function: Callable[[], Any]) -> np.ndarray:
+    """Run a user's code, from one thread at a time."""
     with _python_lock, np.errstate(all="ignore"):
-        return np.array(interruptibly(function, phi.copy(), X.copy()))
+        return np.array(interruptibly(function))
 
 
-def _view(address: int, size: int) -> Floats:
+def call_in_python(function: Eta, phi: Floats, X: Floats) -> np.ndarray:
+    """Call a curve on copies of its arguments."""
+    return call_locked(lambda: function(phi.copy(), X.copy()))
+
+
+def view(address: int, size: int) -> Floats:
     return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))
 
 
-def _callback(function: Eta) -> Any:
-    def call(curve: int, phi: int, k: int, X: int, n: int, m: int, out: int, events: int) -> None:
-        result = _view(out, n)
-        result[:] = np.nan
-        try:
-            check_interrupt()
-            values = call_in_python(function, _view(phi, k), _view(X, n * m).reshape(n, m))
-            if values.shape == (n,):
-                result[:] = values
-        except Exception:  # as when compiled: the curve is undefined here
-            pass
-        except BaseException as interrupt:
-            hold(interrupt)
-
-    return _PROTOTYPE(call)
+def callback(function: Callable[[], np.ndarray], out: int, size: int) -> None:
+    """Write a function's values for a kernel, or NaN, as when compiled, if it fails."""
+    values = np.full(size, np.nan)
+    try:
+        check_interrupt()
+        if (result := function()).shape == (size,):
+            values[:] = result
+    except Exception:
+        pass
+    except BaseException as interrupt:
+        hold(interrupt)
+    view(out, size)[:] = values
 
 
-def _address(entry: Any) -> int:
-    return int(ctypes.cast(entry, ctypes.c_void_p).value or 0)
+def address_of_entry(entry: Any) -> int:
+    """Return the address of a Numba cfunc or a ctypes function."""
+    return getattr(entry, "address", None) or int(ctypes.cast(entry, ctypes.c_void_p).value or 0)
 
 
-class NativeCurve:
+class Native:
     """A curve that the kernels can call at `address`, which is valid while this object lives."""
 
-    def __init__(self, function: Eta) -> None:
-        require_jit()
-        self.function, self._python = function, _callback(function)
-        self._compiled = compile_curve(function)
-        self._failed = isinstance(self._compiled, str)
-        entry = _address(self._python if self._failed else self._compiled.ctypes)
-        self._state = np.array([entry, _address(self._python), 0], dtype=np.int64)
-        self.address = self._state.ctypes.data
-        self._call, self._announced = _PROTOTYPE(entry), False
+    #: Whether the values come from numerical integration, and so are slow and not exact.
+    is_costly = False
+
+    def __init__(self, state: Ints, role: str, refusal: str) -> None:
+        """`state` begins with a C function's address. `refusal` says why `role` is not compiled."""
+        self._state, self._role, self._refusal = state, role, refusal
+        self.address, self._call = state.ctypes.data, _PROTOTYPE(int(state[0]))
+        self._announced = False
         #: The least time per row that a call has taken, or None before the first.
         self.seconds_per_row: float | None = None
 
     @property
     def is_compiled(self) -> bool:
-        return not self._failed and self._state[LEAKED] <= LEAK_BUDGET
+        return not self._refusal
 
     def warn_if_slow(self, *, again: bool = True) -> None:
         """Say why the curve is called through Python, if it is."""
-        if self.is_compiled or (not again and (self._announced or self._failed)):
+        if self.is_compiled or (not again and (self._announced or self._refusal)):
             return
         self._announced = True
-        if self._failed:
-            cause = f"Numba could not compile eta ({self._compiled})"
-            fix = "write eta as a plain function that uses only NumPy and math, and does not write "
-            fix += "to its arguments"
+        if self._refusal:
+            cause = f"Numba could not compile {self._role} ({self._refusal})"
+            fix = f"write {self._role} as a plain function that uses only NumPy and math, and does "
+            fix += "not write to its arguments"
         else:
             cause = "eta often raises an exception, which would leak memory in compiled code"
             fix = "return NaN where the curve is undefined"
@@ -102,27 +106,54 @@ class NativeCurve:
             SlowEtaWarning,
         )
 
-    def __call__(self, phi: Floats, X: Floats) -> Floats:
+    def __call__(self, phi: Floats, X: Floats, events: Floats | None = None) -> Floats:
         """Return the values that the kernels see."""
         phi, X, out = np.ascontiguousarray(phi), np.ascontiguousarray(X), np.empty(len(X))
+        rows, records = (X.ctypes.data, *X.shape), 0 if events is None else events.ctypes.data
         start = time.perf_counter()
-        rows = X.ctypes.data, *X.shape
-        self._call(self.address, phi.ctypes.data, len(phi), *rows, out.ctypes.data, 0)
+        self._call(self.address, phi.ctypes.data, len(phi), *rows, out.ctypes.data, records)
         seconds = (time.perf_counter() - start) / len(X)
         self.seconds_per_row = min(seconds, self.seconds_per_row or seconds)
         check_interrupt()
         return out
 
 
-def native_curve(function: Eta) -> NativeCurve:
-    """Return a frozen function ready for the kernels, compiling its like once per process."""
-    key = fingerprint(function)
+class NativeCurve(Native):
+    """``eta(phi, X)``, compiled if it can be."""
+
+    def __init__(self, function: Eta, digest: str | None = None) -> None:
+        require_jit()
+
+        def call(_: int, phi: int, k: int, X: int, n: int, m: int, out: int, events: int) -> None:
+            arguments = view(phi, k), view(X, n * m).reshape(n, m)
+            callback(lambda: call_in_python(function, *arguments), out, n)
+
+        self.function, self._python = function, _PROTOTYPE(call)
+        self._compiled = compile_curve(function, digest)
+        refusal = self._compiled if isinstance(self._compiled, str) else ""
+        entries = self._python if refusal else self._compiled, self._python
+        state = np.array([*map(address_of_entry, entries), 0], dtype=np.int64)
+        super().__init__(state, "eta", refusal)
+
+    @property
+    def is_compiled(self) -> bool:
+        return not self._refusal and self._state[LEAKED] <= LEAK_BUDGET
+
+
+def cached(key: Hashable | None, make: Callable[[], T]) -> T:
+    """Return what was made under this key before. With no key, it is made each time."""
     if key is None:
-        return NativeCurve(function)
+        return make()
     with _cache_lock:
         if key not in _cache:
-            _cache[key] = NativeCurve(function)
+            _cache[key] = make()
             if len(_cache) > _CACHE_SIZE:
                 _cache.popitem(last=False)
         _cache.move_to_end(key)
         return _cache[key]
+
+
+def native_curve(function: Eta) -> NativeCurve:
+    """Return a frozen function ready for the kernels, compiling its like only once."""
+    key = fingerprint(function)
+    return cached(key, lambda: NativeCurve(function, stable_digest(key)))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+from sksmsn._input.regimens import find_regimens
 from sksmsn._input.table import Table, as_list, has_names
 from sksmsn._utils.messages import listing, suggestion, warn
 
@@ -16,6 +17,17 @@ class Wanted(NamedTuple):
     #: True for a function's own arguments, which must match exactly. A `Curve`'s columns only say
     #: what each stands for, so they match in any case, or else go by order.
     exact: bool
+    #: For a system: whether each column acts on its state, and whether it needs doses.
+    acting: tuple[bool, ...] | None = None
+    dosed: bool = False
+
+
+class SystemColumns(NamedTuple):
+    """The positions of a system's columns."""
+
+    features: list[int]  # the time comes first
+    regimens: int | None
+    histories: tuple[tuple[Any, ...], ...]  # see `read_regimens`
 
 
 def _words(label: Any) -> list[str]:
@@ -125,3 +137,37 @@ def choose_features(
     if len(pool) != len(wanted.names):
         raise _wrong_count(table, wanted, pool)
     return _arrange(table, wanted, pool)
+
+
+def choose_system_columns(
+    table: Table, wanted: Wanted, feature_cols: Any, group: int | None, time: int | None,
+    others: Collection[int],
+) -> SystemColumns:  # fmt: skip
+    """As `choose_features`, for a curve that also reads the time and any doses."""
+    if time is None:
+        found = _by_name(table, Wanted(("TIME",), wanted.curve, False), [*range(table.n_columns)])
+        if not found:
+            raise ValueError(
+                f"{wanted.curve} needs the time, and X has no column TIME. Name it in time_col."
+            )
+        time = found["TIME"]
+    if (regimens := find_regimens(table)) is None and wanted.dosed:
+        raise ValueError(
+            f"{wanted.curve} needs doses, and X has no column REGIMEN. Make X with "
+            "dosing.read_records, or add one, as in X.assign(REGIMEN=dosing.Regimen(100))."
+        )
+    if regimens is None and "AMT" in map(str.upper, map(str, table.labels or ())):
+        warn(
+            f"X has a column AMT, but {wanted.curve} takes doses only from REGIMEN. If these are "
+            "dosing records, read them with dosing.read_records."
+        )
+    features: list[int] = []
+    if wanted.names:
+        spare = [*others, time, *([] if regimens is None else [regimens])]
+        features = choose_features(table, wanted, feature_cols, group, spare)
+    # A ColumnTransformer puts its step's name in front.
+    histories = tuple(
+        (table.key(j), table.name(j).rpartition("__")[2], name) if acts else ()
+        for j, name, acts in zip(features, wanted.names, wanted.acting or (), strict=True)
+    )
+    return SystemColumns([time, *features], regimens, histories)

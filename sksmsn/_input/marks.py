@@ -8,10 +8,12 @@ import numpy as np
 
 from sksmsn._input.column import Column, plain
 from sksmsn._input.covariates import encode, label_levels
+from sksmsn._input.regimens import find_regimens
 from sksmsn._input.schema import Schema
 from sksmsn._input.table import Table, is_position
 from sksmsn._kernels.panel import LEVEL, LOWER, UNIT, UPPER
 from sksmsn._utils.typing import Floats
+from sksmsn.dosing._responses import LIMIT_COLUMNS
 
 _LIMITS = {"lower_limit": (LOWER, -np.inf), "upper_limit": (UPPER, np.inf)}
 
@@ -32,6 +34,16 @@ def _limit(table: Table, limit: Any, argument: str) -> tuple[Any, ...] | float |
     if table.labels is None or is_position(limit):
         raise ValueError(f"{argument}={limit!r} names a column, so X must be a data frame.")
     return (table.key(table.position(limit, argument)),)
+
+
+def with_file_limits(table: Table, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options, with the limits that `read_records` found in place of None."""
+    labels = table.labels or ()
+    # A ColumnTransformer puts its step's name in front.
+    found = {str(label).rpartition("__")[2]: label for label in labels}
+    known = {name: found[column] for name, column in LIMIT_COLUMNS.items() if column in found}
+    unset = {name: label for name, label in known.items() if options.get(name) is None}
+    return dict(options) | (unset if unset and find_regimens(table) is not None else {})
 
 
 def describe_marks(table: Table, response: Column, options: Mapping[str, Any]) -> dict[str, Any]:

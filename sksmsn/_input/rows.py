@@ -17,6 +17,7 @@ from sksmsn._input.layout import (
 )
 from sksmsn._input.marks import censor, read_marks
 from sksmsn._input.pitfalls import check_duplicates, check_row_order, explaining_layout
+from sksmsn._input.regimens import find_regimens, read_regimens
 from sksmsn._input.schema import Schema, locate_columns
 from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._kernels.panel import Panel
@@ -67,9 +68,13 @@ def _read(
     required = [*schema.feature_cols, *schema.levels]
     if y is not None or noisy or (schema.correlation and not ignore_ids):
         required += schema.error_cols
+    required += [] if schema.regimen_col is None else [schema.regimen_col]
     limit_cols = [] if y is None else schema.limit_cols
     positions = locate_columns(schema, table, required + limit_cols)
     marked = [key for key in schema.error_cols + limit_cols if key in positions]
+    regimens = None if schema.regimen_col is None else positions[schema.regimen_col]
+    if schema.histories is not None and regimens is None:  # a model fitted without doses
+        regimens = find_regimens(table)
     ids = time = None
     if not ignore_ids:
         ids = id_column(table, positions.get(schema.group_col), groups)
@@ -88,6 +93,7 @@ def _read(
         features=[table.column(positions[key]) for key in schema.feature_cols],
         covariates={key: table.column(positions[key]) for key in schema.levels},
         marked={key: table.column(positions[key]) for key in marked},
+        regimens=None if regimens is None else table.column(regimens),
         response=None if y is None else read_vector(y, "y", table.n_rows)[0],
         ids=ids,
         time=time,
@@ -107,6 +113,7 @@ def assemble(
     features: list[Column],
     covariates: dict[Any, Column],
     marked: dict[Any, Column],
+    regimens: Column | None,
     response: Column | None,
     ids: Column | None,
     time: Column | None,
@@ -127,16 +134,21 @@ def assemble(
         # Predictions may be asked for twice at one time; observations may not be made so.
         if schema.correlation and response is not None:
             require_distinct_times(time, layout, times)
-    X = np.empty((n_rows, len(features)))
+    pointers, events = np.empty((n_rows, 0)), np.empty((0, 0))
+    if schema.histories is not None:
+        layout, pointers, events = read_regimens(
+            regimens, features, schema.histories, layout, bool(schema.correlation)
+        )
+        times = layout.arranged_copy(features[0].numbers())
+    X = np.empty((n_rows, len(features) + pointers.shape[1]))
+    X[:, len(features) :] = pointers
     for j, column in enumerate(features):
         X[:, j] = layout.arrange(column.numbers())
     marks, y = read_marks(schema, marked, n_rows, response is not None), np.full(n_rows, np.nan)
     if response is not None:
         y = layout.arranged_copy(censor(response, marks))
     design, owner = build_design(schema, covariates, layout)
-    panel = Panel(
-        X, y, times, layout.offsets, design, owner, layout.arrange(marks), np.empty((0, 0))
-    )
+    panel = Panel(X, y, times, layout.offsets, design, owner, layout.arrange(marks), events)
     if response is not None:
         check_alignment(table, response.row_labels, "y")
         check_duplicates(panel, time is not None, ids is not None)

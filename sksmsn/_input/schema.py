@@ -36,6 +36,9 @@ class Schema:
     error_levels: tuple[Any, ...] = ()
     error_units: tuple[float, ...] = ()  # each level's spread, over the first one's
     weight_col: Any = None
+    #: For a system, whose first feature is the time: see `read_regimens`.
+    histories: tuple[tuple[Any, ...], ...] | None = None
+    regimen_col: Any = None
 
     @property
     def has_limits(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sksmsn._input.covariates import find_levels, term_names
 from sksmsn._input.estimability import check_estimable
-from sksmsn._input.features import Wanted, choose_features
+from sksmsn._input.features import Wanted, choose_features, choose_system_columns
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
 from sksmsn._input.labels import describe_duplicates, near_duplicates
 from sksmsn._input.marks import describe_marks, marked_columns
@@ -49,7 +49,15 @@ def read_training(
     levels = {j: find_levels(column) for j, column in columns.items()}
     marking = describe_marks(table, response, marks or {})
     marked = {key: table.position(key, "X") for key in marked_columns(marking)}
-    features = choose_features(table, wanted, feature_cols, group, columns, marked.values())
+    regimens = histories = None
+    if wanted is None or wanted.acting is None:
+        features = choose_features(table, wanted, feature_cols, group, columns, marked.values())
+    else:
+        others = [*columns, *(j for j in marked.values() if table.labels)]
+        features, regimens, histories = choose_system_columns(
+            table, wanted, feature_cols, group, time, others
+        )
+        time = features[0]
     if not features and feature_cols is None and not linear:
         raise ValueError(
             "X has no column left for eta besides group_col and the covariates. "
@@ -79,6 +87,8 @@ def read_training(
         response_name=response_name or "y",
         group_name=_group_name(table, group, groups),
         correlation=correlation,
+        histories=histories,
+        regimen_col=None if regimens is None else table.key(regimens),
         **marking,
     )
     rows = assemble(
@@ -87,6 +97,7 @@ def read_training(
         features=[table.column(j) for j in features],
         covariates={table.key(j): column for j, column in columns.items()},
         marked={key: table.column(j) for key, j in marked.items()},
+        regimens=None if regimens is None else table.column(regimens),
         response=response,
         ids=ids,
         time=None if time is None else table.column(time),

@@ -7,6 +7,7 @@ release lacks is left out.
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -25,15 +26,16 @@ def _supported(**options: bool) -> dict[str, bool]:
     return {name: value for name, value in options.items() if hasattr(known, name)}
 
 
-def _source_digest() -> str:
-    paths = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
+def source_digest(folder: Path, salt: str = "") -> str:
+    sources = [path.read_bytes() for path in sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join([*sources, salt.encode()])).hexdigest()[:8]
 
 
-_DIGEST = _source_digest()
-PIPELINE = pipeline(lean=False)
+_DIGEST = source_digest(Path(__file__).parent)
+SYSTEMS_DIGEST = source_digest(Path(__file__).parent / "systems", _DIGEST)
+PIPELINE, LEAN = pipeline(lean=False), pipeline(lean=True)
 _OPTIONS = {"error_model": "numpy", "nogil": True} | _supported(no_cfunc_wrapper=True)
-_OPTIONS |= pipeline(lean=True)
+_OPTIONS |= LEAN
 _INNER = _OPTIONS | _supported(no_cpython_wrapper=True)
 
 
@@ -57,9 +59,37 @@ def leaf(function: F) -> F:
     return cast(F, numba.njit(**_INNER, **_supported(_nrt=False, forceinline=True))(function))
 
 
-def checked(function: F) -> F:
-    """Like `inner`, for a user's function, whose indexes may be out of bounds."""
-    return cast(F, numba.njit(boundscheck=True, **_INNER | PIPELINE)(function))
+def routine(function: F) -> F:
+    """Like `leaf`, for a function that is too long to inline at each of its calls."""
+    return cast(F, numba.njit(**_INNER, **_supported(_nrt=False))(function))
+
+
+def checked(function: F, digest: str | None, inline: bool = False) -> F:
+    """Like `inner`, for a user's function, whose indexes may be out of bounds.
+
+    Code from the disk is linked by name, so the name has to tell versions of a function apart.
+    """
+    function.__qualname__ += f"_{digest or 'uncached'}"
+    options = _INNER | PIPELINE | _supported(forceinline=inline)
+    return cast(F, numba.njit(boundscheck=True, **options)(function))
+
+
+def compile_entry(function: Any, signature: Any, keep: bool, **options: Any) -> Any:
+    """Return a Numba cfunc, which is kept on disk if asked and if a folder can be written."""
+    options = {"error_model": "numpy"} | options
+    try:
+        return numba.cfunc(signature, cache=keep, **options)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return numba.cfunc(signature, **options)(function)
+
+
+@cache
+def c_function(function: Callable[..., None], signature: Any) -> Any:
+    """Compile one of the systems' functions for calls by address."""
+    function.__qualname__ += f"_{SYSTEMS_DIGEST}"
+    return compile_entry(function, signature, True, **LEAN)
 
 
 def require_jit() -> None:

@@ -34,6 +34,24 @@ def floats_at(context: Any, address: Any) -> Any:
 
 
 @intrinsic
+def shifted(context: Any, pointer: Any, count: Any) -> Any:
+    """Return a pointer to the element so many places on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return pointer(pointer, types.intp), generate
+
+
+@intrinsic
+def address_of(context: Any, pointer: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(values[0], context.get_value_type(types.intp))
+
+    return types.intp(pointer), generate
+
+
+@intrinsic
 def ints_at(context: Any, address: Any) -> Any:
     """Return the address as a pointer to integers."""
     return _cast_to(types.CPointer(types.int64))

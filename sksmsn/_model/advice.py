@@ -9,14 +9,15 @@ import numpy as np
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
-from sksmsn._kernels.noise import CONSTANT, VANISHING
+from sksmsn._eta.frozen_system import FrozenSystem
+from sksmsn._kernels.noise import CONSTANT, VANISHING, row_scales
 from sksmsn._model.model import Model
 from sksmsn._solvers.exact.check import linearisation_shift
 from sksmsn._solvers.linearised.alternation import curvature_at
 from sksmsn._solvers.problem import Fit
 from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.threads import Threads
-from sksmsn.exceptions import ApproximationWarning
+from sksmsn.exceptions import ApproximationWarning, IntegrationWarning
 
 #: The move, in standard errors, above which a linearised fit warns.
 LARGE_SHIFT = 1.5
@@ -138,6 +139,27 @@ def cautions(model: Model) -> list[str]:
     return [text for text in (_OPEN_SCALE * model.open_scale, _far_population(model)) if text]
 
 
+def _check_integrator(model: Model) -> None:
+    """Warn if tighter tolerances move an ODE's fitted values by a noticeable share of the noise."""
+    if not (isinstance(model.curve, FrozenSystem) and model.curve.native.is_costly):
+        return
+    seen, theta = model.training, model.theta
+    seen = seen.take(np.arange(0, seen.panel.n_subjects, 1 + seen.panel.n_subjects // 50))
+    problem = model.problem(seen.panel, Threads())
+    fitted = problem.evaluate(seen.points)
+    closer = replace(problem, curve=model.curve.tightened(0.01)).evaluate(seen.points)
+    with np.errstate(all="ignore"):
+        moves = (
+            abs(closer - fitted) / row_scales(theta.noise, seen.panel, fitted) / theta.sigma2**0.5
+        )
+    if (largest := np.nan_to_num(moves).max()) > 0.01:
+        warn(
+            f"The differential equations are solved too roughly: tighter tolerances move a fitted "
+            f"value by {largest:.2g} of the errors' scale. Lower rtol, and any atol, in curves.ode.",
+            IntegrationWarning,
+        )
+
+
 def warn_about(model: Model) -> None:
     """Warn if a fit may be wrong."""
     silenced = _silenced.get()
@@ -145,6 +167,7 @@ def warn_about(model: Model) -> None:
         warn(model.failure, ConvergenceWarning)
     for caution in cautions(model) if UserWarning not in silenced else ():
         warn(caution)
+    _check_integrator(model)
     name, size = largest_shift(model)
     if size > LARGE_SHIFT and ApproximationWarning not in silenced:
         warn(

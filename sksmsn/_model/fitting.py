@@ -14,8 +14,11 @@ from sksmsn._components.mixing import resolve_distribution
 from sksmsn._components.penalty import check_penalty
 from sksmsn._eta import FrozenCurve, checks, linear_start
 from sksmsn._eta.arguments import signature_of
+from sksmsn._eta.frozen_system import FrozenSystem
+from sksmsn._eta.system import System
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
+from sksmsn._input.marks import with_file_limits
 from sksmsn._input.parameters import check_fixed, resolve_blocks, resolve_fixed
 from sksmsn._input.pitfalls import explaining_layout
 from sksmsn._input.table import Table
@@ -34,6 +37,7 @@ from sksmsn._utils.arguments import check_choice, check_count, check_positive
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 from sksmsn.curves._reading import check_eta, read_curve, warn_of_unread
+from sksmsn.curves._systems import start_system
 
 LIKELIHOODS = ("linearized", "exact")
 NEEDS_EXACT = "A model with lower_limit or upper_limit has only the exact likelihood"
@@ -62,8 +66,13 @@ def _reporter(verbose: int) -> Callable[[int, str], None]:
     return report
 
 
-def has_limits(options: Any) -> bool:
-    return options.lower_limit is not None or options.upper_limit is not None
+def _marks(options: Any, table: Table) -> dict[str, Any]:
+    return with_file_limits(table, {name: getattr(options, name) for name in _MARKS})
+
+
+def has_limits(options: Any, X: Any) -> bool:
+    marks = _marks(options, Table(X))
+    return marks["lower_limit"] is not None or marks["upper_limit"] is not None
 
 
 def may_go_exact(options: Any) -> bool:
@@ -87,6 +96,9 @@ def _settings(options: Any) -> Settings:
 
 def _init(options: Any) -> Any:
     """Return `init`, in which a parameter that is held need not be given."""
+    if isinstance(options.eta, System) and isinstance(options.init, Mapping | None):
+        held = check_fixed(options.fixed)
+        return dict(options.init or {}) | {k: held[k] for k in options.eta.names() if k in held}
     if not isinstance(options.init, Mapping):
         return options.init
     known = getattr(options.eta, "param_names", None) or signature_of(options.eta)
@@ -105,7 +117,7 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schem
             table, y, groups, param_names=names, covariates=options.covariates,
             group_col=options.group_col, time_col=options.time_col,
             feature_cols=options.feature_cols, correlation=options.correlation, wanted=wanted,
-            marks={name: getattr(options, name) for name in _MARKS},
+            marks=_marks(options, table),
         )  # fmt: skip
     panel = rows.panel
     if eta is None:
@@ -114,8 +126,9 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schem
         init = (linear_start if eta is None else eta.start)(panel.X, panel.y)
     held = check_fixed(options.fixed)
     init = np.array([held.get(*pair) for pair in zip(schema.param_names, init, strict=True)])
-    curve = curve.freeze(init, panel.features_of(0)[:64])
-    curve.check_at_init(init, schema.param_names, panel)
+    curve = curve.prepared(np.nan_to_num(init), schema.param_names, panel)
+    if isinstance(curve, FrozenSystem):
+        init = start_system(curve, init, panel)
     if eta is not None and wanted is None and options.feature_cols is None and panel.X.shape[1] > 1:
         samples = [X for _, X in checks.scattered_subjects(panel, 2)]
         samples.append(checks.scattered_rows(panel.X))

@@ -30,7 +30,7 @@ SINGULAR = 2e-3
 def problem_of(
     curve: FrozenCurve, panel: Panel, steps: Floats, threads: Threads, fixed: Floats | None
 ) -> Problem:
-    return Problem(curve.native, panel, steps, threads, fixed, curve.is_linear, curve.built_in)
+    return Problem(curve.native, panel, steps, threads, fixed, curve.is_linear, curve.is_smooth)
 
 
 class Subjects(NamedTuple):
@@ -125,13 +125,13 @@ class Model:
         """Make sure that the curve is still the fitted one, and compiles rightly for new rows."""
         self.curve.warn_if_changed()
         if panel is not None:
-            self.curve.check_rows(self.training.points[0], panel.X)
+            self.curve.check_rows(self.training.points[0], panel)
 
     def infer(self, rows: Rows, threads: Threads, exact: bool, tol: float) -> Subjects:
         """Find these subjects' random effects and likelihoods, with no refit."""
         panel, seen = rows.panel, self.training.panel
         # A subject may have several modes; on the training data, report the fit's own.
-        same = all(np.array_equal(a, b) for a, b in zip(panel, seen, strict=True))
+        same = all(np.array_equal(a, b, equal_nan=True) for a, b in zip(panel, seen, strict=True))
         start = self.training.points if same else panel.population(self.theta.beta)
         problem = self.problem(panel, threads)
         if exact:

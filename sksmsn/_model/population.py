@@ -14,15 +14,19 @@ from sksmsn._solvers.exact.rules import mirrored, sobol
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
+from sksmsn.dosing._schedule import in_runs
 
 KINDS = ("typical", "median", "mean")
-_NODES, _BAND_NODES = 8192, 4096
+_NODES, _BAND_NODES, _LONGEST_RUN = 8192, 4096, 256
 
 
 def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
     """Return η(A β, X)."""
+    panel, order = in_runs(panel) if len(panel.events) else (panel, slice(None))
     problem, phi = model.problem(panel, threads), panel.population(model.theta.beta)
-    return problem.require_finite(phi, problem.evaluate(phi), "the population's parameters")
+    out = np.empty(len(panel.X))
+    out[order] = problem.require_finite(phi, problem.evaluate(phi), "the population's parameters")
+    return out
 
 
 def effect_nodes(model: Model) -> tuple[Floats, Floats]:
@@ -51,16 +55,24 @@ def _over_curves(
     key = np.column_stack([panel.X, panel.design[panel.subject]])
     _, rows, inverse = np.unique(key, axis=0, return_index=True, return_inverse=True)
     single = panel.regrouped(rows, np.arange(len(rows) + 1), panel.design[panel.subject[rows]])
+    if len(panel.events):
+        single, order = in_runs(single, _LONGEST_RUN)
+        inverse = order.argsort()[inverse]
     problem = model.problem(single, threads)
     request = kernels.Request(problem.curve.address, model.theta, single, single)
 
     def run(lo: int, hi: int) -> Floats:
-        subjects, values = np.arange(lo, hi), np.empty((hi - lo, size))
+        subjects, values = (
+            np.arange(lo, hi),
+            np.empty((single.offsets[hi] - single.offsets[lo], size)),
+        )
         phi = np.ascontiguousarray(parameters(single.take(subjects)))
-        kernels.fill_values(request, subjects, phi, np.zeros(values.shape), False, values)
+        kernels.fill_values(request, subjects, phi, np.zeros(phi.shape[:2]), False, values)
         return summarise(values)
 
-    parts = problem.over_curve(run, calls=size, chunk=32, bounded=True)
+    parts = problem.over_curve(
+        run, calls=size, chunk=1 + 32 // int(single.sizes.max()), bounded=True
+    )
     return np.concatenate(parts)[inverse.ravel()]
 
 

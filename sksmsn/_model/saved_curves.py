@@ -7,6 +7,8 @@ from typing import Any
 from sksmsn import curves
 from sksmsn._eta import Arguments, FrozenCurve, snapshot
 from sksmsn._eta.fingerprint import fingerprint
+from sksmsn._eta.frozen_system import frozen_system
+from sksmsn._eta.system import System
 from sksmsn.curves._reading import describe
 
 
@@ -32,6 +34,8 @@ def load_curve(saved: Any) -> FrozenCurve:
     arguments = None if saved["arguments"] is None else Arguments(*saved["arguments"])
     record = [tuple(part.copy() for part in entry) for entry in saved["record"]]
     curve = FrozenCurve(function, arguments, saved["name"], saved["roles"], record=record)
+    if isinstance(function, System) and arguments is not None:
+        curve = frozen_system(function, arguments, record=record)
     doubt = f"the code of {', '.join(edited)} was edited" if edited else saved["doubt"]
     if curve.has_changed():
         doubt = f"{doubt}, and " * bool(edited) + "it gives other values on the training rows"

@@ -129,7 +129,7 @@ def load(saved: dict[str, Any]) -> Model:
         known=training if saved["known"] is None else _load_subjects(saved["known"]),
         **{key: saved[key] for key in _SCALARS}, **_writable(saved, _ARRAYS),
     )  # fmt: skip
-    if not (model.curve.built_in or model.curve.record):
+    if not (model.curve.built_in or model.curve.record or len(training.panel.events)):
         model = _compare_distances(model)
     model.check_curve()
     return model

@@ -78,6 +78,8 @@ def pooled_start(problem: Problem, noise: Noise, init: Floats, names: tuple[str,
     calibrate_steps(part, expansion, init)
     # A linear model's differences are exact at any step, and rounding spoils short ones.
     problem.steps = part.steps = part.steps * (1 if searching else 1000)
+    if problem.curve.is_costly:  # rounding in an integrator's many steps would spoil short ones
+        problem.steps = part.steps = 10 * part.steps
     if noise.model != CONSTANT:
         weights = _relative_weights(part.panel.scaled(part.panel.y))
         fits = [least_squares(part, *at, weights) for at in ((pooled, expansion), (beta, at_init))]

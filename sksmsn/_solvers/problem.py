@@ -11,7 +11,7 @@ from sksmsn._components.error_models import INDEPENDENT
 from sksmsn._components.mixing import Distribution, pad
 from sksmsn._components.penalty import penalty_at
 from sksmsn._eta import explain_failure
-from sksmsn._eta.native import NativeCurve
+from sksmsn._eta.native import Native
 from sksmsn._kernels.coordinates import Coordinates
 from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
@@ -98,7 +98,7 @@ def _root_mean_square(y: Floats) -> float:
 class Problem:
     """A curve, a panel, and the finite-difference step for each curve parameter."""
 
-    curve: NativeCurve
+    curve: Native
     panel: Panel
     steps: Floats
     threads: Threads
@@ -297,8 +297,7 @@ class Problem:
         """Raise, naming the cause, unless `is_defined`."""
         if not np.isfinite(expansion.gram.sum()):
             i = int(np.isfinite(expansion.gram.sum(axis=(1, 2))).argmin())
-            X = self.panel.features_of(i)
-            raise explain_failure(self.curve.function, expansion.phi[i], X, where, fix)
+            raise explain_failure(self.curve, expansion.phi[i], self.panel, i, where, fix)
         if not self.is_defined(expansion, error_model):
             row = self.panel.features[self._without_scale(expansion).argmax()]
             raise ValueError(
@@ -313,4 +312,4 @@ class Problem:
             return values
         i = self.panel.subject[np.argwhere(~np.isfinite(values))[0, 0]]
         fix = "Check these rows of X, or write eta in parameters that cannot leave its domain."
-        raise explain_failure(self.curve.function, phi[i], self.panel.features_of(i), where, fix)
+        raise explain_failure(self.curve, phi[i], self.panel, i, where, fix)

@@ -1,13 +1,16 @@
-"""Self-starting curves: pass one as ``eta`` and leave out ``init``."""
+"""Curves to pass as ``eta``: self-starting ones, compartment models and differential equations."""
 
 from sksmsn.curves import _formulas, _starts
+from sksmsn.curves._compartments import compartments
 from sksmsn.curves._curve import Curve
+from sksmsn.curves._ode import ode
 from sksmsn.curves._reading import evaluate
 
 __all__ = [
     "Curve",
     "asymptotic",
     "biexponential",
+    "compartments",
     "emax",
     "evaluate",
     "exponential",
@@ -15,6 +18,7 @@ __all__ = [
     "gompertz",
     "logistic",
     "michaelis_menten",
+    "ode",
     "one_compartment_oral",
     "weibull",
 ]

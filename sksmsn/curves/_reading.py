@@ -1,6 +1,7 @@
 """Read whatever a user gives as ``eta``, and evaluate it without a fit."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,19 @@ import pandas as pd
 from sksmsn._eta import FrozenCurve, checks, positional, read_arguments
 from sksmsn._eta.arguments import require_two_arguments
 from sksmsn._eta.frozen import advice_for
+from sksmsn._eta.system import System
 from sksmsn._input import resolve_parameters
 from sksmsn._input.features import Wanted, choose_features
 from sksmsn._input.table import Table, as_list
+from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.typing import Floats
 from sksmsn.curves._curve import Curve
+from sksmsn.curves._systems import evaluate_system, read_system
 
 
 def check_eta(eta: Any) -> None:
-    if not (eta is None or callable(eta)):
+    if not (eta is None or callable(eta) or isinstance(eta, System)):
         raise TypeError(
             "eta must be a function, a curve such as sksmsn.curves.logistic, or None for a linear "
             f"model, not {eta!r}."
@@ -39,6 +43,8 @@ def read_curve(
     eta: Any, values: Any, table: Table, feature_cols: Any, source: str = "init"
 ) -> tuple[FrozenCurve, Wanted | None, tuple[str, ...], Floats | None]:
     """Return the curve, the columns that it names, and its parameters' names and `values`."""
+    if isinstance(eta, System):
+        return read_system(eta, values, table, feature_cols, source)
     names, phi = resolve_parameters(values, getattr(eta, "param_names", None), source)
     curve = describe(eta)
     if isinstance(eta, Curve):
@@ -71,10 +77,13 @@ def warn_of_unread(function: Any, phi: Floats, samples: list[Floats], names: Seq
         )
 
 
-def evaluate(eta: Any, X: Any, params: Any, *, feature_cols: Any = None) -> Floats:
+@defer_interrupts
+def evaluate(
+    eta: Any, X: Any, params: Any, *, feature_cols: Any = None, time_col: Any = None
+) -> Floats:
     """Return a curve's values at given parameters, with no fit.
 
-    Use it to look at starting values, or to simulate. It runs the curve as plain Python, so a
+    Use it to look at starting values, or to simulate. It runs your function as plain Python, so a
     debugger can step into it.
 
     Parameters
@@ -88,6 +97,8 @@ def evaluate(eta: Any, X: Any, params: Any, *, feature_cols: Any = None) -> Floa
         takes ``"intercept"`` and the names of its columns.
     feature_cols : list of str or int, default=None
         The columns that the curve receives, in order.
+    time_col : str or int, default=None
+        The time of :func:`compartments` or :func:`ode`, if that is not ``TIME``.
 
     Returns
     -------
@@ -109,6 +120,8 @@ def evaluate(eta: Any, X: Any, params: Any, *, feature_cols: Any = None) -> Floa
     if hasattr(X, "to_frame"):
         X = X.to_frame() if X.name else X.to_numpy()
     table = Table(np.reshape(X, (-1, 1)) if np.ndim(X) == 1 else X)
+    if isinstance(eta, System):
+        return evaluate_system(eta, table, params, feature_cols, time_col)
     if eta is None:
         curve, wanted = describe(None), None
         if feature_cols is None and isinstance(params, Mapping | pd.Series) and table.labels:
@@ -124,7 +137,7 @@ def evaluate(eta: Any, X: Any, params: Any, *, feature_cols: Any = None) -> Floa
     for j, position in enumerate(features):
         rows[:, j] = table.column(position).numbers()
     function = positional(curve.function, curve.arguments)
-    advice = advice_for(curve.function, curve.arguments, names, len(features), "params")
+    advice = partial(advice_for, curve.function, curve.arguments, names, len(features), "params")
     values = checks.call(function, phi, rows, advice)
     if eta is not None and wanted is None and feature_cols is None and len(features) > 1:
         warn_of_unread(function, phi, [checks.scattered_rows(rows)], labels)

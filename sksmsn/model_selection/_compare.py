@@ -121,7 +121,9 @@ def compare_distributions(
 
     likelihood = model.likelihood
     if likelihood == "auto":
-        likelihood = "exact" if has_limits(model) else "linearized"
+        likelihood = (
+            "exact" if has_limits(model, final_input(estimator, X, y, groups)) else "linearized"
+        )
     retry = may_go_exact(model) and likelihood != "exact"
     outcomes = run(likelihood, *[ConvergenceWarning] * retry)
     if retry and not all(one.criteria.get("converged", True) for one in outcomes):

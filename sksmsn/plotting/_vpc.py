@@ -12,7 +12,7 @@ from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
-from sksmsn.plotting._canvas import label, panels
+from sksmsn.plotting._canvas import label, observations, panels
 from sksmsn.plotting._simulate import replicate_responses
 
 
@@ -104,7 +104,9 @@ def plot_vpc(
     middles = [np.median(abscissa.values[rows]) for rows in bins]
 
     (ax,) = panels(ax, 1, (6.6, 4.6))
-    observations(ax, abscissa.values, observed, conditional.rows.panel.sides, color="0.55", zorder=1)
+    observations(
+        ax, abscissa.values, observed, conditional.rows.panel.sides, color="0.55", zorder=1
+    )
     handles = []
     for level, line, low, high in zip(levels, lines, *bands, strict=True):
         color, style = ("C3", "-") if level == 0.5 else ("C0", "--")

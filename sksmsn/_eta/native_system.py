@@ -1,0 +1,77 @@
+"""A system as the kernels take it: the plan that their one curve follows."""
+
+import numpy as np
+
+from sksmsn._eta.compiling import SIGNATURE
+from sksmsn._eta.native import Native, address_of_entry
+from sksmsn._eta.pieces import native_piece
+from sksmsn._eta.system import Logged, Piece, System
+from sksmsn._kernels.jit import c_function, require_jit
+from sksmsn._kernels.systems import layout as at
+from sksmsn._kernels.systems import stiff, walk
+from sksmsn._utils.typing import Floats
+
+#: With no atol, a state is followed in relative terms down to this share of its peak: if the output
+#: reads it, and if not.
+_WATCHED, _HIDDEN = 1e-9, 1e-3
+
+
+class NativeSystem(Native):
+    """A system whose values are the `parameters` and then the `columns`."""
+
+    def __init__(
+        self, system: System, parameters: tuple[str, ...], columns: tuple[str, ...],
+        watched: np.ndarray, tightening: float = 1.0,
+    ) -> None:  # fmt: skip
+        require_jit()
+        names, n, self.is_costly = parameters + columns, system.n_states, system.rates is not None
+        self.pieces = {piece: native_piece(piece, names, n) for piece in system.pieces}
+        recipes, constants = [], np.zeros(len(system.quantities))
+        for j, quantity in enumerate(system.quantities):
+            if isinstance(quantity, Piece):
+                recipes.append((at.FUNCTION, self.pieces[quantity].address))
+            elif isinstance(quantity, Logged):
+                recipes.append((at.EXPONENTIAL, names.index(quantity.parameter)))
+            elif isinstance(quantity, str):
+                recipes.append((at.VALUE, names.index(quantity)))
+            else:
+                recipes.append((at.CONSTANT, 0))
+                constants[j] = quantity
+        floors = np.where(watched, _WATCHED, _HIDDEN) * (system.atol is None)
+        acting = system.names(acting=True)
+        self._arrays = {
+            at.TOLERANCES: tightening * np.array([system.rtol, system.atol or 0.0, *floors]),
+            at.RECIPES: np.array(recipes, dtype=np.int64),
+            at.CONSTANTS: constants,
+            at.DYNAMIC: np.array([name in acting for name in columns] + [0], dtype=np.int64),
+        }
+        plan = np.zeros(at.PLAN_SIZE, dtype=np.int64)
+        plan[at.ENTRY] = address_of_entry(c_function(walk.curve, SIGNATURE))
+        plan[at.N_STATES], plan[at.N_MODES] = n, system.n_modes
+        plan[at.N_PARAMETERS], plan[at.N_COLUMNS] = len(parameters), len(columns)
+        plan[at.N_QUANTITIES], plan[at.MAX_STEPS] = len(recipes), system.max_steps / tightening**0.5
+        for slot, array in self._arrays.items():
+            plan[slot] = array.ctypes.data
+        functions = (
+            (at.RATES, system.rates),
+            (at.INITIAL, system.initial),
+            (at.OUTPUT, system.output),
+        )
+        for slot, piece in functions:
+            plan[slot] = 0 if piece is None else self.pieces[piece].address
+        if system.rates is not None:
+            plan[at.EXPLICIT] = self.pieces[system.rates].method
+            plan[at.INTEGRATE] = address_of_entry(c_function(stiff.integrate, at.STEPPER))
+        refused = [(piece.role, one.refusal) for piece, one in self.pieces.items() if one.refusal]
+        super().__init__(plan, *refused[0] if refused else ("eta", ""))
+
+    def explain(self, phi: Floats, X: Floats, events: Floats) -> str:
+        """Say where a subject's curve is undefined, and what can make it so."""
+        bad = np.flatnonzero(~np.isfinite(values := self(phi, X, events)))
+        if not len(bad):
+            return "its values or derivatives overflow"
+        causes = "the output is undefined, as the log of zero is before a dose; a lag, a volume or "
+        causes += "the like is negative"
+        if self.is_costly:
+            causes += "; or the solution blows up, has no steady state or exceeds max_steps"
+        return f"it gives {values[bad[0]]} at time {X[bad[0], 0]:g}. Either {causes}"

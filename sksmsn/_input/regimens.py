@@ -1,0 +1,129 @@
+"""From a column of regimens to the records that a system's curve walks through."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._input.column import Column
+from sksmsn._input.layout import Layout
+from sksmsn._input.table import Table
+from sksmsn._kernels.systems import layout as at
+from sksmsn._utils.messages import listing, warn
+from sksmsn._utils.typing import Floats, Ints
+from sksmsn.dosing import Regimen
+
+
+def find_regimens(table: Table) -> int | None:
+    """Return the column ``REGIMEN``, or else the one that holds regimens under another name."""
+    columns = [j for j in range(table.n_columns) if table.key(j) == "REGIMEN"]
+    columns = columns or [
+        j
+        for j in range(table.n_columns)
+        if isinstance(table.column(j, twins=True).values[0], Regimen)
+    ]
+    if len(columns) > 1:
+        raise ValueError(
+            f"Each of {listing(map(table.key, columns))} holds regimens. Call the one to use REGIMEN."
+        )
+    return columns[0] if columns else None
+
+
+def _distinct(column: Column | None, layout: Layout) -> tuple[list[Regimen], Ints]:
+    """Return the regimens, and each panel row's position among them."""
+    if column is None:
+        none = Regimen._of(np.zeros((0, at.FIELDS)), np.zeros((0, 0)), (), 0, 0)
+        return [none], np.zeros(layout.offsets[-1], dtype=np.int64)
+    values = layout.arrange(column.values).astype(object)
+    codes = pd.factorize(np.fromiter(map(id, values), np.int64, len(values)))[0]
+    firsts = np.unique(codes, return_index=True)[1]
+    for row in firsts:
+        if not isinstance(values[row], Regimen):
+            raise ValueError(
+                f"{column.title} must hold a dosing.Regimen in every row, but has "
+                f"{column.show(layout.source(row))}. Regimens do not survive a CSV file or a "
+                "conversion to numbers: make X with dosing.read_records, and pass the column on."
+            )
+    return values[firsts].tolist(), codes
+
+
+def _pack(regimens: list[Regimen], histories: Sequence[tuple[Any, ...]]) -> Floats:
+    """Return each regimen's records, and its closing one, with the columns' values."""
+    end = np.zeros((1, at.FIELDS))
+    end[0, at.TIME] = np.inf
+    sizes = np.array([len(one._records) + 1 for one in regimens])
+    events = np.full((sizes.sum(), at.FIELDS + len(histories)), np.nan)
+    parts = [part for one in regimens for part in (one._records, end)]
+    np.concatenate(parts, out=events[:, : at.FIELDS])
+    for j, names in enumerate(histories):
+        for one, start in zip(regimens if names else (), sizes.cumsum() - sizes, strict=False):
+            if known := [one._names.index(name) for name in names if name in one._names]:
+                events[start : start + len(one._records), at.FIELDS + j] = one._history[:, known[0]]
+    return events
+
+
+def _check_history(
+    column: Column, layout: Layout, time: Floats, table: Ints, events: Floats, history: Floats
+) -> None:
+    """Make sure that a column's changes within a subject are those that the regimens know."""
+    values, known = layout.arrange(column.numbers()), ~np.isnan(history)
+    owner = np.cumsum(np.roll(events[:, at.TIME] == np.inf, 1)) - 1
+    unknown = ~np.isin(table, owner[known])
+    changes = (abs(layout.steps(values)) > 0) & (np.diff(table) == 0) & unknown[1:]
+    if changes.any():
+        warn(
+            f"{column.title} changes within subject {layout.subject(int(changes.argmax()))}, whose "
+            "regimen holds no record of that, so each row takes its own value as if it had always "
+            "held. To follow the changes, add the column before dosing.read_records."
+        )
+    if (samples := known & (events[:, at.KIND] == 0)).any():
+        theirs = pd.DataFrame({0: owner, 1: events[:, at.TIME], 2: history})[samples]
+        ours = pd.DataFrame({0: table, 1: time, 2: values})
+
+        def among(count: int) -> np.ndarray:
+            keys = (
+                pd.util.hash_pandas_object(f.iloc[:, :count], index=False) for f in (ours, theirs)
+            )
+            return next(keys).isin(next(keys)).to_numpy()
+
+        if (differs := among(2) & ~among(3)).any():
+            raise ValueError(
+                f"{column.title} has {column.show(layout.source(int(differs.argmax())))}, but "
+                "changes in time, and the row's regimen recorded another value then. Transform it "
+                "before dosing.read_records or within the curve, or give the row a new Regimen."
+            )
+
+
+def read_regimens(
+    column: Column | None, features: list[Column], histories: Sequence[tuple[Any, ...]],
+    layout: Layout, correlated: bool = False,
+) -> tuple[Layout, Floats, Floats]:  # fmt: skip
+    """Return the rows in the order of the walk, X's last two columns, and the events.
+
+    The time is the first of `features`. For each of the others, `histories` has the names that a
+    regimen may know it by, if it acts on the state.
+    """
+    regimens, codes = _distinct(column, layout)
+    # Regimens that differ only in their turn share their records.
+    tables = pd.factorize(np.array([id(one._records) for one in regimens]))[0]
+    events = _pack([regimens[j] for j in np.unique(tables, return_index=True)[1]], histories)
+    turn, occasion = np.array([(one._turn, one._occasion) for one in regimens])[codes].T
+    table, time = tables[codes], layout.arrange(features[0].numbers())
+    if correlated and (abs(layout.steps(1.0 * occasion)) > 0).any():
+        raise ValueError(
+            "correlation needs one clock for each subject, but a reset sets TIME back. Let the "
+            "times run on across the reset, or set correlation=None."
+        )
+    if not correlated and any(
+        (layout.steps(1.0 * key) < 0).any() for key in (occasion, table, time, turn)
+    ):
+        within = np.lexsort((turn, time, table, occasion, layout.spread(layout.offsets[:-1])))
+        layout = layout._replace(order=within if layout.order is None else layout.order[within])
+        table, time, turn = table[within], time[within], turn[within]
+    for j in (j for j, names in enumerate(histories) if names):
+        _check_history(features[1 + j], layout, time, table, events, events[:, at.FIELDS + j])
+    needed = (events[:, at.KIND] > 0) | (events[:, at.TIME] == np.inf)
+    events = events[needed | ~np.isnan(events[:, at.FIELDS :]).all(axis=1)]
+    firsts = np.flatnonzero(np.roll(events[:, at.TIME] == np.inf, 1))
+    return layout, np.column_stack([firsts[table], turn]).astype(np.float64), events

@@ -1,0 +1,249 @@
+"""Walk through a subject's records and rows in time order, under NONMEM's rules.
+
+A row's value is what it would be if it alone followed the records before it. The walk goes on from
+the last row where that gives the same, and starts again otherwise.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksmsn._kernels.jit import FALSE, TRUE, inner, leaf, routine
+from sksmsn._kernels.pointers import address_of, floats_at, ints_at, shifted
+from sksmsn._kernels.systems import compartments, state
+from sksmsn._kernels.systems import layout as at
+from sksmsn._kernels.systems.layout import FAILED, FIELDS, N_COLUMNS, N_STATES, NOW, QUEUED, Memory
+from sksmsn._utils.typing import Floats
+
+#: A queued series of events: its next time, first time, interval, events done, events in all, the
+#: state that it acts on, its amount or rate, and 0 for boluses or ±1 for starts and ends.
+_NEXT, _FIRST, _INTERVAL, _DONE, _COUNT, _TARGET, _SIZE, _SWITCH = range(8)
+_WIDTH = 8
+
+
+class _Walk(NamedTuple):
+    memory: Memory
+    running: Any  # (states,): the number of infusions
+    saved: Any  # (4 × states,): scratch for a steady state
+    own: Any  # (columns,): whether the state depends on the last row's own value
+    queue: Any
+
+
+@leaf
+def _enqueue(
+    walk: _Walk,
+    first: float,
+    interval: float,
+    count: float,
+    target: int,
+    size: float,
+    switch: float,
+) -> None:
+    item = shifted(walk.queue, _WIDTH * int(walk.memory.numbers[QUEUED]))
+    item[_NEXT], item[_FIRST], item[_INTERVAL], item[_DONE] = first, first, interval, 0.0
+    item[_COUNT], item[_TARGET], item[_SIZE], item[_SWITCH] = count, target, size, switch
+    walk.memory.numbers[QUEUED] += 1
+
+
+@routine
+def _run_until(walk: _Walk, end: float) -> None:
+    """Move on to `end`, through the queued events up to and including that time."""
+    memory, numbers = walk.memory, walk.memory.numbers
+    while numbers[QUEUED] and not numbers[FAILED]:
+        item, count = walk.queue, int(numbers[QUEUED])
+        for j in range(1, count):
+            if walk.queue[_WIDTH * j + _NEXT] < item[_NEXT]:
+                item = shifted(walk.queue, _WIDTH * j)
+        if item[_NEXT] > end + 1e-13 * abs(end):  # 3 × 0.1 is 0.3
+            break
+        state.advance(memory, min(item[_NEXT], end))
+        target = int(item[_TARGET])
+        if item[_SWITCH]:
+            walk.running[target] += item[_SWITCH]
+            inflow = memory.inflow[target] + item[_SWITCH] * item[_SIZE]
+            memory.inflow[target] = inflow if walk.running[target] else 0.0
+        else:
+            memory.y[target] += item[_SIZE]
+        item[_DONE] += 1
+        item[_NEXT] = item[_FIRST] + item[_DONE] * item[_INTERVAL]
+        if item[_DONE] == item[_COUNT]:
+            numbers[QUEUED] -= 1
+            for j in range(_WIDTH):
+                item[j] = walk.queue[_WIDTH * (count - 1) + j]
+    state.advance(memory, end)
+
+
+@leaf
+def _cancel_doses(walk: _Walk) -> None:
+    walk.memory.numbers[QUEUED] = 0.0
+    for a in range(walk.memory.plan[N_STATES]):
+        walk.running[a] = 0.0
+
+
+@leaf
+def _steady(
+    walk: _Walk, adding: bool, target: int, amount: float, rate: float, phase: float, period: float
+) -> None:
+    """Replace the state by a steady state, or add one to it."""
+    memory, saved, n = walk.memory, walk.saved, walk.memory.plan[N_STATES]
+    for a in range(n):
+        saved[a], saved[n + a] = memory.y[a], memory.inflow[a]
+    if adding:
+        state.empty(memory)
+        for a in range(n):
+            saved[a] -= memory.y[a]
+    else:
+        _cancel_doses(walk)
+    work = address_of(shifted(saved, 2 * n))
+    state.reach_steady_state(memory, target, amount, rate, phase, period, work)
+    for a in range(n if adding else 0):
+        memory.y[a], memory.inflow[a] = memory.y[a] + saved[a], saved[n + a]
+
+
+@leaf
+def _give(walk: _Walk, record: Any) -> None:
+    """Queue a record's doses, with those that its steady state implies and that are not over."""
+    memory, target = walk.memory, int(record[at.COMPARTMENT]) - 1
+    own = shifted(memory.quantities, at.PER_STATE * target)
+    lag, amount = own[at.LAG], record[at.AMOUNT] * own[at.BIOAVAILABILITY]
+    rate, duration, interval = record[at.RATE], record[at.DURATION], record[at.INTERVAL]
+    infused = rate != 0 or duration > 0
+    if rate == at.MODELLED_RATE:
+        rate = own[at.INFUSION_RATE]
+    elif rate == at.MODELLED_DURATION or duration > 0:
+        rate = amount / (duration or own[at.INFUSION_DURATION])
+    if not (lag >= 0 and amount >= 0 and lag + amount + abs(rate) < math.inf) or (
+        infused and amount and not rate > 0
+    ):
+        memory.numbers[FAILED] = 1.0
+        return
+    rate = rate if amount or not interval else 0.0
+    duration, unstarted, unfinished = amount / rate if rate else 0.0, 0.0, 0.0
+    if record[at.STEADY]:
+        if interval:
+            unstarted = max(np.ceil(lag / interval) - 1, 0.0)
+            unfinished = max(np.ceil((lag + duration) / interval) - 1, 0.0)
+        phase = lag - unstarted * interval if interval else 0.0
+        _steady(walk, record[at.STEADY] == 2, target, amount, rate, phase, interval)
+        walk.running[target] += unfinished - unstarted
+        memory.inflow[target] += rate * (unfinished - unstarted)
+    start, count = record[at.TIME] + lag, 1 + record[at.ADDITIONAL]
+    if amount:
+        first, size = start - unstarted * interval, rate or amount
+        _enqueue(walk, first, interval, count + unstarted, target, size, 1.0 * (rate > 0))
+    if amount and rate:
+        first = start + duration - unfinished * interval
+        _enqueue(walk, first, interval, count + unfinished, target, rate, -1.0)
+
+
+@routine
+def _use(walk: _Walk, record: Any, row: Any, acting: bool, afresh: bool) -> None:
+    """Take the columns' values from a record, or from the row where the record has none."""
+    memory = walk.memory
+    dynamic = ints_at(memory.plan[at.DYNAMIC])
+    values = shifted(memory.values, memory.plan[at.N_PARAMETERS])
+    for j in range(memory.plan[N_COLUMNS]):
+        value = record[FIELDS + j]
+        if math.isnan(value):
+            value = row[1 + j]
+            walk.own[j] = max(walk.own[j], acting * dynamic[j])
+        afresh |= dynamic[j] and value != values[j]
+        values[j] = value
+    if afresh:
+        state.prepare(memory)
+
+
+@leaf
+def _precedes(record: Any, row: Any, turn: float) -> bool:
+    return record[at.TIME] < row[0] or (record[at.TIME] == row[0] and record[at.TURN] <= turn)
+
+
+@leaf
+def _continues(walk: _Walk, record: Any, row: Any, last: Any, m: int, between: bool) -> bool:
+    """Whether the state at the last row lies on the way to this one."""
+    same = row[m - 2] == last[m - 2]
+    same &= row[0] > last[0] or (row[0] == last[0] and row[m - 1] >= last[m - 1])
+    between &= _precedes(record, row, row[m - 1])
+    for j in range(walk.memory.plan[N_COLUMNS]):
+        if walk.own[j]:
+            same &= row[1 + j] == last[1 + j]
+            same &= not (between and abs(record[FIELDS + j] - last[1 + j]) > 0)
+    return same
+
+
+@leaf
+def _start(walk: _Walk, record: Any, row: Any, width: int) -> None:
+    """Start at time zero, or at the first dose if that is earlier."""
+    memory, first = walk.memory, record
+    for j in range(memory.plan[N_COLUMNS]):
+        walk.own[j] = 0.0
+    while first[at.TIME] < 0 and not first[at.KIND]:
+        first = shifted(first, width)
+    memory.numbers[NOW], memory.numbers[FAILED] = min(first[at.TIME], 0.0), 0.0
+    _use(walk, record, row, TRUE, TRUE)
+    _cancel_doses(walk)
+    state.empty(memory)
+
+
+@leaf
+def _observe(memory: Memory, out: Any) -> None:
+    A = memory.y
+    if memory.plan[at.N_MODES]:
+        A = out
+        out[0] = compartments.concentration(memory)
+    if memory.plan[at.OUTPUT]:
+        state.call_piece(memory, memory.plan[at.OUTPUT], address_of(A), address_of(out))
+    if memory.numbers[FAILED]:
+        out[0] = math.nan
+
+
+@inner
+def _fill(
+    plan_at: int, work: Floats, phi: Any, X: Any, n: int, m: int, out: Any, events: Any
+) -> None:
+    memory, width = at.memory_at(plan_at, address_of(floats_at(work.ctypes.data))), FIELDS + m - 3
+    rest, size = floats_at(memory.rest), memory.plan[N_STATES]
+    own = shifted(rest, 5 * size)
+    walk = _Walk(memory, rest, shifted(rest, size), own, shifted(own, m + width))
+    nothing = shifted(own, m)  # a record with no values of its own
+    for j in range(width):
+        nothing[j] = math.nan
+    for j in range(memory.plan[at.N_PARAMETERS]):
+        memory.values[j] = phi[j]
+    record, between = events, False
+    for j in range(n):
+        row = shifted(X, j * m)
+        if j == 0 or not _continues(walk, record, row, shifted(row, -m), m, between):
+            record, between = shifted(events, width * int(row[m - 2])), False
+            _start(walk, record, row, width)
+        while _precedes(record, row, row[m - 1]):
+            _use(walk, record, row, TRUE, FALSE)
+            _run_until(walk, record[at.TIME])
+            if int(record[at.KIND]) & at.RESET:
+                _cancel_doses(walk)
+                state.empty(memory)
+            if int(record[at.KIND]) & at.DOSE:
+                _give(walk, record)
+            record, between = shifted(record, width), False
+        between |= row[0] > memory.numbers[NOW]
+        _use(walk, nothing, row, between, FALSE)
+        _run_until(walk, row[0])
+        _observe(memory, shifted(out, j))
+
+
+def curve(
+    plan_at: int, phi_at: int, k: int, X_at: int, n: int, m: int, out_at: int, events_at: int
+) -> None:
+    """A system's curve. X holds the time, the columns, and the two that point into `events`."""
+    plan, X, events, width = ints_at(plan_at), floats_at(X_at), floats_at(events_at), FIELDS + m - 3
+    longest = 0
+    for j in range(n):
+        if j == 0 or X[j * m + m - 2] != X[j * m - 2]:
+            record, doses = shifted(events, width * int(X[j * m + m - 2])), 0
+            while record[at.TIME] < math.inf:
+                record, doses = shifted(record, width), doses + (record[at.KIND] > 0)
+            longest = max(longest, doses)
+    size = at.memory_at(plan_at, 0 * n).rest // 8 + 5 * plan[N_STATES] + m + width
+    work = np.empty(size + 2 * _WIDTH * longest)
+    _fill(plan_at, work, floats_at(phi_at), X, n, m, floats_at(out_at), events)

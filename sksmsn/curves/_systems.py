@@ -1,0 +1,120 @@
+"""Read a system against its parameters and a table, start it, and evaluate it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._eta.arguments import Arguments
+from sksmsn._eta.frozen_system import FrozenSystem, frozen_system
+from sksmsn._eta.system import System
+from sksmsn._input import resolve_parameters
+from sksmsn._input.features import Wanted, choose_system_columns
+from sksmsn._input.layout import group_rows
+from sksmsn._input.regimens import read_regimens
+from sksmsn._input.table import Table, as_list
+from sksmsn._kernels.panel import Panel
+from sksmsn._utils.messages import listing, suggestion, warn
+from sksmsn._utils.typing import Floats
+from sksmsn.dosing._schedule import in_runs
+
+#: A rough start needs about so many rows.
+_START_ROWS = 400
+
+
+def _parameters(system: System, values: Any, source: str) -> tuple[tuple[str, ...], Floats]:
+    """Return the parameters' names, and their values with NaN for those that start themselves."""
+    standard, known = system.param_names, system.names()
+    if isinstance(values, Mapping | pd.Series) and len(values):
+        names, phi = resolve_parameters(values, None, source)
+    elif standard:
+        values = None if isinstance(values, Mapping) else values
+        names, phi = resolve_parameters(values, standard, source)
+    else:
+        raise ValueError(
+            f"{source} must be a dict with a value for each parameter of {system!r}. Its functions "
+            f"read {listing(known)}, and those that are not in {source} are columns of X."
+        )
+    given = {} if phi is None else dict(zip(names, phi, strict=True))
+    for name in given:
+        if name not in known:
+            raise ValueError(
+                f"{source} has {name!r}, an unknown name that {system!r} does not read."
+                f"{suggestion(name, known)} It reads {listing(known)}."
+            )
+    names = tuple(dict.fromkeys([*standard, *given]))
+    return names, np.array([given.get(name, np.nan) for name in names])
+
+
+def _warn_of_other_responses(system: System, table: Table, columns: Sequence[str]) -> None:
+    """Warn if the rows say that they measure something that the curve does not tell apart."""
+    if system.output is not None and set(system.output.named) & set(columns):
+        return
+    central = 1 + system.n_states - system.n_modes
+    for label in ("DVID", "CMT"):
+        if label in (table.labels or ()):
+            seen = set(pd.Series(table.column(table.position(label, "X")).values).dropna()) - {0}
+            if len(seen) > 1 or (label == "CMT" and system.n_modes and seen - {central}):
+                which = f"compartment {central}'s" if system.n_modes else "the same"
+                warn(
+                    f"The observations have {label} {listing(sorted(seen))}, but {system!r} gives "
+                    f"{which} value for all. For several responses, read {label} in output. If "
+                    f"they are all that one, drop the column {label}."
+                )
+                return
+
+
+def read_system(
+    system: System, values: Any, table: Table, feature_cols: Any, source: str
+) -> tuple[FrozenSystem, Wanted, tuple[str, ...], Floats]:
+    """Return the curve, the columns that it names, and its parameters' names and `values`."""
+    parameters, phi = _parameters(system, values, source)
+    rest = {name: needed for name, needed in system.names().items() if name not in parameters}
+    arguments = Arguments(
+        parameters,
+        tuple(name for name in rest if rest[name]),
+        tuple(name for name in rest if not rest[name]),
+    ).given(table.labels or (), 0 if feature_cols is None else len(as_list(feature_cols)))
+    acting = tuple(name in system.names(acting=True) for name in arguments.columns)
+    wanted = Wanted(arguments.columns, repr(system), True, acting, bool(system.n_modes))
+    if source == "init":
+        _warn_of_other_responses(system, table, arguments.columns)
+    return frozen_system(system, arguments), wanted, parameters, phi
+
+
+def start_system(curve: FrozenSystem, given: Floats, panel: Panel) -> Floats:
+    """Return `given`, with starting values in place of its NaN."""
+    system, native = curve.function, curve.native
+    if not np.isnan(given).any() or system.start is None:
+        return given
+    every = max(min(len(panel.y) // _START_ROWS, panel.n_subjects // 8), 1)
+    part = panel.take(np.arange(0, panel.n_subjects, every))
+
+    def evaluate(trials: Floats) -> Floats:
+        return np.array([native(phi, part.X, part.events) for phi in trials])
+
+    with np.errstate(all="ignore"):
+        return system.start(system, evaluate, part, curve.arguments.parameters, given)
+
+
+def evaluate_system(
+    system: System, table: Table, params: Any, feature_cols: Any, time_col: Any
+) -> Floats:
+    curve, wanted, names, phi = read_system(system, params, table, feature_cols, "params")
+    if np.isnan(phi).any():
+        raise ValueError(
+            f"params has no value for {listing(np.array(names)[np.isnan(phi)].tolist())}."
+        )
+    time = None if time_col is None else table.position(time_col, "time_col")
+    chosen = choose_system_columns(table, wanted, feature_cols, None, time, ())
+    columns, n = [table.column(j) for j in chosen.features], table.n_rows
+    regimens = None if chosen.regimens is None else table.column(chosen.regimens)
+    _, pointers, events = read_regimens(regimens, columns, chosen.histories, group_rows(None, n))
+    X = np.column_stack([*(column.numbers() for column in columns), pointers])
+    rows, empty = np.arange(n + 1), np.empty((n, 0))
+    panel, order = in_runs(Panel(X, np.zeros(n), X[:, 0], rows, empty, rows[:0], empty, events))
+    native, out = curve.prepared(phi, names, panel).native, np.empty(n)
+    native.warn_if_slow()
+    out[order] = native(phi, panel.X, events)
+    return out

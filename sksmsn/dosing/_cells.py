@@ -1,0 +1,102 @@
+"""The columns of a sheet, read as numbers or labels, with errors that name the line."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._utils.typing import Floats, Ints
+
+_MISSING = frozenset(["", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat"])
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.I | re.ASCII)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+def to_number(text: str) -> float | None:
+    """Return NaN for a missing value, and None for what is no number."""
+    if text.casefold() in _MISSING:
+        return np.nan
+    text = text.replace("−", "-")
+    if not _NUMBER.fullmatch(text):
+        return None
+    return float(text.replace(",", ".").lower().replace("d", "e"))
+
+
+class Cells:
+    """One column. Each distinct text is read once."""
+
+    def __init__(self, name: Any, values: pd.Series, lines: Ints, unit: str) -> None:
+        self.name, self.series, self.lines, self.unit = name, values, lines, unit
+        self.texts: list[str] = []
+        if pd.api.types.is_numeric_dtype(values):
+            self.numbers = values.to_numpy(np.float64, na_value=np.nan)
+            self.is_text = np.zeros(len(values), dtype=bool)
+            return
+        self.codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        self.texts = [str(value).strip() for value in distinct.tolist()]
+        parsed = [to_number(text) for text in self.texts]
+        self.numbers = np.array(parsed, dtype=np.float64)[self.codes]
+        self.is_text = np.array([value is None for value in parsed])[self.codes]
+
+    def take(self, rows: np.ndarray) -> "Cells":
+        return Cells(self.name, self.series[rows], self.lines[rows], self.unit)
+
+    def text(self, row: Any) -> str:
+        return self.texts[self.codes[row]] if self.texts else f"{self.numbers[row]:.15g}"
+
+    def error(self, rows: Any, problem: str) -> ValueError:
+        """Return the error for a row, or for the first of those that are marked."""
+        row = int(np.argmax(rows)) if np.ndim(rows) else rows
+        more = f" (and {np.sum(rows) - 1:,} more)" if np.ndim(rows) and np.sum(rows) > 1 else ""
+        value = repr(self.text(row)) if self.is_text[row] else self.text(row)
+        value = "missing" if self.is_missing[row] else value
+        return ValueError(f"{self.unit} {self.lines[row]}{more}: {self.name} is {value}, {problem}")
+
+    def refuse(self, rows: np.ndarray, problem: str) -> None:
+        if rows.any():
+            raise self.error(rows, problem)
+
+    @property
+    def is_missing(self) -> np.ndarray:
+        return np.isnan(self.numbers) & ~self.is_text
+
+    def finite(self, fix: str = "Write a number, or '.' if it is missing.") -> Floats:
+        """Return the numbers, with NaN where they are missing."""
+        self.refuse(self.is_text | np.isinf(self.numbers), f"which is not a number. {fix}")
+        return self.numbers
+
+    def values(self) -> pd.Series:
+        """Return numbers if all are, as integers if they are written so, and otherwise labels."""
+        if not self.texts or not (self.series.dtype == object or self.series.dtype == "str"):
+            return self.series.reset_index(drop=True)
+        if not self.is_text.any():
+            whole = all(text.lstrip("+-").isdigit() and len(text) < 19 for text in self.texts)
+            distinct = np.array(list(map(int, self.texts)) if whole else [], dtype=np.int64)
+            return pd.Series(distinct[self.codes] if whole else self.numbers)
+        return pd.Series(np.array(self.texts, dtype=object)[self.codes]).mask(self.is_missing)
+
+
+def check_decimal_marks(columns: list[Cells]) -> None:
+    """Refuse numbers in which a comma or a point may mark thousands."""
+    examples: dict[str, tuple[Cells, int]] = {}
+    clear = False
+    for cells in columns:
+        for code, text in enumerate(cells.texts):
+            mark = "," if "," in text else "." if "." in text else ""
+            if not mark or (mark in examples and (clear or mark == ".")):
+                continue
+            if _NUMBER.fullmatch(number := text.lstrip("<>≤≥= ")):
+                examples.setdefault(mark, (cells, int(np.argmax(cells.codes == code))))
+                clear |= mark == "," and not _THOUSANDS.fullmatch(number)
+    if "," in examples and ("." in examples or not clear):
+        cells, row = examples[","]
+        other = ""
+        if "." in examples:
+            points, place = examples["."]
+            other = f", since {points.unit} {points.lines[place]} has {points.text(place)}"
+        raise cells.error(
+            row,
+            f"where the comma may mark decimals or thousands{other}. Read the file with "
+            "pd.read_csv(..., decimal=..., thousands=...), and pass the frame.",
+        )

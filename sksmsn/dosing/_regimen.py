@@ -1,0 +1,223 @@
+"""A subject's doses."""
+
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._kernels.systems import layout as at
+from sksmsn._utils.typing import Floats
+
+#: The most doses that one record may add.
+MOST_ADDITIONAL = 100_000
+
+
+def _numbers(argument: str, value: Any, least: float = -np.inf, strict: bool = False) -> Floats:
+    values = np.atleast_1d(np.asarray(value))
+    valid = values.ndim == 1 and values.dtype.kind in "iuf" and np.isfinite(values).all()
+    if not valid or not np.all(values > least if strict else values >= least):
+        kind = "positive" if strict else "finite" if least < 0 else "non-negative"
+        raise ValueError(f"{argument} must be a {kind} number, or a list of them, not {value!r}.")
+    return values.astype(float)
+
+
+def _infusion(rate: Any, duration: Any) -> tuple[Any, Any]:
+    if rate is not None and duration is not None:
+        raise ValueError("Give an infusion's rate or its duration, not both.")
+    if isinstance(rate, str) and rate == "model":
+        return at.MODELLED_RATE, 0.0
+    if isinstance(duration, str) and duration == "model":
+        return at.MODELLED_DURATION, 0.0
+    return (
+        0.0 if rate is None else _numbers("rate", rate, 0, strict=True),
+        0.0 if duration is None else _numbers("duration", duration, 0, strict=True),
+    )
+
+
+def _check_series(interval: Any, doses: Any, steady_state: bool, constant: bool) -> None:
+    if isinstance(doses, bool) or not isinstance(doses, Integral) or int(doses) < 1:
+        raise ValueError(f"doses must be a whole number of at least 1, not {doses!r}.")
+    if int(doses) > MOST_ADDITIONAL + 1:
+        raise ValueError(
+            f"doses={doses} is above the limit of {MOST_ADDITIONAL + 1:,}. For a long course, use "
+            "steady_state=True."
+        )
+    if interval is None and (int(doses) > 1 or (steady_state and not constant)):
+        raise ValueError("Repeated doses and a steady state need the interval between doses.")
+    if interval is not None and not (isinstance(interval, Real) and 0 < float(interval) < np.inf):
+        raise ValueError(f"interval must be a positive number, not {interval!r}.")
+    if interval is not None and doses == 1 and not steady_state:
+        raise ValueError("interval does nothing for one dose. Give doses, or steady_state=True.")
+
+
+class Regimen:
+    """A dosing history, which cannot be changed. Put it in the ``REGIMEN`` column of X.
+
+    Regimens add with ``+``. A row at the very time of a dose comes after it, so ask for a trough
+    just before.
+
+    Parameters
+    ----------
+    amount : float or array-like of shape (series,)
+        Each dose.
+    interval : float, default=None
+        The time between doses.
+    doses : int, default=1
+        Their number, the first included.
+    time : float or array-like of shape (series,), default=0
+        When the first is given. Several times, or amounts, give irregular doses.
+    compartment : int, default=1
+        The compartment or state that is dosed, from 1. For an oral model, 1 is the depot.
+    rate, duration : float or "model", default=None
+        Either makes each dose an infusion. "model" leaves it to the curve's argument of that name.
+    steady_state : bool, default=False
+        Begin at the steady state of this dose every `interval`, in place of all that went before.
+        Only `doses` doses follow. With ``amount=0`` and a `rate`, begin at the steady state of a
+        constant infusion, which ends at `time`.
+
+    Examples
+    --------
+    >>> from sksmsn.dosing import Regimen
+    >>> Regimen(400) + Regimen(200, interval=12, doses=13, time=12)
+    Regimen(400 at 0; 200 × 13 every 12 from 12)
+    """
+
+    # Pickles record this path, so it has to be the public one.
+    __module__ = "sksmsn.dosing"
+    __slots__ = ("_hash", "_history", "_names", "_occasion", "_records", "_turn")
+
+    _records: Floats  # (records, FIELDS), in the order in which they act
+    _history: Floats  # (records, names): NaN where a row's own value holds
+    _names: tuple[Any, ...]
+    _turn: int  # a row comes after the records at its time whose turn is no later than this
+    _occasion: int  # how often the subject's clock had been set back
+    _hash: int | None
+
+    def __init__(
+        self,
+        amount: Any,
+        interval: float | None = None,
+        doses: int = 1,
+        *,
+        time: Any = 0.0,
+        compartment: int = 1,
+        rate: Any = None,
+        duration: Any = None,
+        steady_state: bool = False,
+    ) -> None:
+        amounts = _numbers("amount", amount, 0)
+        _check_series(interval, doses, steady_state, rate is not None and not amounts.any())
+        if (
+            isinstance(compartment, bool)
+            or not isinstance(compartment, Integral)
+            or compartment < 1
+        ):
+            raise ValueError(f"compartment must be a whole number from 1, not {compartment!r}.")
+        fields = {
+            at.TIME: _numbers("time", time), at.KIND: at.DOSE, at.AMOUNT: amounts,
+            at.COMPARTMENT: compartment, at.INTERVAL: interval or 0, at.ADDITIONAL: doses - 1,
+            at.STEADY: bool(steady_state),
+        }  # fmt: skip
+        fields[at.RATE], fields[at.DURATION] = _infusion(rate, duration)
+        if len(sizes := {np.size(values) for values in fields.values()} - {1}) > 1:
+            raise ValueError(f"The lists of amounts, times and rates differ in length: {sizes}.")
+        records = np.zeros((max(sizes, default=1), at.FIELDS))
+        for field, values in fields.items():
+            records[:, field] = values
+        records = records[np.argsort(records[:, at.TIME], kind="stable")]
+        self.__setstate__((records, np.empty((len(records), 0)), (), 0, 0))
+
+    @classmethod
+    def _of(cls, *state: Any) -> Self:
+        regimen = object.__new__(cls)
+        regimen.__setstate__(state)
+        return regimen
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._records, self._history, self._names, self._turn, self._occasion
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        names = "_records", "_history", "_names", "_turn", "_occasion", "_hash"
+        for name, value in zip(names, (*state, None), strict=True):
+            object.__setattr__(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Regimen cannot be changed. Make another, or add one to it with +.")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def _content(self) -> tuple[Any, ...]:
+        history = np.nan_to_num(self._history, nan=-np.inf) + 0.0
+        return (self._records + 0.0).tobytes(), history.tobytes(), *self.__getstate__()[2:]
+
+    def __hash__(self) -> int:
+        if self._hash is None:
+            object.__setattr__(self, "_hash", hash(self._content()))
+        return self._hash or 0
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Regimen):
+            return NotImplemented
+        return self is other or (hash(self) == hash(other) and self._content() == other._content())
+
+    def __add__(self, other: "Regimen") -> "Regimen":
+        if not isinstance(other, Regimen):
+            return NotImplemented
+        later = other._records.copy()
+        # A sample that was taken at the time of an added dose stays a trough.
+        samples = self._records[self._records[:, at.KIND] == 0, at.TIME]
+        tied = np.isin(later[:, at.TIME], samples)
+        later[tied, at.TURN] += 1 + self._records[:, at.TURN].max(initial=0)
+        records = np.vstack([self._records, later])
+        order = np.lexsort((records[:, at.TURN], records[:, at.TIME]))
+        parts = [pd.DataFrame(one._history, columns=list(one._names)) for one in (self, other)]
+        history = pd.concat(parts).iloc[order].astype(float).bfill()
+        names, occasion = tuple(history.columns), max(self._occasion, other._occasion)
+        return self._of(records[order], history.to_numpy(), names, self._turn, occasion)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the doses and resets, as NONMEM's records.
+
+        Returns
+        -------
+        DataFrame of shape (records, 9)
+            ``TIME``, ``EVID``, ``AMT``, ``CMT``, ``RATE``, ``DUR``, ``II``, ``ADDL`` and ``SS``.
+        """
+        records = self._records[self._records[:, at.KIND] > 0]
+        names = ["TIME", "EVID", "AMT", "CMT", "RATE", "DUR", "II", "ADDL", "SS"]
+        frame = pd.DataFrame(np.delete(records, at.TURN, axis=1), columns=names)
+        frame["EVID"] += frame["EVID"] >= at.RESET
+        return frame.astype(dict.fromkeys(["EVID", "CMT", "ADDL", "SS"], np.int64))
+
+    def __repr__(self) -> str:
+        records = self._records[self._records[:, at.KIND] > 0]
+        if len(records) > 2:
+            doses = records[records[:, at.KIND] != at.RESET]
+            last = (records[:, at.TIME] + records[:, at.INTERVAL] * records[:, at.ADDITIONAL]).max()
+            count = np.sum(1 + doses[:, at.ADDITIONAL])
+            return f"Regimen({count:g} doses from {records[0, at.TIME]:g} to {last:g})"
+        return f"Regimen({'; '.join(map(_describe, records)) or 'no doses'})"
+
+
+def _describe(record: Floats) -> str:
+    time, _, kind, amount, compartment, rate, duration, interval, additional, steady = record
+    if kind == at.RESET:
+        return f"reset at {time:g}"
+    modelled = {
+        at.MODELLED_RATE: "at the model's rate",
+        at.MODELLED_DURATION: "over the model's time",
+    }
+    parts = {
+        "reset, then": kind > at.RESET,
+        f"{amount:g}": True,
+        f"× {additional + 1:g}": additional,
+        modelled.get(int(rate), "") if rate < 0 else f"at rate {rate:g}": rate,
+        f"over {duration:g}": duration,
+        f"into {compartment:g}": compartment != 1,
+        f"every {interval:g}": additional or (steady and interval),
+        f"{'from' if additional or steady else 'at'} {time:g}": True,
+        "at steady state": steady,
+    }
+    return " ".join(text for text, shown in parts.items() if shown)
