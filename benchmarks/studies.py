@@ -39,16 +39,24 @@ def run(study, folder, options):
         references = {"exact": highest_exact(case["verified"])}
         if model.lower_limit is None:  # only nlme's approximation is the same as ours
             is_nlme = "R nlme" in case["reference"]["tool"]
-            references = {"linearized": case["reference"]["loglik"] if is_nlme else None} | references
+            references = {
+                "linearized": case["reference"]["loglik"] if is_nlme else None
+            } | references
         for likelihood, reference in references.items():
             if options.likelihood in (None, likelihood):
-                model.set_params(likelihood=likelihood, n_jobs=options.n_jobs, verbose=options.verbose)
+                model.set_params(
+                    likelihood=likelihood, n_jobs=options.n_jobs, verbose=options.verbose
+                )
                 seconds = []
                 while len(seconds) < 2 and sum(seconds) < 10:  # the first may include compiling
                     start = time.perf_counter()
                     model.fit(X, y)
                     seconds.append(time.perf_counter() - start)
-                gap = "" if reference is None else f"{model.loglik_ - reference:+8.3f} from {reference}"
+                gap = (
+                    ""
+                    if reference is None
+                    else f"{model.loglik_ - reference:+8.3f} from {reference}"
+                )
                 print(
                     f"{study.__name__:20} {likelihood:10} {seconds[-1]:8.2f} s  "
                     f"{'' if model.converged_ else 'NOT CONVERGED '}{model.loglik_:11.3f} {gap}",

@@ -113,7 +113,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     n_jobs : int, default=None
         The number of threads. Results do not depend on it.
     verbose : int, default=0
-        1 prints each stage, and 2 each iteration.
+        1 prints each stage, and 2 each iteration. With 0, a fit that takes over five seconds shows
+        one line of progress on standard error, and with -1 it does not.
     random_state : int, RandomState or None, default=None
         Seeds the random starts of a large `n_init`. None gives the same ones on every run.
 

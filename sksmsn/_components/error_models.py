@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._kernels import noise as kernels
+from sksmsn._kernels import serial
+from sksmsn._kernels.jit import c_function
 from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
 from sksmsn._kernels.records import Noise, Parameters
 from sksmsn._utils.arguments import check_choice
@@ -59,9 +61,9 @@ def resolve_noise(error_model: Any, correlation: Any) -> Noise:
         if not (match := re.fullmatch(r"car(1)|ar([1-9]\d*)", str(correlation))):
             raise unknown_choice("correlation", correlation, [None, "ar1", "ar2", "ar3", "car1"])
         order = int(match[1] or match[2])
-    return Noise(
-        codes[error_model], 0.0, np.zeros(order), correlation == "car1", INDEPENDENT.levels
-    )
+    whitener = c_function(serial.whitener, serial.WHITENER).address if order else 0
+    continuous = correlation == "car1"
+    return Noise(codes[error_model], 0.0, np.zeros(order), continuous, INDEPENDENT.levels, whitener)
 
 
 def error_values(noise: Noise) -> Floats:
@@ -84,4 +86,4 @@ def correlation_values(noise: Noise) -> Floats:
     """Return the AR coefficients, or the continuous process's correlation at unit lag."""
     if noise.continuous or len(noise.serial) == 0:
         return np.exp(-noise.serial)
-    return kernels.autoregression(noise.serial)[0]
+    return serial.autoregression(noise.serial)[0]

@@ -139,8 +139,8 @@ class FrozenSystem(FrozenCurve):
                 given, role = system.quantities[at.PER_STATE * (target - 1) + slot], [*DOSING][slot]
                 if isinstance(given, float) and np.isnan(given):
                     raise ValueError(
-                        f"A dose into compartment {target} has RATE {code}, which leaves its {role} "
-                        f"to the model, but the curve has none. Pass {role}=True to estimate it."
+                        f"A dose into compartment {target} has RATE {code}, which leaves its "
+                        f"{role} to the model, but that has none. Pass {role}=True to estimate it."
                     )
         if system.rates is not None and self.record:
             self._check_assumptions(system.rates, phi, panel, doses)
@@ -164,7 +164,7 @@ class FrozenSystem(FrozenCurve):
             if (slopes > 1e-6 * abs(start[1:])).any():
                 warn(
                     "Some rows lie before time 0, where the states start, and get the initial "
-                    "values although those are not at rest. Shift the times so that none is negative."
+                    "values although those are not at rest. Shift the times to start at 0."
                 )
 
     def recorded(self, points: Floats, panel: Panel) -> Self:

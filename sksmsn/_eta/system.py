@@ -71,7 +71,9 @@ def read_quantity(role: str, given: Any, parameter: str) -> Quantity:
 
 def dose_quantities(n_states: int, options: Mapping[str, Any]) -> list[Quantity]:
     """Return each state's lag, bioavailability, rate and duration."""
-    quantities: list[Quantity] = [default for _ in range(n_states) for default, _ in DOSING.values()]
+    quantities: list[Quantity] = [
+        default for _ in range(n_states) for default, _ in DOSING.values()
+    ]
     for j, (role, (default, parameter)) in enumerate(DOSING.items()):
         given = options[role]
         if not isinstance(given, Mapping):

@@ -25,7 +25,7 @@ def find_regimens(table: Table) -> int | None:
     ]
     if len(columns) > 1:
         raise ValueError(
-            f"Each of {listing(map(table.key, columns))} holds regimens. Call the one to use REGIMEN."
+            f"Each of {listing(map(table.key, columns))} holds regimens. Call one of them REGIMEN."
         )
     return columns[0] if columns else None
 

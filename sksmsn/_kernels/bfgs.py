@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
-from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._utils.typing import Floats
 
 #: The slots of `Climb.numbers`.
@@ -97,12 +96,3 @@ def advance(state: Climb, value: float, gradient: Floats) -> bool:
     for j in range(size):
         state.trial[j] = state.x[j] + length * direction[j]
     return numbers[_CALLS] < state.max_calls
-
-
-@kernel
-def ascend(state: Climb, objective: Objective, lo: int, hi: int) -> None:
-    """Run the whole ascent on one linearisation."""
-    wanted = True
-    while wanted:
-        value, gradient = value_and_gradient(objective, state.trial, lo, hi)
-        wanted = advance(state, value, gradient)

@@ -6,7 +6,7 @@ geometrically in log U or logit U.
 
 import math
 
-from sksmsn._kernels.jit import leaf
+from sksmsn._kernels.jit import leaf, routine
 from sksmsn._kernels.mixing import CONTAMINATED, NORMAL, SLASH, STUDENT, Mixer, mix
 from sksmsn._kernels.special import LOG_2PI, normal_cdf, stirling_remainder
 from sksmsn._utils.typing import Floats
@@ -68,7 +68,7 @@ def _point(
     return math.exp(log_u), log_weight - 0.5 * length * math.exp(log_u), 1 / nu + log_u, 0.0
 
 
-@leaf
+@routine
 def censored_mix(
     mixer: Mixer, length: float, z: Floats, by_z: Floats, work: Floats
 ) -> tuple[float, float, float, float]:

@@ -5,6 +5,8 @@ been tried on gets the ordinary steps.
 """
 
 import gc
+import sys
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -62,6 +64,17 @@ def _library(state: Any, name: str) -> Any:
     return library
 
 
+@cache
+def _announce() -> None:
+    """Say once that the wait is no hang."""
+    print(
+        "[sksmsn] Compiling, which takes a while and is needed once after installing. To do it "
+        "ahead of time, run: python -m sksmsn compile",
+        file=sys.stderr,
+        flush=True,
+    )
+
+
 def pipeline(*, lean: bool) -> dict[str, Any]:
     """Return the option that stops vectorising, which our short loops compile slowly for.
 
@@ -74,6 +87,8 @@ def pipeline(*, lean: bool) -> dict[str, Any]:
     class ShortLoops(compiler):  # type: ignore[valid-type, misc]
         def compile_extra(self, function: Any) -> Any:
             check_interrupt()
+            if lean and not self.state.flags.no_cpython_wrapper:  # a kernel, and not a user's curve
+                _announce()
             if lean and _TRIED and self.state.library is None:
                 self.state.library = _library(self.state, function.__qualname__)
             # Numba has no option for one function. Its compiler lock is held throughout.

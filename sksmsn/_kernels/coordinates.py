@@ -134,7 +134,7 @@ def unpack(space: Coordinates, x: Floats) -> Parameters:
         nu1, nu2 = (nu, nu2) if j == 0 else (nu1, nu)
     at += len(space.nu_ranges)
 
-    model, theta, reference, continuous, known = origin.noise
+    model, theta, reference, continuous, known, whitener = origin.noise
     if model in WITH_THETA:
         theta, at = error_theta(model, x[at], space.level), at + 1
     typical, levels = error_scale(model, theta, space.level), np.zeros(known.shape)
@@ -153,7 +153,7 @@ def unpack(space: Coordinates, x: Floats) -> Parameters:
 
     variance = space.floor + space.variance * math.exp(x[p])
     sigma2 = variance / typical**2
-    noise = Noise(model, theta, serial, continuous, levels)
+    noise = Noise(model, theta, serial, continuous, levels, whitener)
     return Parameters(beta, sigma2, B, origin.skewed, origin.law, (nu1, nu2), noise)
 
 

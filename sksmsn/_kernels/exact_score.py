@@ -22,10 +22,11 @@ from sksmsn._kernels.jit import FALSE, TRUE, ZERO, inner, kernel, leaf
 from sksmsn._kernels.mixing import centring, make_mixer, mix, symmetric_mixer
 from sksmsn._kernels.nodes import (
     Batch,
+    curve_values,
     joint_density,
     log_constant,
     parameters_at,
-    standardised_residuals,
+    standardise,
 )
 from sksmsn._kernels.noise import decorrelate
 from sksmsn._kernels.panel import count_measured
@@ -92,18 +93,29 @@ def anchor(batch: Batch, nodes: Anchored) -> None:
 
 
 @inner
-def _misfit(batch: Batch, i: int, phi: Floats) -> tuple[Floats, Floats, float]:
+def _misfit(batch: Batch, nodes: Anchored, i: int, phi: Floats) -> tuple[Floats, Floats, float]:
     """Return whitened residuals, of shape (rows, nodes), each node's 2 Σ log g, and log |R|."""
-    curve, theta, panel, _, _ = batch
-    residuals, log_dets = standardised_residuals(curve, theta, panel, i, phi)
+    (curve, theta, panel, _, _), (size, k) = batch, phi.shape
+    if nodes.tangents.size == 0:
+        residuals = curve_values(curve, panel, i, phi)
+    else:
+        residuals = np.empty((panel.offsets[i + 1] - panel.offsets[i], size))
+        for row in range(len(residuals)):
+            for s in range(size):
+                cell = nodes.cells[i] + row * size + s
+                total = nodes.tangents[cell, k]
+                for j in range(k):
+                    total += nodes.tangents[cell, j] * phi[s, j]
+                residuals[row, s] = total
+    log_dets = standardise(theta, panel, i, residuals)
     time = panel.time[panel.offsets[i] : panel.offsets[i + 1]]
     return residuals, log_dets, decorrelate(theta.noise, time, residuals)
 
 
 @inner
 def _slopes(
-    batch: Batch, i: int, steps: Floats, phi: Floats, residuals: Floats, log_dets: Floats,
-    pulls: Floats,
+    batch: Batch, nodes: Anchored, i: int, steps: Floats, phi: Floats, residuals: Floats,
+    log_dets: Floats, pulls: Floats,
 ) -> Floats:  # fmt: skip
     """Return the derivative of each node's log density in φ, by differences of the curve."""
     size, k = phi.shape
@@ -112,7 +124,7 @@ def _slopes(
         for s in range(size):
             before[s] = phi[s, j]
             phi[s, j] += max(_FORWARD * steps[j], 1e-11 * abs(phi[s, j]))
-        moved, moved_log_dets, _ = _misfit(batch, i, phi)
+        moved, moved_log_dets, _ = _misfit(batch, nodes, i, phi)
         for s in range(size):
             change = 0.0
             for row in range(len(residuals)):
@@ -137,7 +149,7 @@ def integrate(
         first, size, B = nodes.offsets[i], len(y), frame.loadings[0]
         phi, controlled = parameters_at(B, frame.centre, y), nodes.adapted[i] < 0
         rows, linear_rows = float(count_measured(panel, i)), count_rows(panel, batch.expansion, i)
-        residuals, log_dets, serial_log_det = _misfit(batch, i, phi)
+        residuals, log_dets, serial_log_det = _misfit(batch, nodes, i, phi)
         pulls = np.zeros((len(residuals) * with_score, size))
         density = joint_density(theta, panel, i, y, residuals, log_dets, pulls)
         work, weights = np.zeros((4, size)), out.weights[first : first + size]
@@ -174,7 +186,10 @@ def integrate(
         if not with_score:
             continue
 
-        by, by_phi = make_adjoint(k, dim), _slopes(batch, i, steps, phi, residuals, log_dets, pulls)
+        by, by_phi = (
+            make_adjoint(k, dim),
+            _slopes(batch, nodes, i, steps, phi, residuals, log_dets, pulls),
+        )
         by_variance, by_d, by_nu1, by_nu2 = -0.5 * rows, -0.5 * closed[1], closed[4], closed[5]
         for s in range(size):
             weight, share = weights[s], linear[s]

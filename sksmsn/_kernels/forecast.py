@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._kernels.jit import inner, kernel, leaf
-from sksmsn._kernels.linearise import call_curve
-from sksmsn._kernels.nodes import standardised_residuals
-from sksmsn._kernels.noise import carry_over, row_scale
+from sksmsn._kernels.nodes import curve_values, standardised_residuals
+from sksmsn._kernels.noise import row_scale
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
+from sksmsn._kernels.serial import carry_over
 from sksmsn._utils.typing import Floats, Ints
 
 
@@ -28,14 +28,10 @@ def _responses(request: Request, i: int, phi: Floats, error: Floats, noisy: bool
     """Return the new rows' values, of shape (rows, nodes), at each node's parameters and error."""
     curve, theta, past, future = request
     start, stop, noise = future.offsets[i], future.offsets[i + 1], theta.noise
-    out, f = np.empty((stop - start, len(phi))), np.empty(stop - start)
-    for s in range(len(phi)):
-        call_curve(curve, phi[s], future, start, stop, f)
-        for row in range(stop - start):
-            out[row, s] = f[row]
+    out = curve_values(curve, future, i, phi)
     if not noisy:
         return out
-    correlated, mean, variance = len(noise.serial) > 0, out, f
+    correlated, mean, variance = len(noise.serial) > 0, out, error
     if correlated:
         residuals = standardised_residuals(curve, theta, past, i, phi)[0]
         times = past.time[past.offsets[i] : past.offsets[i + 1]]

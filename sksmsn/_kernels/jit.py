@@ -6,7 +6,7 @@ release lacks is left out.
 
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -87,7 +87,7 @@ def compile_entry(function: Any, signature: Any, keep: bool, **options: Any) -> 
 
 @cache
 def c_function(function: Callable[..., None], signature: Any) -> Any:
-    """Compile one of the systems' functions for calls by address."""
+    """Compile a function that kernels call by its address, and cache it on disk."""
     function.__qualname__ += f"_{SYSTEMS_DIGEST}"
     return compile_entry(function, signature, True, **LEAN)
 
@@ -112,21 +112,3 @@ def explaining_numba() -> Iterator[None]:
             f"Numba {numba.__version__} could not compile sksmsn's kernels. Upgrade sksmsn, or "
             "install a Numba that it was tested with, from 0.61 to 0.68."
         ) from error
-
-
-def on_first_compile(announce: Callable[[], None]) -> AbstractContextManager[Any]:
-    """Call `announce` when a kernel is first compiled, rather than loaded, within the context."""
-    listener, install = private("event", "Listener"), private("event", "install_listener")
-    if listener is None or install is None:
-        return nullcontext()
-    pending = [announce]
-
-    class Announcer(listener):  # type: ignore[valid-type, misc]
-        def on_start(self, started: Any) -> None:
-            if pending and started.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
-                pending.pop()()
-
-        def on_end(self, ended: Any) -> None:
-            """Numba requires this method."""
-
-    return install("numba:compile", Announcer())

@@ -82,11 +82,12 @@ def _fill_jacobian(
 
 @leaf
 def _fill_row(
-    noise: Noise, sigma: float, panel: Panel, row: int, f: float, k: int, rows: Floats
+    noise: Noise, sigma: float, tilted: bool, panel: Panel, row: int, f: float, k: int, rows: Floats
 ) -> float:
     """Write a row's residual and its derivatives' factor, and return its squared residual.
 
     A censored row takes its deviance residual. Where σ is zero, that is zero beyond the limit.
+    If `tilted`, a measured row takes the score and the information of its scale's dependence on f.
     """
     error, side = panel.y[row] - f, side_of(panel, row)
     factor, count, term = 1.0, 1.0, 0.0
@@ -97,6 +98,11 @@ def _fill_row(
             error, term = -side * scale * root, -count * (LOG_2PI + 2 * math.log(scale))
         elif side * error >= 0:
             error = factor = count = 0.0
+    elif tilted and f:
+        g = row_scale(noise, panel, row, f)
+        slope = (row_scale(noise, panel, row, f * (1 + 1e-7)) / g - 1) / (1e-7 * f)
+        factor = math.sqrt(1 + 2 * (sigma * g * slope) ** 2)
+        error = (error + slope * (error * error - (sigma * g) ** 2)) / factor
     if rows.shape[1] > k + 2:
         rows[row, k + 1], rows[row, k + 2] = count, term
     if panel.marks.shape[1]:
@@ -130,13 +136,13 @@ def _acceptable_error(gram: Floats, i: int, move: Floats, fraction: float, n: in
 @kernel
 def linearise(
     curve: int, panel: Panel, steps: Floats, noise: Noise, sigmas: Floats, expansion: Expansion,
-    move: Floats, guarded: bool, lo: int, hi: int,
+    move: Floats, guarded: bool, tilted: bool, lo: int, hi: int,
 ) -> None:  # fmt: skip
     """Move each expansion point by its row of `move`, and linearise there.
 
     If `guarded`, the move is halved while the curve is undefined or fits much worse than the old
     expansion promised. A subject whose curve is undefined gets a Gram matrix that is not finite.
-    `sigmas` holds each subject's σ / √û for its censored rows, or nothing.
+    `sigmas` holds each subject's σ / √û for `_fill_row`, or nothing.
     """
     rows, gram, offsets = expansion.rows, expansion.gram, panel.offsets
     k, longest = len(steps), 0
@@ -157,7 +163,7 @@ def linearise(
             call_curve(curve, phi, panel, start, stop, up)
             error = 0.0
             for row in range(start, stop):
-                error += _fill_row(noise, sigma, panel, row, up[row - start], k, rows)
+                error += _fill_row(noise, sigma, tilted, panel, row, up[row - start], k, rows)
             if last or error <= _acceptable_error(gram, i, move, fraction, stop - start):
                 _fill_jacobian(curve, panel, start, stop, phi, steps, rows, up, down)
                 if math.isfinite(fill_gram(rows, start, stop, gram, i)) or last:

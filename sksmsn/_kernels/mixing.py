@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sksmsn._kernels.jit import FALSE, kernel, leaf
+from sksmsn._kernels.jit import FALSE, kernel, leaf, routine
 from sksmsn._kernels.special import (
     LOG_2,
     LOG_2PI,
@@ -53,7 +53,7 @@ def _student(mixer: Mixer, d: float, A: float) -> Mixed:
     return value, (2 * a + tau * A) / s, tau, tau * (s + A * A) / (2 * a - 1), slope, 0.0
 
 
-@leaf
+@routine
 def _slash(mixer: Mixer, d: float, A: float) -> Mixed:
     """U ~ Beta(ν, 1). The integral is taken one power of u higher, then stepped down by parts."""
     _, (nu, _), n, skewed, _, constant = mixer
@@ -78,7 +78,7 @@ def _slash(mixer: Mixer, d: float, A: float) -> Mixed:
     return upper + math.log(2 * nu / u), u, u * edge, tau_inverse, slope, 0.0
 
 
-@leaf
+@routine
 def _contaminated(mixer: Mixer, d: float, A: float) -> Mixed:
     """U = ν₂ with probability ν₁, and 1 otherwise."""
     _, (share, scale), n, skewed, log_weights, _ = mixer
@@ -101,7 +101,7 @@ def _contaminated(mixer: Mixer, d: float, A: float) -> Mixed:
     )
 
 
-@leaf
+@routine
 def make_mixer(law: int, nu: Pair, n: float, skewed: bool) -> Mixer:
     """Bundle a law with the terms that depend on ν and n alone."""
     first = second = (0.0, 0.0)

@@ -154,29 +154,46 @@ def place_nodes(
 
 
 @inner
+def curve_values(curve: int, panel: Panel, i: int, phi: Floats) -> Floats:
+    """Return subject i's curve at each node, of shape (rows, nodes)."""
+    start, stop = panel.offsets[i], panel.offsets[i + 1]
+    out, f = np.empty((stop - start, len(phi))), np.empty(stop - start)
+    for s in range(len(phi) if stop > start else 0):
+        call_curve(curve, phi[s], panel, start, stop, f)
+        for row in range(stop - start):
+            out[row, s] = f[row]
+    return out
+
+
+@inner
+def standardise(theta: Parameters, panel: Panel, i: int, values: Floats) -> Floats:
+    """Turn `curve_values` into (y − f) / g. Return each node's 2 Σ log g over the measured rows."""
+    start, (rows, size) = panel.offsets[i], values.shape
+    plain = theta.noise.model == CONSTANT and panel.marks.shape[1] == 0
+    logs, products = np.zeros(size), np.zeros(size)
+    for row in range(rows):
+        y, side = panel.y[start + row], side_of(panel, start + row)
+        for s in range(size if plain else 0):
+            values[row, s] = y - values[row, s]
+        for s in range(0 if plain else size):
+            g = row_scale(theta.noise, panel, start + row, values[row, s])
+            residual = (y - values[row, s]) / g
+            if side and abs(residual) > 1e100:  # a curve of zero is certainly below the limit
+                residual = math.copysign(1e100, residual)
+            product = products[s] if row else 1.0
+            logs[s], products[s] = multiply_logged(logs[s], product, 1.0 if side else g)
+            values[row, s] = residual
+    for s in range(0 if plain or rows == 0 else size):
+        logs[s] = 2 * (logs[s] + math.log(products[s]))
+    return logs
+
+
+@inner
 def standardised_residuals(
     curve: int, theta: Parameters, panel: Panel, i: int, phi: Floats
 ) -> tuple[Floats, Floats]:
-    """Return (y − f) / g, of shape (rows, nodes), and 2 Σ log g over measured rows."""
-    start, stop = panel.offsets[i], panel.offsets[i + 1]
-    out, log_dets = np.empty((stop - start, len(phi))), np.zeros(len(phi))
-    f, plain = np.empty(stop - start), theta.noise.model == CONSTANT and panel.marks.shape[1] == 0
-    for s in range(len(phi) if stop > start else 0):
-        call_curve(curve, phi[s], panel, start, stop, f)
-        log, product = 0.0, 1.0
-        for row in range(stop - start):
-            residual = panel.y[start + row] - f[row]
-            if not plain:
-                g = row_scale(theta.noise, panel, start + row, f[row])
-                residual /= g
-                if not side_of(panel, start + row):
-                    log, product = multiply_logged(log, product, g)
-                elif abs(residual) > 1e100:  # a curve of zero is certainly below the limit
-                    residual = math.copysign(1e100, residual)
-            out[row, s] = residual
-        if not plain:
-            log_dets[s] = 2 * (log + math.log(product))
-    return out, log_dets
+    values = curve_values(curve, panel, i, phi)
+    return values, standardise(theta, panel, i, values)
 
 
 @inner

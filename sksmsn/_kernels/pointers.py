@@ -52,6 +52,18 @@ def address_of(context: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def stack_float(context: Any) -> Any:
+    """Return the address of a float that lasts until the calling function returns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        with builder.goto_entry_block():
+            slot = builder.alloca(ir.DoubleType())
+        return builder.ptrtoint(slot, context.get_value_type(types.intp))
+
+    return types.intp(), generate
+
+
+@intrinsic
 def ints_at(context: Any, address: Any) -> Any:
     """Return the address as a pointer to integers."""
     return _cast_to(types.CPointer(types.int64))

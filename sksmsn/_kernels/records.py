@@ -20,6 +20,7 @@ class Noise(NamedTuple):
     #: (levels − 1, 3): for each level of `error_by` after the first, its σ over the first one's, in
     #: the rows' units, then its θ and its typical response.
     levels: Floats
+    whitener: int = 0  # the address of `serial.whitener`, if there is correlation
 
 
 class Parameters(NamedTuple):

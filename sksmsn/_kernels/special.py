@@ -5,14 +5,14 @@ SciPy's versions underflow in the tails and give no derivative in the shape para
 
 import math
 
-from sksmsn._kernels.jit import leaf
+from sksmsn._kernels.jit import leaf, routine
 
 LOG_2 = math.log(2)
 LOG_2PI = math.log(2 * math.pi)
 _PRECISION = 1e-15
 
 
-@leaf
+@routine
 def normal_cdf(x: float) -> tuple[float, float]:
     """Return log Φ(x) and φ(x) / Φ(x)."""
     if x > -20:
@@ -39,7 +39,7 @@ def normal_quantile(log_p: float) -> float:
     return sign * (x + step / (1 - 0.5 * step * (x + slope)))
 
 
-@leaf
+@routine
 def stirling_remainder(x: float) -> tuple[float, float]:
     """Return log Γ(x) − (x − ½) log x + x − ½ log 2π, and its derivative."""
     far, harmonic = x, 0.0
@@ -86,7 +86,7 @@ def _student_centre(a: float, w: float) -> tuple[float, float]:
     return total, slope
 
 
-@leaf
+@routine
 def _student_tail(a: float, w: float, precision: float) -> tuple[float, float]:
     """Return ₂F₁(½, 1; a + 1; −w) and its log's derivative in a, by Gauss's continued fraction."""
     p0, p1, q0, q1, gap = 0.0, 1.0, 1.0, 1.0, 1.0
@@ -106,7 +106,7 @@ def _student_tail(a: float, w: float, precision: float) -> tuple[float, float]:
     return p1 / q1, dp1 / p1 - dq1 / q1
 
 
-@leaf
+@routine
 def student_cdf(a: float, y: float, constant: tuple[float, float]) -> tuple[float, float, float]:
     """Return log T(y √(2a); 2a) and its derivatives in a and y, given `student_constant(a)`."""
     r = y * y
@@ -150,7 +150,7 @@ def _complete_gamma(a: float, z: float) -> tuple[float, float]:
     return value, log_mean - 0.5 / a + slope
 
 
-@leaf
+@routine
 def gamma_integral(a: float, z: float) -> tuple[float, float]:
     """Return log ∫₀¹ u^(a − 1) exp(−uz) du and its derivative in a."""
     if _is_complete(a, z):

@@ -154,8 +154,8 @@ def _check_integrator(model: Model) -> None:
         )
     if (largest := np.nan_to_num(moves).max()) > 0.01:
         warn(
-            f"The differential equations are solved too roughly: tighter tolerances move a fitted "
-            f"value by {largest:.2g} of the errors' scale. Lower rtol, and any atol, in curves.ode.",
+            "The differential equations are solved too roughly: tighter tolerances move a fitted "
+            f"value by {largest:.2g} of the errors' scale. Lower rtol and any atol in curves.ode.",
             IntegrationWarning,
         )
 

@@ -1,9 +1,9 @@
 """From an estimator's arguments and data to a `Model`."""
 
+import multiprocessing
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from threading import current_thread, main_thread
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from sksmsn._input.marks import with_file_limits
 from sksmsn._input.parameters import check_fixed, resolve_blocks, resolve_fixed
 from sksmsn._input.pitfalls import explaining_layout
 from sksmsn._input.table import Table
-from sksmsn._kernels.jit import explaining_numba, on_first_compile
+from sksmsn._kernels.jit import explaining_numba
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
 from sksmsn._model.advice import explain_failure
@@ -34,6 +34,7 @@ from sksmsn._solvers.problem import Fit, Settings, Structure
 from sksmsn._solvers.starts import with_levels
 from sksmsn._solvers.steps import first_steps
 from sksmsn._utils.arguments import check_choice, check_count, check_positive
+from sksmsn._utils.progress import Status
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 from sksmsn.curves._reading import check_eta, read_curve, warn_of_unread
@@ -58,8 +59,10 @@ def _check_options(options: Any) -> None:
             check(name, getattr(options, name))
 
 
-def _reporter(verbose: int) -> Callable[[int, str], None]:
+def _reporter(verbose: int, status: Status | None = None) -> Callable[[int, str], None]:
     def report(level: int, text: str) -> None:
+        if status is not None:
+            status.update(text)
         if verbose >= level:
             print(f"[sksmsn] {text}", flush=True)
 
@@ -84,12 +87,12 @@ def may_go_exact(options: Any) -> bool:
     return bool(options.likelihood == "auto" and not watched)
 
 
-def _settings(options: Any) -> Settings:
+def _settings(options: Any, status: Status | None = None) -> Settings:
     _, _, tol, max_iter = SOLVERS[options.solver]
     stays = options.likelihood == "auto" and not may_go_exact(options)
     return Settings(
         tol if options.tol is None else float(options.tol), options.max_iter or max_iter,
-        options.n_init, options.random_state, _reporter(options.verbose), options.solver,
+        options.n_init, options.random_state, _reporter(options.verbose, status), options.solver,
         "linearized" if stays else options.likelihood, float(options.integration_tol),
     )  # fmt: skip
 
@@ -176,14 +179,14 @@ def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
 
 def _solve(
     settings: Settings, structure: Structure, curve: FrozenCurve, schema: Schema, rows: Rows,
-    init: Floats, fixed: Floats | None, start: Parameters | None, n_jobs: int | None = None,
+    init: Floats, fixed: Floats | None, start: Parameters | None, threads: Threads,
 ) -> tuple[Model, Fit]:  # fmt: skip
     if settings.solver == "ecme":
         ecme.require_supported(structure, fixed is not None, schema.is_marked)
     if schema.has_limits:
         settings = settings._replace(likelihood="exact")
     # A start may overflow on its way; the solver judges it by its likelihood.
-    with Threads(n_jobs) as threads, np.errstate(all="ignore"):
+    with threads, np.errstate(all="ignore"):
         problem = problem_of(curve, rows.panel, first_steps(init), threads, fixed)
         noise = with_levels(problem, structure.noise, len(schema.error_levels))
         structure = structure._replace(noise=noise)
@@ -212,14 +215,13 @@ def fit_model(
     noise = resolve_noise(options.error_model, options.correlation)
     curve, schema, rows, init = _read(options, X, y, groups)
     structure = _structure(options, schema, rows, noise)
-    settings = _settings(options)
     fixed = resolve_fixed(check_fixed(options.fixed), schema.coef_names)
     start = previous.theta if previous and _can_resume(previous, schema, structure) else None
-    notice = partial(settings.report, 1, "compiling kernels, which is needed once after installing")
-    with explaining_numba(), on_first_compile(notice) if options.verbose else nullcontext():
-        model, fit = _solve(
-            settings, structure, curve, schema, rows, init, fixed, start, options.n_jobs
-        )
+    # A worker's line would be written over those of the others.
+    alone = multiprocessing.parent_process() is None and current_thread() is main_thread()
+    with Status(alone and options.verbose == 0) as status, explaining_numba():
+        settings, threads = _settings(options, status), Threads(options.n_jobs, status.update)
+        model, fit = _solve(settings, structure, curve, schema, rows, init, fixed, start, threads)
     return replace(model, curve=curve.recorded(fit.points, rows.panel)), fit
 
 
@@ -240,5 +242,13 @@ def refit_model(
         _, _, tol, max_iter = SOLVERS["newton"]
         settings = settings._replace(solver="newton", tol=tol, max_iter=max_iter)
     return _solve(
-        settings, model.structure, model.curve, model.schema, rows, init, model.fixed, start
+        settings,
+        model.structure,
+        model.curve,
+        model.schema,
+        rows,
+        init,
+        model.fixed,
+        start,
+        Threads(),
     )

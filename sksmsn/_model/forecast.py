@@ -125,6 +125,8 @@ def quantiles(
     tail = min(levels.min(), 1 - levels.max())
     size = max(2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17)), 32 * len(thetas))
     expansion = at_modes(past, centre, points) if model.exact else past.linearise(points)
+    if model.exact:
+        expansion = past.tilted(centre, expansion, past.posterior(centre, expansion).weight)
     sampler = Sampler(past, centre, expansion)
     rule, adapt = sobol(sampler.dim + noisy, size, df=6.0), model.exact and sampler.dim
     share = max(len(rule.points) // len(thetas), 1)
@@ -135,7 +137,8 @@ def quantiles(
             np.arange(part.start, part.stop),
             slice(*future.offsets[[part.start, part.stop]]),
         )
-        proposal = propose(sampler, subjects) if adapt else None
+        mild = np.full(len(subjects), past.curve.is_costly)
+        proposal = propose(sampler, subjects, mild=mild) if adapt else None
         values = np.empty((len(thetas), where.stop - where.start, share))
         weights = np.empty((len(subjects), len(thetas), share))
         for m, one in enumerate(samplers):

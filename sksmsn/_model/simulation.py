@@ -3,8 +3,9 @@
 import numpy as np
 
 from sksmsn._components.mixing import LAWS
-from sksmsn._kernels.noise import correlate, row_scales
+from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import LOWER, UPPER, Panel
+from sksmsn._kernels.serial import correlate
 from sksmsn._model.model import Model
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads

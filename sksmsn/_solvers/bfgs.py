@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sksmsn._kernels import bfgs
-from sksmsn._kernels.objective import Objective, value_and_gradient
+from sksmsn._kernels.objective import Objective, ascend, values_and_gradients
 from sksmsn._utils.typing import Floats
 
 _RESTARTS = 4
@@ -13,10 +13,11 @@ _RESTARTS = 4
 _NEGLIGIBLE = 1e-5
 
 
-def _evaluate(objective: Any, x: Floats) -> tuple[float, Floats]:
+def _evaluate(objective: Any, points: Floats) -> Floats:
+    """Return a row with the value and the gradient at each point."""
     if isinstance(objective, Objective):
-        return value_and_gradient(objective, x, 0, objective.panel.n_subjects)
-    return objective(x)
+        return values_and_gradients(objective, points, 0, objective.panel.n_subjects)
+    return np.array([np.append(*objective(point)) for point in points])
 
 
 def start_climb(x: Floats, inverse: Floats | None, tol: float, share: float = 0.0) -> bfgs.Climb:
@@ -32,7 +33,8 @@ def start_climb(x: Floats, inverse: Floats | None, tol: float, share: float = 0.
 class BFGS:
     """BFGS from `x`, restarted from the true Hessian whenever it stalls.
 
-    An objective is an `Objective`, or a callable that returns a value and a gradient.
+    An objective is an `Objective`, or a callable that returns a value and a gradient. The
+    callable may have a cheaper likeness, `sampled`, that is good enough for its curvature.
     """
 
     def __init__(self, x: Floats, hessian_step: float = 1e-6) -> None:
@@ -44,7 +46,7 @@ class BFGS:
     def hessian(self, objective: Any) -> Floats:
         """Return minus the Hessian, or the identity if that is undefined."""
         points = self.x + self._hessian_step * np.eye(len(self.x) + 1, len(self.x), -1)
-        gradients = np.array([_evaluate(objective, point)[1] for point in points])
+        gradients = _evaluate(getattr(objective, "sampled", objective), points)[:, 1:]
         hessian = (gradients[0] - gradients[1:]) / (2 * self._hessian_step)
         return hessian + hessian.T if np.isfinite(hessian.sum()) else np.eye(len(self.x))
 
@@ -75,7 +77,7 @@ class BFGS:
         upward = self.measure(objective)
         if upward is not None:
             trials = [self.x + length * upward for length in (0.3, -0.3, 0.05, -0.05, 0.01, -0.01)]
-            values = np.array([_evaluate(objective, x)[0] for x in trials])
+            values = _evaluate(objective, np.array(trials))[:, 0]
             best = int(np.where(values > start, values, -np.inf).argmax())
             if values[best] > start + 1e-12 * abs(start) + 1e-9:
                 self.x = trials[best]
@@ -91,7 +93,7 @@ class BFGS:
         """Run BFGS once, and return the gain that it still expects."""
         state = start_climb(self.x, self.inverse, tol, share)
         if isinstance(objective, Objective):
-            bfgs.ascend(state, objective, 0, objective.panel.n_subjects)
+            ascend(state, objective, 0, objective.panel.n_subjects)
         else:
             while bfgs.advance(state, *objective(state.trial)):
                 pass

@@ -16,7 +16,7 @@ from sksmsn._kernels.coordinates import Coordinates
 from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
 from sksmsn._kernels.mixing import NORMAL
-from sksmsn._kernels.noise import VANISHING
+from sksmsn._kernels.noise import CONSTANT, VANISHING
 from sksmsn._kernels.panel import LEVEL, Panel
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._kernels.subject import fill_whitened_grams
@@ -25,6 +25,8 @@ from sksmsn._utils.typing import Floats, Ints
 
 #: The seconds that one call of a kernel should take at most.
 _LONGEST = 0.1
+#: The seconds of work above which even a few subjects are shared among threads.
+_WORTH_SHARING = 3e-4
 _NO_SIGMAS = np.zeros(0)
 
 
@@ -197,6 +199,8 @@ class Problem:
         threads = self.threads if curve.is_compiled else Threads()
         size = panel.n_subjects if size is None else size
         most = min(chunk if bounded else size, 1 + int(_LONGEST / seconds))
+        if threads.count > 1 and size * seconds > _WORTH_SHARING:
+            most = min(most, -(-size // (threads.count * (1 + 3 * curve.is_costly))))
         results = threads.over(size, kernel, *args, chunk=chunk, most=most) if size else []
         curve.warn_if_slow(again=False)
         return results
@@ -248,16 +252,27 @@ class Problem:
                 self.move(expansion, np.zeros(phi.shape), theta, weights, guarded=False)
         return expansion
 
+    def tilted(self, theta: Parameters, expansion: Expansion, weights: Floats) -> Expansion:
+        """Return the expansion whose posterior allows for an error's scale following the curve.
+
+        The paper's holds that scale still, so it misses the exact mode even with many rows.
+        """
+        if theta.noise.model == CONSTANT:
+            return expansion
+        tilted = expansion.copy()
+        self.move(tilted, np.zeros(tilted.phi.shape), theta, weights, guarded=False, tilted=True)
+        return tilted
+
     def move(
         self, expansion: Expansion, move: Floats, theta: Parameters | None,
-        weights: Floats | None, guarded: bool = True,
+        weights: Floats | None, guarded: bool = True, tilted: bool = False,
     ) -> None:  # fmt: skip
         noise, sigmas = INDEPENDENT if theta is None else theta.noise, _NO_SIGMAS
-        if theta is not None and self.is_censored:
+        if theta is not None and (tilted or self.is_censored):
             known = np.ones(len(move)) if weights is None else np.where(weights > 0, weights, 1.0)
             sigmas = np.sqrt(theta.sigma2 / known)
         arguments = self.curve.address, self.panel, self.steps, noise, sigmas, expansion, move
-        self.over_curve(linearise, *arguments, guarded, calls=2 * len(self.steps) + 1)
+        self.over_curve(linearise, *arguments, guarded, tilted, calls=2 * len(self.steps) + 1)
 
     def jacobian(self, phi: Floats) -> tuple[Floats, Floats]:
         """Return the curve's own derivatives, of shape (rows, k), and its values."""

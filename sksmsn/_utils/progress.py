@@ -1,5 +1,7 @@
-"""Independent tasks on joblib's active backend, with a progress bar."""
+"""The progress of long jobs: of one fit, and of independent tasks on joblib's active backend."""
 
+import sys
+import time
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -9,12 +11,41 @@ from tqdm import tqdm
 from sksmsn._utils.interrupts import defer_interrupts, interruptibly
 
 T = TypeVar("T")
-#: The seconds for which a job runs before its bar appears.
-_DELAY = 2.0
+#: The seconds for which a job runs before its bar appears, and a fit before its status does.
+_DELAY, _FIT_DELAY = 2.0, 5.0
 
 
 class _Bar(tqdm):
     monitor_interval = 0  # its thread would outlive the job, and make a later fork unsafe
+
+
+class Status:
+    """A line on standard error that says what a fit is doing, once it has run for a while."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown, self._text, self._start = shown, "starting", time.monotonic()
+        self._bar: Any = None
+
+    def __enter__(self) -> "Status":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def update(self, text: str | None = None) -> None:
+        """Note what the fit is doing, or with no text, that it is still going."""
+        self._text, elapsed = text or self._text, time.monotonic() - self._start
+        if not self._shown or elapsed < _FIT_DELAY:
+            return
+        line = f"[sksmsn] fitting for {elapsed:.0f} s: {self._text.strip()}"
+        if self._bar is None:
+            # A log file keeps every state of the line, so it gets fewer.
+            pause = 0.5 if getattr(sys.stderr, "isatty", bool)() else 5.0
+            options = {"mininterval": pause, "miniters": 0, "leave": False}
+            self._bar = _Bar(desc=line, bar_format="{desc}", **options)
+        self._bar.set_description_str(line, refresh=False)
+        self._bar.update()
 
 
 @defer_interrupts

@@ -16,8 +16,9 @@ CHUNK = 1024
 class Threads:
     """A pool that lives for one call. Numba's own threads are not safe after a fork."""
 
-    def __init__(self, n_jobs: int | None = None) -> None:
-        count = 1 if n_jobs in (None, 1) else effective_n_jobs(n_jobs)
+    def __init__(self, n_jobs: int | None = None, tick: Callable[[], Any] = bool) -> None:
+        self._tick = tick  # called between the parts of a long job
+        self.count = count = 1 if n_jobs in (None, 1) else effective_n_jobs(n_jobs)
         self._pool = ThreadPoolExecutor(count) if count > 1 else None
 
     def __enter__(self) -> "Threads":
@@ -37,6 +38,7 @@ class Threads:
         results, pool = [], self._pool if len(items) > 1 else None
         for result in pool.map(quietly, items) if pool else map(quietly, items):
             check_interrupt()
+            self._tick()
             results.append(result)
         return results
 

@@ -24,9 +24,9 @@ def ode(
     """Return the curve of a system of ordinary differential equations, with or without doses.
 
     The functions are plain Python, and are compiled for you. Their further arguments are read by
-    name: the keys of `init` are the parameters, and the others are columns of X, all as floats. Time
-    is `time_col`, else ``TIME``. Doses come from ``REGIMEN``, if X has it, and compartment 1 is
-    ``A[0]``. The states start at time 0, or at the first dose if that is earlier.
+    name: the keys of `init` are the parameters, and the others are columns of X, all as floats.
+    Time is `time_col`, else ``TIME``. Doses come from ``REGIMEN``, if X has it, and compartment 1
+    is ``A[0]``. The states start at time 0, or at the first dose if that is earlier.
 
     The method changes by itself where the system is stiff. Where the solution blows up, has no
     steady state or exceeds `max_steps`, the curve is undefined, and a fit steps back.

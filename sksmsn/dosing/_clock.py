@@ -115,7 +115,7 @@ def _beside_dates(time: Cells, date: Cells, hours: Floats, firsts: Ints, name: s
         date.refuse(
             days != days[firsts],
             f"a later day, so {time.name} may be the hour of the day or the time elapsed. For the "
-            f"first, pass columns={{{name!r}: {date.name!r}}}, and else columns={{{name!r}: None}}.",
+            f"first, pass columns={{{name!r}: {date.name!r}}}, and else map {name!r} to None.",
         )
         return hours
     return np.round(24 * (days - days[firsts]) + hours - hours[firsts], 9)

@@ -101,8 +101,8 @@ def _read_cells(sheet: Sheet, mapping: dict[str, Any]) -> tuple[dict[str, Cells]
                 name in ("DV", "AMT")
             )
             raise ValueError(
-                f"There is no column {mapping.get(name, name)!r} among {listing(sheet.names)}. Give "
-                f"its name, as in columns={{{name!r}: 'name'}}{optional}."
+                f"There is no column {mapping.get(name, name)!r} among {listing(sheet.names)}. "
+                f"Give its name, as in columns={{{name!r}: 'name'}}{optional}."
             )
     pairs = zip(sheet.names, sheet.columns, strict=True)
     cells = [Cells(name, values, sheet.lines, sheet.unit) for name, values in pairs]

@@ -81,5 +81,5 @@ def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = 
     if model.exact:
         at, tol = unpack(space, centre), model.integration_tol
         integral = Integral(problem, at, expansion.phi, tol, fine(problem, tol).most_nodes, slack=4)
-        objective = ExactObjective.of(integral, at)
+        objective = ExactObjective.of(integral, at, len(centre))
     return Surface(problem, expansion, objective, space, centre, axes)

@@ -11,6 +11,8 @@ from sksmsn._utils.typing import Floats, Ints
 
 #: The points of a trial rule, and the share of them that must count for it to need no rival.
 PILOT, _GOOD = 128, 0.65
+#: The same share for a costly curve, whose bent nodes take dozens of solves each.
+_PASSABLE = 0.2
 _SCATTERED = 16
 
 
@@ -134,15 +136,17 @@ def propose(
     """
     candidates, thorough, sizes = _candidates(sampler, subjects), pilot > PILOT, [pilot // 2, pilot]
     best, open_ = candidates[0].take(np.arange(len(subjects))), np.ones(len(subjects), dtype=bool)
-    rank = np.full(len(subjects), -np.inf)
+    rank, good = np.full(len(subjects), -np.inf), _GOOD
+    if sampler.problem.curve.is_costly:
+        good = _PASSABLE if sampler.dim - sampler.weak > 2 else _GOOD
 
     def straighten(chosen: Ints) -> Proposal:
         return best.take(chosen)._replace(idle=np.full(len(chosen), sampler.dim))
 
     if mild is not None and len(chosen := np.flatnonzero(mild)):
         proposal, share, _ = _tried(sampler, subjects[chosen], straighten(chosen), sizes)
-        best.put(chosen[share > _GOOD], proposal.take(share > _GOOD))
-        open_[chosen[share > _GOOD]] = False
+        best.put(chosen[share > good], proposal.take(share > good))
+        open_[chosen[share > good]] = False
     bent = np.flatnonzero(open_)
     for candidate in candidates:
         if len(chosen := np.flatnonzero(open_)):
@@ -152,7 +156,7 @@ def propose(
             better = found > rank[chosen]
             best.put(chosen[better], proposal.take(better))
             rank[chosen[better]] = found[better]
-            open_[chosen[better & (share > _GOOD)]] = thorough
+            open_[chosen[better & (share > good)]] = thorough
     if len(bent) and sampler.dim - sampler.weak > 1 and not thorough:
         _, share, found = _tried(sampler, subjects[bent], straighten(bent), [pilot])
         best.idle[bent[(share > 0.5) & (found > rank[bent] - 0.12)]] = sampler.dim

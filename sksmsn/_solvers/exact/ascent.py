@@ -36,7 +36,17 @@ class Accuracy(NamedTuple):
 
 def rough(problem: Problem) -> Accuracy:
     size = problem.panel.n_subjects
-    return Accuracy(0.03, 256, 1.0, 0.5, 0.02, max(0.02, 1e-5 * size), 15, 3, 0.5)
+    return Accuracy(
+        0.03,
+        128 if problem.curve.is_costly else 256,
+        1.0,
+        0.5,
+        0.02,
+        max(0.02, 1e-5 * size),
+        15,
+        3,
+        0.5,
+    )
 
 
 def fine(problem: Problem, tol: float) -> Accuracy:
@@ -47,6 +57,7 @@ def fine(problem: Problem, tol: float) -> Accuracy:
     """
     size = problem.panel.n_subjects
     most_nodes = np.clip(2e5 / size, 128, 1024) * max(1e-3 / tol, 1)
+    most_nodes /= 4 if problem.curve.is_costly else 1
     step_gain = 1e-5 if size < 100 else min(1e-6 * size, 0.003)
     return Accuracy(3 * tol, most_nodes, 2.5, 0.03, 0.004, step_gain, 30, 4, 1.0)
 
@@ -150,7 +161,7 @@ class Ascent:
                 break
             self.points, self.first = integral.sampler.expansion.phi, self.first or value
             last = value, self.theta, self.points
-            objective = ExactObjective.of(integral, self.theta)
+            objective = ExactObjective.of(integral, self.theta, len(self._optimiser.x))
             # A gain far below the rules' error would be an illusion.
             noise = 0.3 * integral.error**2 + 0.01 * min(integral.error, 0.1)
             gain, settled = self._steps(objective, max(accuracy.step_gain, min(noise, 0.003)), most)
@@ -158,6 +169,7 @@ class Ascent:
             # Rounds that keep gaining a little are chasing the rules' errors.
             calm, gains = calm + settled, [*gains, gain]
             close = gain < accuracy.gain * calm or self._drift < accuracy.drift
+            close &= gain < 1 or not objective.nodes.tangents.size
             if settled and (gain < 0.1 * accuracy.gain if self._recentre and calm < 3 else close):
                 self.converged = True
                 break

@@ -4,17 +4,46 @@ import numpy as np
 
 from sksmsn._kernels import bfgs
 from sksmsn._kernels.coordinates import unpack
+from sksmsn._kernels.nodes import Batch, Density, place_nodes, weigh_nodes
 from sksmsn._kernels.objective import Objective, value_and_gradient
+from sksmsn._kernels.records import Expansion
 from sksmsn._solvers.bfgs import start_climb
-from sksmsn._solvers.exact.nodes import Sampler
-from sksmsn._solvers.exact.objective import ExactObjective, on_linearised
-from sksmsn._solvers.exact.rules import mirrored
+from sksmsn._solvers.exact.nodes import normalise
+from sksmsn._solvers.exact.rules import Rule, mirrored
 from sksmsn._solvers.problem import Curvature, Problem
 from sksmsn._utils.typing import Floats
 
-#: All subjects are used up to this many, and a quarter of them beyond four times that.
+#: All subjects are used up to this many, and an eighth of them beyond eight times that.
 _SAMPLE = 200
 _FEW, _DOUBTFUL, _STEPS = 100, (1.0, 2.0), 4
+_STEP = 1e-5
+
+
+def _correction(
+    problem: Problem, at: Curvature, expansion: Expansion, rule: Rule, x: Floats
+) -> tuple[float, Floats]:
+    """Return the exact log-likelihood less the linearised one, and its gradient by differences.
+
+    The nodes follow each linearised posterior, where the two densities nearly cancel.
+    """
+    thetas = [unpack(at.space, point) for point in x + _STEP * np.eye(len(x) + 1, len(x), -1)]
+    corrections = np.empty((problem.panel.n_subjects, len(thetas)))
+
+    def fill(lo: int, hi: int) -> None:
+        subjects, shape = np.arange(lo, hi), (hi - lo, len(rule.points))
+        nodes, work = np.empty((*shape, rule.points.shape[1])), np.empty((4, len(thetas), *shape))
+        for theta, volume, linear, exact, u in zip(thetas, *work, strict=True):
+            batch = Batch(problem.curve.address, theta, problem.panel, expansion, subjects)
+            place_nodes(batch, rule.points, rule.df, nodes, volume, Density(linear, u))
+            weigh_nodes(batch, nodes, Density(exact, u))
+        logs = (work[1:3] + (work[0] + rule.log_weights)).reshape(-1, shape[1])
+        linear, exact = normalise(logs)[0].reshape(2, len(thetas), -1)
+        corrections[lo:hi] = (exact - linear).T
+
+    calls = len(thetas) * len(rule.points)
+    problem.over_curve(fill, calls=calls, chunk=1 + 100_000 // calls, bounded=True)
+    totals = corrections.sum(axis=0)
+    return float(totals[0]), (totals[1:] - totals[0]) / _STEP
 
 
 def linearisation_shift(problem: Problem, at: Curvature, kinked: bool = False) -> Floats:
@@ -23,31 +52,28 @@ def linearisation_shift(problem: Problem, at: Curvature, kinked: bool = False) -
     A rule of degree three sees how the curve bends, but needs more points to see a kink.
     """
     total, theta = problem.panel.n_subjects, unpack(at.space, at.x)
-    problem, expansion = problem.thinned(at.expansion, max(_SAMPLE, total // 4))
+    problem, expansion = problem.thinned(at.expansion, max(_SAMPLE, total // 8))
     size, dim = problem.panel.n_subjects, theta.loadings.shape[1]
     rule = mirrored(dim, 128 if kinked and size <= _SAMPLE else 2 << (dim - 1).bit_length())
-    x, log_weights, linear = Sampler(problem, theta, expansion).place(np.arange(size), rule)
-    offsets, x = np.arange(size + 1) * len(rule.points), x.reshape(log_weights.size, dim)
-    nodes = on_linearised(offsets, x, log_weights.ravel(), linear.u[:, 0] ** -0.5)
-    objective = ExactObjective(problem, theta, expansion, nodes)
     basis, p = at.space.basis, len(theta.beta)
     variances = ((basis @ at.inverse[:p, :p]) * basis).sum(axis=1)
 
     def in_standard_errors(step: Floats) -> Floats:
         return basis @ step[:p] / np.sqrt(np.maximum(variances, 1e-300))
 
-    value, gradient = objective.value_and_gradient(at.space, at.x)
-    if size < total:  # the difference varies far less from subject to subject than either score
-        linearised = Objective(at.space, problem.panel, expansion)
-        gradient = (gradient - value_and_gradient(linearised, at.x, 0, size)[1]) * total / size
+    # The linearised gradient is zero, and the correction varies little from subject to subject.
+    correction, gradient = _correction(problem, at, expansion, rule, at.x)
+    gradient *= total / size
     shift = in_standard_errors(at.inverse @ gradient)
     if total > _FEW or not _DOUBTFUL[0] < abs(shift).max() < _DOUBTFUL[1]:
         return shift
     # With few subjects the likelihood is no parabola, so a close call takes further steps.
     state = start_climb(at.x, at.inverse.copy(), 0.01)._replace(max_calls=_STEPS)
-    wanted = bfgs.advance(state, value, gradient)
+    linearised, wanted = Objective(at.space, problem.panel, expansion), True
     while wanted:
-        wanted = bfgs.advance(state, *objective.value_and_gradient(at.space, state.trial))
+        value, slope = value_and_gradient(linearised, state.trial, 0, size)
+        if wanted := bfgs.advance(state, value + correction, slope + gradient):
+            correction, gradient = _correction(problem, at, expansion, rule, state.trial)
     further = in_standard_errors(
         state.x + state.direction * (state.numbers[bfgs.EXPECTED] < 1) - at.x
     )

@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.records import Parameters
 from sksmsn._solvers.exact.adaptive import PILOT, adapted, at_modes, propose
 from sksmsn._solvers.exact.nodes import Nodes, Proposal, Sampler, normalise
@@ -18,10 +17,14 @@ from sksmsn.exceptions import IntegrationWarning
 
 T = TypeVar("T")
 _FEWEST_NODES, _MOST_NODES, _CHEAP = 64, 2**17, 2000
+#: The most nodes at the default tolerance, where each is a solve of differential equations.
+_COSTLY_NODES = 2500
 #: A subject that needs this many nodes has its rule chosen again, from larger trials.
 _STUBBORN = 4096
 #: Below this total variation from the linearised posterior, the exact one is hardly bent.
 _MILD = 0.15
+#: With so many rows for each coordinate, a posterior seldom has long arms.
+_RICH = 4
 
 
 def _sampling_error(weights: Floats) -> Floats:
@@ -44,14 +47,17 @@ class Integral:
         most_nodes: float | None = None, slack: float = 1.0, *, separately: bool = False,
     ) -> None:  # fmt: skip
         make, self._separately = Sampler if separately else Sampler.aligned, separately
-        self.sampler = make(problem, theta, at_modes(problem, theta, points))
+        expansion = at_modes(problem, theta, points)
+        self.posterior = problem.posterior(theta, expansion)
+        self.sampler = make(problem, theta, problem.tilted(theta, expansion, self.posterior.weight))
         self.tol, self._asked, size = tol, tol, problem.panel.n_subjects
         if most_nodes is None and problem.is_censored:  # a few would use up everyone's allowance
             censored = np.bincount(problem.panel.subject, problem.panel.sides != 0) > 0
             self.tol *= max(censored.mean(), 0.1) ** 0.5
-        most_nodes = _MOST_NODES if most_nodes is None else most_nodes
+        if most_nodes is None:
+            costly = problem.curve.is_costly
+            most_nodes = _COSTLY_NODES * max(1e-3 / tol, 1) if costly else _MOST_NODES
         self._linearised = problem.posterior(theta, self.sampler.expansion)
-        self.posterior = Posterior(*(part.copy() for part in self._linearised))
         self.errors, self._mismatch = np.full(size, np.inf), np.zeros(size)
         self.rules = nearly_linear_rules(self.sampler.dim, self.sampler.weak)
         #: The first of `rules` that was enough for each subject, or minus its number of points.
@@ -99,6 +105,9 @@ class Integral:
 
     def _try_product_rules(self, most_nodes: float) -> None:
         values, active = [self._linearised.loglik], np.arange(len(self.errors))
+        panel = self.sampler.problem.panel
+        measured = np.bincount(panel.subject, panel.sides == 0, panel.n_subjects)
+        rich = measured >= _RICH * self.sampler.dim
         for level, rule in enumerate(self.rules):
             if level > 1 and len(rule.points) > most_nodes:
                 break
@@ -112,8 +121,10 @@ class Integral:
                 # Two rules can agree by chance, so the step before counts too.
                 last, before = abs(values[-1] - values[-2]), abs(values[-2] - values[-3])
                 # Nor do they see the arms of a bent posterior, which a poor match betrays.
-                unseen = 25 * self._mismatch**4
-                change = np.maximum(last, before / 3) / min(level, 2)
+                unseen = np.where(rich, 3, 25) * self._mismatch**4
+                change = np.maximum(last, before / np.where(rich & (level > 1), 10, 3)) / min(
+                    level, 2
+                )
                 self.errors[active] = np.maximum(change, unseen)[active]
                 active = np.intersect1d(active, self._worst(np.ones(len(self.errors))))
                 if level > 1:  # leave those that the remaining rules will not reach
@@ -129,7 +140,8 @@ class Integral:
 
     def _adapt(self, most_nodes: float) -> None:
         sampler, subjects = self.sampler, self.adapted
-        mild = self._mismatch[subjects] < _MILD
+        costly = sampler.problem.curve.is_costly
+        mild = (self._mismatch[subjects] < _MILD) | costly
         parts = sampler.in_batches(
             lambda part: propose(sampler, subjects[part], mild=mild[part]),
             len(subjects),
@@ -143,7 +155,7 @@ class Integral:
         def run(group: Ints, size: int, part: slice) -> None:
             slots = group[part]
             stubborn = size >= _STUBBORN or (size > 256) & (self.errors[subjects[slots]] > 0.025)
-            if len(again := slots[stubborn & ~retried[slots]]):
+            if len(again := slots[stubborn & ~retried[slots]]) and not costly:
                 following.put(again, propose(sampler, subjects[again], 4 * PILOT))
                 retried[again] = True
             self.proposal.put(slots, proposal := following.take(slots))

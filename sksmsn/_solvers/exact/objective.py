@@ -22,14 +22,35 @@ from sksmsn._utils.typing import Floats, Ints
 _NOISE_STEP = 1e-6
 #: A node is dropped if its weight is below this share of the average.
 _NEGLIGIBLE = 1e-4
+_MANY_SOLVES, _MOST_TANGENTS = 200_000, 50_000_000
 
 
 def on_linearised(offsets: Ints, x: Floats, log_weights: Floats, unit: Floats) -> Anchored:
     """Return nodes that all cover the linearised posteriors."""
     none, flat, deep = np.zeros(0, dtype=np.int64), np.zeros((0, 0)), np.zeros((0, 0, 0))
+    adapted = np.full(len(unit), -1)
     return Anchored(
-        offsets, x, log_weights, unit, np.full(len(unit), -1), deep, none, none, 0, flat, deep
+        offsets, x, log_weights, unit, adapted, deep, none, none, 0, flat, deep, flat, none
     )
+
+
+def _tangents(problem: Problem, offsets: Ints, phi: Floats) -> tuple[Floats, Ints]:
+    """Return `Anchored.tangents` and `cells` for nodes at `phi`, by forward differences."""
+    k, ends = phi.shape[1], np.cumsum(np.diff(offsets) * problem.panel.sizes)
+    tangents, cells = np.empty((ends[-1], k + 1)), np.append(0, ends[:-1])
+    steps = np.vstack([np.zeros(k), np.diag(0.01 * problem.steps)])
+
+    def fill(lo: int, hi: int) -> None:
+        for i in range(lo, hi):
+            at = phi[offsets[i] : offsets[i + 1]]
+            copies = problem.take(np.full(len(at), i)).alone()
+            f, *moved = (copies.evaluate(at + step).reshape(len(at), -1).T for step in steps)
+            slopes = np.nan_to_num((np.stack(moved, 2) - f[..., None]) / steps[1:].diagonal())
+            both = np.dstack([slopes, f - (slopes * at).sum(axis=2)])
+            tangents[cells[i] : ends[i]] = both.reshape(-1, k + 1)
+
+    problem.over_curve(fill, calls=(1 + k) * len(phi) / len(cells), chunk=1, bounded=True)
+    return tangents, cells
 
 
 class ExactObjective:
@@ -45,8 +66,12 @@ class ExactObjective:
         anchor(self._batch(theta), nodes)
 
     @classmethod
-    def of(cls, integral: Integral, theta: Parameters) -> "ExactObjective":
-        """Take an integral's nodes. `theta` is as it was given to the integral."""
+    def of(cls, integral: Integral, theta: Parameters, passes: int = 0) -> "ExactObjective":
+        """Take an integral's nodes. `theta` is as it was given to the integral.
+
+        If so many `passes` of a costly curve would be slow, its tangents at the nodes stand in for
+        it. The value and the score at `theta` are the same, and the nodes move little from there.
+        """
         sampler, size = integral.sampler, len(integral.levels)
         parts = integral.over_nodes(partial(_keep, sampler))
         owners, x, log_weights, phi, precision = map(np.concatenate, zip(*parts, strict=True))
@@ -61,6 +86,12 @@ class ExactObjective:
                 turn=sampler.turn @ integral.proposal.turn, edge=integral.proposal.edge,
                 first=first * sampler.depth, depth=sampler.depth, phi=phi, precision=precision,
             )  # fmt: skip
+        problem, k = sampler.problem, len(theta.loadings)
+        slow = problem.curve.is_costly and passes * len(x) * (1 + k) > _MANY_SOLVES
+        if slow and problem.panel.sizes[owners].sum() * (1 + k) < _MOST_TANGENTS:
+            at = sampler.parameters(owners[order], x[order, None])[:, 0]
+            tangents, cells = _tangents(problem, offsets, at)
+            nodes = nodes._replace(tangents=tangents, cells=cells)
         return cls(sampler.problem, theta, sampler.expansion, nodes)
 
     def _batch(self, theta: Parameters) -> Batch:
@@ -77,7 +108,8 @@ class ExactObjective:
         calls = (1 + k * with_score) * total / len(self._subjects)
         variance = typical_variance(theta, problem.level) / self._variance
         arguments = self._batch(theta), problem.steps, self.nodes, variance, out, with_score
-        problem.over_curve(integrate, *arguments, calls=calls, chunk=1 + int(4000 / calls))
+        chunk, share = 1 + int(4000 / calls), 0.1 if self.nodes.tangents.size else 1.0
+        problem.over_curve(integrate, *arguments, calls=share * calls, chunk=chunk)
         return out
 
     def gradient(self, space: Coordinates, x: Floats, scores: Scores) -> Floats:

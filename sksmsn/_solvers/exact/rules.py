@@ -11,7 +11,7 @@ from sksmsn._kernels.special import LOG_2PI
 from sksmsn._utils.typing import Floats, Ints
 
 #: Gauss-Hermite points per axis at each level, and the most nodes that such a rule may have.
-_ORDERS, _MOST_NODES = (3, 4, 5, 7, 10, 15, 24, 40), 1500
+_ORDERS, _MOST_NODES = (3, 4, 5, 7, 10, 15, 24, 40), 2500
 _LEAST_LOG_WEIGHT = np.log(1e-12)
 
 

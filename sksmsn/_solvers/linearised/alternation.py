@@ -52,6 +52,7 @@ class Alternation:
         self.closest = Iterate(np.inf, -np.inf, theta, expansion.phi.copy(), x)
         self._settled = self._verified = self._lost = False
         self._anderson: AndersonAcceleration | None = None
+        self.rival = -np.inf  # a log-likelihood to give up on reaching, if it is far off
 
     @property
     def loglik(self) -> float:
@@ -78,7 +79,7 @@ class Alternation:
         if self.gap < self.closest.gap and self.loglik > -np.inf:
             points = self.expansion.phi.copy()
             self.closest = Iterate(self.gap, self.loglik, self.theta, points, self.optimiser.x)
-        fall = self.closest.loglik - self.loglik
+        fall = max(self.closest.loglik, self.rival if self.n_iter > 3 else -np.inf) - self.loglik
         self._lost = not (self.gap < np.inf and fall < _HOPELESS * len(self.problem.panel.y))
 
     def _relinearise(self) -> None:

@@ -1,5 +1,7 @@
 """Judge rival runs, and help those that cycle or rest at a poor fixed point."""
 
+import numpy as np
+
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.linearised.alternation import Alternation, DampedAlternation
 from sksmsn._solvers.linearised.modes import ModeSearch
@@ -31,12 +33,17 @@ class Multistart:
         self._brief = settings._replace(max_iter=min(settings.max_iter, _PATIENCE))
         # Restarts would get round a small max_iter, and take it for a sign of cycling.
         self._cut_short = settings.max_iter < _PATIENCE
+        self._highest = -np.inf
 
     def run(
         self, theta: Parameters, expansion: Expansion, kind: type[Alternation] = Alternation
     ) -> Alternation:
         run = kind(self.problem, self.structure, theta, expansion)
-        return run.advance(max(LOOSE, self.settings.tol), self._brief)
+        run.rival = self._highest
+        run.advance(max(LOOSE, self.settings.tol), self._brief)
+        if run.converged and self.problem.curve.is_costly:  # wild starts are slow to integrate
+            self._highest = max(self._highest, run.loglik)
+        return run
 
     def run_from(
         self, theta: Parameters, points: Floats, kind: type[Alternation] = Alternation

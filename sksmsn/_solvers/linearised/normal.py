@@ -57,6 +57,10 @@ def fit_normal(multistart: Multistart, pooled: Pooled) -> tuple[Alternation, boo
             runs += _start_from(multistart, beta, noise, width)
         multimodal |= small and any(abs(r.loglik - first.loglik) > 0.05 for r in runs)
     best = multistart.restart(runs, runs[0].space.origin)
+    if (
+        multistart.problem.curve.is_costly
+    ):  # a search costs dozens of probes, so two must call for it
+        multimodal = multimodal and multistart.has_other_modes(best)
     best = multistart.search_modes(best) if multimodal else best
     multistart.settings.report(1, f"normal: log-likelihood {best.loglik:.4f}")
     return best, multimodal
