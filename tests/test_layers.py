@@ -16,7 +16,7 @@ LAYERS = [
     "_estimator",
     "diagnostics inference model_selection",
     "plotting",
-    "__init__",
+    "__init__ __main__",
 ]
 
 

@@ -115,13 +115,9 @@ class FrozenSystem(FrozenCurve):
                     watched[a] = (self._call(system.output, values, moved) != here).any()
         return watched
 
-    def tightened(self, share: float) -> NativeSystem:
-        """Return the system with this share of its tolerances."""
-        return NativeSystem(self.function, *self.arguments[:2], self._watched(), share)
-
     @cached_property
     def native(self) -> NativeSystem:  # type: ignore[override]
-        return self.tightened(1.0)
+        return NativeSystem(self.function, *self.arguments[:2], self._watched())
 
     def check_rows(self, phi: Floats, panel: Panel) -> None:
         """Refuse doses that the model cannot take."""

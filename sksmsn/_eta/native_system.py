@@ -1,5 +1,7 @@
 """A system as the kernels take it: the plan that their one curve follows."""
 
+import copy
+
 import numpy as np
 
 from sksmsn._eta.compiling import SIGNATURE
@@ -21,7 +23,7 @@ class NativeSystem(Native):
 
     def __init__(
         self, system: System, parameters: tuple[str, ...], columns: tuple[str, ...],
-        watched: np.ndarray, tightening: float = 1.0,
+        watched: np.ndarray,
     ) -> None:  # fmt: skip
         require_jit()
         names, n, self.is_costly = parameters + columns, system.n_states, system.rates is not None
@@ -40,7 +42,7 @@ class NativeSystem(Native):
         floors = np.where(watched, _WATCHED, _HIDDEN) * (system.atol is None)
         acting = system.names(acting=True)
         self._arrays = {
-            at.TOLERANCES: tightening * np.array([system.rtol, system.atol or 0.0, *floors]),
+            at.TOLERANCES: np.array([system.rtol, system.atol or 0.0, *floors]),
             at.RECIPES: np.array(recipes, dtype=np.int64),
             at.CONSTANTS: constants,
             at.DYNAMIC: np.array([name in acting for name in columns] + [0], dtype=np.int64),
@@ -49,7 +51,7 @@ class NativeSystem(Native):
         plan[at.ENTRY] = address_of_entry(c_function(walk.curve, SIGNATURE))
         plan[at.N_STATES], plan[at.N_MODES] = n, system.n_modes
         plan[at.N_PARAMETERS], plan[at.N_COLUMNS] = len(parameters), len(columns)
-        plan[at.N_QUANTITIES], plan[at.MAX_STEPS] = len(recipes), system.max_steps / tightening**0.5
+        plan[at.N_QUANTITIES], plan[at.MAX_STEPS] = len(recipes), system.max_steps
         for slot, array in self._arrays.items():
             plan[slot] = array.ctypes.data
         functions = (
@@ -64,6 +66,16 @@ class NativeSystem(Native):
             plan[at.INTEGRATE] = address_of_entry(c_function(stiff.integrate, at.STEPPER))
         refused = [(piece.role, one.refusal) for piece, one in self.pieces.items() if one.refusal]
         super().__init__(plan, *refused[0] if refused else ("eta", ""))
+
+    def with_tolerances(self, factor: float) -> "NativeSystem":
+        """Return the system with this multiple of its tolerances."""
+        twin, plan, tolerances = copy.copy(self), self._state.copy(), self._arrays[at.TOLERANCES]
+        tolerances = tolerances * np.where(np.arange(len(tolerances)) < 2, factor, min(factor, 1))
+        twin._arrays = self._arrays | {at.TOLERANCES: tolerances}
+        plan[at.TOLERANCES] = tolerances.ctypes.data
+        plan[at.MAX_STEPS] *= 1 if factor > 1 else 10
+        twin._state, twin.address = plan, plan.ctypes.data
+        return twin
 
     def explain(self, phi: Floats, X: Floats, events: Floats) -> str:
         """Say where a subject's curve is undefined, and what can make it so."""

@@ -43,6 +43,8 @@ def label_levels(column: Column) -> tuple[Any, ...]:
     numeric = all(isinstance(value, int | float) for value in used)
     present = set(used)
     ordered = [level for level in declared if level in present]
+    if numeric and all(isinstance(value, float) and value.is_integer() for value in used):
+        used = list(map(int, used))
     return tuple(ordered or sorted(used, key=float if numeric else str))
 
 

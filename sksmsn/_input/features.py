@@ -146,11 +146,13 @@ def choose_system_columns(
     """As `choose_features`, for a curve that also reads the time and any doses."""
     if time is None:
         found = _by_name(table, Wanted(("TIME",), wanted.curve, False), [*range(table.n_columns)])
-        if not found:
+        # A ColumnTransformer puts its step's name in front.
+        prefixed = [j for j in range(table.n_columns) if table.name(j).endswith("__TIME")]
+        if not found and len(prefixed) != 1:
             raise ValueError(
                 f"{wanted.curve} needs the time, and X has no column TIME. Name it in time_col."
             )
-        time = found["TIME"]
+        time = found["TIME"] if found else prefixed[0]
     if (regimens := find_regimens(table)) is None and wanted.dosed:
         raise ValueError(
             f"{wanted.curve} needs doses, and X has no column REGIMEN. Make X with "
@@ -165,7 +167,6 @@ def choose_system_columns(
     if wanted.names:
         spare = [*others, time, *([] if regimens is None else [regimens])]
         features = choose_features(table, wanted, feature_cols, group, spare)
-    # A ColumnTransformer puts its step's name in front.
     histories = tuple(
         (table.key(j), table.name(j).rpartition("__")[2], name) if acts else ()
         for j, name, acts in zip(features, wanted.names, wanted.acting or (), strict=True)

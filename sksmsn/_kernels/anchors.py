@@ -36,7 +36,7 @@ class Anchored(NamedTuple):
     depth: int  # the number of those for each node
     phi: Floats  # (models, k): where each is linearised
     precision: Floats  # (models, k + 1, k + 1): its whitened Gram matrix, over σ²
-    #: Unless empty, the curve's tangents at the nodes as they were placed, which stand in for it:
+    #: Unless empty, the curve's tangents at the nodes as they were placed, for its derivatives:
     #: of shape (cells, k + 1), the slopes and then the value at φ = 0, by subject, row and node.
     tangents: Floats
     cells: Ints  # (subjects,): where a subject's begin

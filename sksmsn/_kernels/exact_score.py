@@ -93,20 +93,26 @@ def anchor(batch: Batch, nodes: Anchored) -> None:
 
 
 @inner
-def _misfit(batch: Batch, nodes: Anchored, i: int, phi: Floats) -> tuple[Floats, Floats, float]:
-    """Return whitened residuals, of shape (rows, nodes), each node's 2 Σ log g, and log |R|."""
+def _misfit(
+    batch: Batch, nodes: Anchored, i: int, phi: Floats, afresh: bool
+) -> tuple[Floats, Floats, float]:
+    """Return whitened residuals, of shape (rows, nodes), each node's 2 Σ log g, and log |R|.
+
+    If the curve is called `afresh`, any tangents are moved to pass through its values.
+    """
     (curve, theta, panel, _, _), (size, k) = batch, phi.shape
-    if nodes.tangents.size == 0:
+    if afresh or nodes.tangents.size == 0:
         residuals = curve_values(curve, panel, i, phi)
     else:
         residuals = np.empty((panel.offsets[i + 1] - panel.offsets[i], size))
-        for row in range(len(residuals)):
-            for s in range(size):
-                cell = nodes.cells[i] + row * size + s
-                total = nodes.tangents[cell, k]
-                for j in range(k):
-                    total += nodes.tangents[cell, j] * phi[s, j]
-                residuals[row, s] = total
+    for row in range(len(residuals) if nodes.tangents.size else 0):
+        for s in range(size):
+            cell, total = nodes.cells[i] + row * size + s, 0.0
+            for j in range(k):
+                total += nodes.tangents[cell, j] * phi[s, j]
+            if afresh:
+                nodes.tangents[cell, k] = residuals[row, s] - total
+            residuals[row, s] = nodes.tangents[cell, k] + total
     log_dets = standardise(theta, panel, i, residuals)
     time = panel.time[panel.offsets[i] : panel.offsets[i + 1]]
     return residuals, log_dets, decorrelate(theta.noise, time, residuals)
@@ -124,7 +130,7 @@ def _slopes(
         for s in range(size):
             before[s] = phi[s, j]
             phi[s, j] += max(_FORWARD * steps[j], 1e-11 * abs(phi[s, j]))
-        moved, moved_log_dets, _ = _misfit(batch, nodes, i, phi)
+        moved, moved_log_dets, _ = _misfit(batch, nodes, i, phi, FALSE)
         for s in range(size):
             change = 0.0
             for row in range(len(residuals)):
@@ -149,7 +155,7 @@ def integrate(
         first, size, B = nodes.offsets[i], len(y), frame.loadings[0]
         phi, controlled = parameters_at(B, frame.centre, y), nodes.adapted[i] < 0
         rows, linear_rows = float(count_measured(panel, i)), count_rows(panel, batch.expansion, i)
-        residuals, log_dets, serial_log_det = _misfit(batch, nodes, i, phi)
+        residuals, log_dets, serial_log_det = _misfit(batch, nodes, i, phi, with_score)
         pulls = np.zeros((len(residuals) * with_score, size))
         density = joint_density(theta, panel, i, y, residuals, log_dets, pulls)
         work, weights = np.zeros((4, size)), out.weights[first : first + size]

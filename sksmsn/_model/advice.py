@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from sksmsn._eta.frozen_system import FrozenSystem
-from sksmsn._kernels.noise import CONSTANT, VANISHING, row_scales
+from sksmsn._kernels.noise import CONSTANT, VANISHING
 from sksmsn._model.model import Model
 from sksmsn._solvers.exact.check import linearisation_shift
 from sksmsn._solvers.linearised.alternation import curvature_at
@@ -146,12 +146,7 @@ def _check_integrator(model: Model) -> None:
     seen, theta = model.training, model.theta
     seen = seen.take(np.arange(0, seen.panel.n_subjects, 1 + seen.panel.n_subjects // 50))
     problem = model.problem(seen.panel, Threads())
-    fitted = problem.evaluate(seen.points)
-    closer = replace(problem, curve=model.curve.tightened(0.01)).evaluate(seen.points)
-    with np.errstate(all="ignore"):
-        moves = (
-            abs(closer - fitted) / row_scales(theta.noise, seen.panel, fitted) / theta.sigma2**0.5
-        )
+    moves = problem.integrator_errors(theta, seen.points, model.curve.native.with_tolerances(0.01))
     if (largest := np.nan_to_num(moves).max()) > 0.01:
         warn(
             "The differential equations are solved too roughly: tighter tolerances move a fitted "

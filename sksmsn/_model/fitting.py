@@ -110,7 +110,7 @@ def _init(options: Any) -> Any:
 
 
 def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schema, Rows, Floats]:
-    """Return the curve, frozen and checked, the data, and the curve's starting values."""
+    """Return the curve, frozen and checked, the data, and a row for each of its starts."""
     eta, table = options.eta, Table(X)
     curve, wanted, names, init = FrozenCurve.linear(), None, None, None
     if eta is not None:
@@ -131,12 +131,12 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schem
     init = np.array([held.get(*pair) for pair in zip(schema.param_names, init, strict=True)])
     curve = curve.prepared(np.nan_to_num(init), schema.param_names, panel)
     if isinstance(curve, FrozenSystem):
-        init = start_system(curve, init, panel)
+        return curve, schema, rows, start_system(curve, init, panel)
     if eta is not None and wanted is None and options.feature_cols is None and panel.X.shape[1] > 1:
         samples = [X for _, X in checks.scattered_subjects(panel, 2)]
         samples.append(checks.scattered_rows(panel.X))
         warn_of_unread(curve.native.function, init, samples, schema.feature_names)
-    return curve, schema, rows, init
+    return curve, schema, rows, init[None]
 
 
 def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structure:
@@ -187,7 +187,7 @@ def _solve(
         settings = settings._replace(likelihood="exact")
     # A start may overflow on its way; the solver judges it by its likelihood.
     with threads, np.errstate(all="ignore"):
-        problem = problem_of(curve, rows.panel, first_steps(init), threads, fixed)
+        problem = problem_of(curve, rows.panel, first_steps(init[0]), threads, fixed)
         noise = with_levels(problem, structure.noise, len(schema.error_levels))
         structure = structure._replace(noise=noise)
         pooled = pooled_start(problem, structure.noise, init, schema.param_names)
@@ -237,7 +237,7 @@ def refit_model(
         random_state=seed, report=_reporter(0), integration_tol=model.integration_tol,
         likelihood=LIKELIHOODS[model.exact if exact is None else exact],
     )  # fmt: skip
-    init = model.training.panel.population(model.theta.beta).mean(axis=0)
+    init = model.training.panel.population(model.theta.beta).mean(axis=0, keepdims=True)
     if model.fixed is not None and settings.solver == "ecme":  # a profile, which ECME cannot take
         _, _, tol, max_iter = SOLVERS["newton"]
         settings = settings._replace(solver="newton", tol=tol, max_iter=max_iter)

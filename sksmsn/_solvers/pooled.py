@@ -1,5 +1,6 @@
 """The first stage of every fit: find rough values for β."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class Pooled(NamedTuple):
     beta: Floats  # the pooled fit
     init: Floats  # the user's values, with no covariate effects
     easy: bool  # whether a few steps led from one to the other
+    rivals: tuple[Floats, ...] = ()  # the pooled fits from any further starts
 
 
 def _relative_weights(y: Floats) -> Floats:
@@ -56,7 +58,13 @@ def _require_effects(problem: Problem, init: Floats, names: tuple[str, ...]) -> 
         )
 
 
-def pooled_start(problem: Problem, noise: Noise, init: Floats, names: tuple[str, ...]) -> Pooled:
+def pooled_start(problem: Problem, noise: Noise, inits: Floats, names: tuple[str, ...]) -> Pooled:
+    """Return the starts from these rows of curve parameters, of which the first is the best."""
+    rivals = tuple(_pooled_from(replace(problem), noise, init, names).beta for init in inits[1:])
+    return _pooled_from(problem, noise, inits[0], names)._replace(rivals=rivals)
+
+
+def _pooled_from(problem: Problem, noise: Noise, init: Floats, names: tuple[str, ...]) -> Pooled:
     """Return the starts, and size the problem's finite differences on the way."""
     panel, searching = problem.panel, not problem.is_linear  # which may also have idle columns
     beta = np.zeros(len(panel.owner))

@@ -12,11 +12,12 @@ from sksmsn._components.mixing import Distribution, pad
 from sksmsn._components.penalty import penalty_at
 from sksmsn._eta import explain_failure
 from sksmsn._eta.native import Native
+from sksmsn._eta.native_system import NativeSystem
 from sksmsn._kernels.coordinates import Coordinates
 from sksmsn._kernels.likelihood import Posterior, fill_posterior
 from sksmsn._kernels.linearise import evaluate, linearise
 from sksmsn._kernels.mixing import NORMAL
-from sksmsn._kernels.noise import CONSTANT, VANISHING
+from sksmsn._kernels.noise import CONSTANT, VANISHING, row_scales
 from sksmsn._kernels.panel import LEVEL, Panel
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._kernels.subject import fill_whitened_grams
@@ -111,6 +112,10 @@ class Problem:
     is_smooth: bool = False
 
     @cached_property
+    def n_subjects(self) -> int:
+        return self.panel.n_subjects
+
+    @cached_property
     def held(self) -> Floats:
         return np.full(len(self.panel.owner), np.nan) if self.fixed is None else self.fixed
 
@@ -182,7 +187,7 @@ class Problem:
 
     def over_subjects(self, kernel: Callable[..., Any], *args: Any) -> list[Any]:
         """Run a kernel that does not call the curve."""
-        return self.threads.over(self.panel.n_subjects, kernel, *args)
+        return self.threads.over(self.n_subjects, kernel, *args)
 
     def over_curve(
         self, kernel: Callable[..., Any], *args: Any, calls: float, size: int | None = None,
@@ -194,10 +199,10 @@ class Problem:
         They vary from run to run, so the kernel must not sum over them.
         """
         curve, panel = self.curve, self.panel
-        rows = 1 + len(panel.X) / panel.n_subjects
+        rows = 1 + len(panel.X) / self.n_subjects
         seconds = calls * rows * (curve.seconds_per_row or 1e-7)
-        threads = self.threads if curve.is_compiled else Threads()
-        size = panel.n_subjects if size is None else size
+        size = self.n_subjects if size is None else size
+        threads = self.threads if self.threads.count == 1 or curve.is_compiled else Threads()
         most = min(chunk if bounded else size, 1 + int(_LONGEST / seconds))
         if threads.count > 1 and size * seconds > _WORTH_SHARING:
             most = min(most, -(-size // (threads.count * (1 + 3 * curve.is_costly))))
@@ -220,6 +225,23 @@ class Problem:
     def on(self, panel: Panel) -> "Problem":
         """Return the same curve bound to other data."""
         return replace(self, panel=panel)
+
+    def integrator_errors(self, theta: Parameters, phi: Floats, other: Native) -> Floats:
+        """Return how far each row moves under other tolerances, in its error's scale."""
+        fitted = self.evaluate(phi)
+        moves = abs(replace(self, curve=other).evaluate(phi) - fitted)
+        with np.errstate(all="ignore"):
+            scaled = moves / row_scales(theta.noise, self.panel, fitted) / theta.sigma2**0.5
+        return np.where(moves == 0, 0.0, scaled)
+
+    def loosened(self, theta: Parameters, phi: Floats, tol: float) -> "Problem":
+        """Return the problem with looser tolerances, if they move log-likelihoods within `tol`."""
+        if isinstance(self.curve, NativeSystem) and self.curve.is_costly:
+            for curve in map(self.curve.with_tolerances, (100.0, 10.0)):
+                errors = self.integrator_errors(theta, phi, curve)
+                if errors @ errors < tol**2 * len(phi) and len(errors):
+                    return replace(self, curve=curve)
+        return self
 
     def alone(self) -> "Problem":
         """Return the problem without threads, for use inside one of them."""

@@ -141,7 +141,11 @@ def _start(
     system: System, evaluate: Callable[[Floats], Floats], panel: Panel, names: tuple[str, ...],
     given: Floats,
 ) -> Floats:  # fmt: skip
-    """Fill in the NaN of `given`, from the shape and size that fit the pooled rows best."""
+    """Fill in the NaN of `given`, from the shape and size that fit the pooled rows best.
+
+    The result has a row for each start. Pooled rows cannot tell whether absorption is faster than
+    distribution or slower, so each gets one.
+    """
     free, y = np.isnan(given), panel.y
     shapes = np.log([[shape.get(name, 1.0) for name in names] for shape in _grid(system, panel)])
     shapes = np.unique(np.where(free, shapes, given), axis=0)
@@ -164,4 +168,9 @@ def _start(
             -1, len(free)
         )
         losses = misfit(trials)
-    return trials[np.nan_to_num(losses, nan=np.inf).argmin()]
+    trials = trials[np.argsort(np.nan_to_num(losses, nan=np.inf), kind="stable")]
+    p = dict(zip(names, np.exp(trials.T), strict=True))
+    if not {"log_cl", "log_v", "log_q", "log_v2", "log_ka"} <= set(p):
+        return trials[:1]
+    faster = p["log_ka"] > (p["log_cl"] + p["log_q"]) / p["log_v"] + p["log_q"] / p["log_v2"]
+    return trials[np.sort(np.unique(faster, return_index=True)[1])]

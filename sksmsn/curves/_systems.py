@@ -84,10 +84,10 @@ def read_system(
 
 
 def start_system(curve: FrozenSystem, given: Floats, panel: Panel) -> Floats:
-    """Return `given`, with starting values in place of its NaN."""
+    """Return `given`, with starting values in place of its NaN, and in further rows any rivals."""
     system, native = curve.function, curve.native
     if not np.isnan(given).any() or system.start is None:
-        return given
+        return given[None]
     every = max(min(len(panel.y) // _START_ROWS, panel.n_subjects // 8), 1)
     part = panel.take(np.arange(0, panel.n_subjects, every))
 

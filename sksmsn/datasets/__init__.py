@@ -5,6 +5,7 @@ from sksmsn.datasets._loaders import (
     load_indometh,
     load_orange,
     load_ovary,
+    load_phenobarb,
     load_soybean,
     load_theoph,
 )
@@ -15,6 +16,7 @@ __all__ = [
     "load_indometh",
     "load_orange",
     "load_ovary",
+    "load_phenobarb",
     "load_soybean",
     "load_theoph",
     "make_logistic_growth",

@@ -8,6 +8,8 @@ from typing import Any, TypeAlias, TypeVar
 import pandas as pd
 from sklearn.utils import Bunch
 
+from sksmsn.dosing import read_records
+
 Dataset: TypeAlias = Bunch | tuple[pd.DataFrame, pd.Series]
 Loader = TypeVar("Loader", bound=Callable[..., Dataset])
 
@@ -33,6 +35,24 @@ def _documented(loader: Loader) -> Loader:
     return loader
 
 
+def _read(loader: Callable[..., Dataset]) -> pd.DataFrame:
+    name = loader.__name__.removeprefix("load_")
+    with (resources.files("sksmsn.datasets") / "data" / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def _bunch(
+    loader: Callable[..., Dataset], X: pd.DataFrame, y: pd.Series, frame: pd.DataFrame
+) -> Bunch:
+    """The first column of X holds the ids."""
+    description = (loader.__doc__ or "").replace(_INTERFACE, "")
+    features = X.columns.tolist()
+    return Bunch(
+        data=X, target=y, frame=frame, feature_names=features, group_col=features[0],
+        DESCR=description,
+    )  # fmt: skip
+
+
 def _load(
     loader: Callable[..., Dataset],
     features: list[str],
@@ -40,23 +60,32 @@ def _load(
     return_X_y: bool,
     levels: dict[str, list[Any]] | None = None,
 ) -> Dataset:
-    """Read a loader's file. The first feature holds the ids; a first level is the baseline."""
-    name = loader.__name__.removeprefix("load_")
-    with (resources.files("sksmsn.datasets") / "data" / f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file)
+    """Read a loader's file. A first level is the baseline."""
+    frame = _read(loader)
     for column, categories in (levels or {}).items():
         frame[column] = pd.Categorical(frame[column], categories=categories)
     X, y = frame[features].copy(), frame[target].astype("float64")
-    if return_X_y:
-        return X, y
-    return Bunch(
-        data=X,
-        target=y,
-        frame=frame,
-        feature_names=features,
-        group_col=features[0],
-        DESCR=(loader.__doc__ or "").replace(_INTERFACE, ""),
-    )
+    return (X, y) if return_X_y else _bunch(loader, X, y, frame)
+
+
+@_documented
+def load_phenobarb(*, return_X_y: bool = False) -> Dataset:
+    """Phenobarbital in preterm infants under repeated doses: 59 subjects, 155 rows.
+
+    X has ``ID``, ``TIME`` (hours), ``REGIMEN`` (intravenous doses, in mg), ``Wt`` (birth weight,
+    kg) and ``Apgar`` (the score at five minutes), and y is ``conc`` (mg/L in serum). The frame
+    holds the 744 records from which :func:`sksmsn.dosing.read_records` makes them. The usual curve
+    is ``curves.compartments(1)``.
+
+    Notes
+    -----
+    From Grasela and Donn (1985), Neonatal population pharmacokinetics of phenobarbital derived from
+    routine clinical data, *Developmental Pharmacology and Therapeutics* 8, 374–383. Exported from
+    ``nlme::Phenobarb`` in R, which is distributed under the GPL, version 2 or later.
+    """
+    frame = _read(load_phenobarb)
+    X, y = read_records(frame, {"ID": "Subject", "AMT": "dose", "DV": "conc"})
+    return (X, y) if return_X_y else _bunch(load_phenobarb, X, y, frame)
 
 
 @_documented

@@ -11,16 +11,20 @@ except ImportError as error:
         'sksmsn.plotting needs matplotlib. Install it with: pip install "sksmsn[plot]"'
     ) from error
 
+from sksmsn.plotting._covariates import plot_covariates
 from sksmsn.plotting._distances import plot_healy, plot_weights
 from sksmsn.plotting._effects import plot_random_effects
 from sksmsn.plotting._fit import plot_fit
+from sksmsn.plotting._population import plot_population
 from sksmsn.plotting._residuals import plot_acf, plot_residuals
 from sksmsn.plotting._vpc import plot_vpc
 
 __all__ = [
     "plot_acf",
+    "plot_covariates",
     "plot_fit",
     "plot_healy",
+    "plot_population",
     "plot_random_effects",
     "plot_residuals",
     "plot_vpc",

@@ -8,6 +8,7 @@ from sksmsn._kernels.panel import Panel
 from sksmsn._utils.messages import unknown_choice
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
+from sksmsn.dosing._schedule import time_after_dose
 
 
 class Abscissa(NamedTuple):
@@ -18,10 +19,10 @@ class Abscissa(NamedTuple):
     feature: int | None  # its position among eta's columns, if it is one of them
 
 
-def changes(panel: Panel) -> Ints:
+def _changes(panel: Panel) -> Ints:
     """Count how often each feature changes from one of a subject's rows to the next."""
     within = np.diff(panel.subject) == 0
-    return (np.diff(panel.X, axis=0)[within] != 0).sum(axis=0)
+    return (np.diff(panel.features, axis=0)[within] != 0).sum(axis=0)
 
 
 def choose_abscissa(conditional: ConditionalFit, X: Any, x: Any) -> Abscissa:
@@ -36,6 +37,8 @@ def choose_abscissa(conditional: ConditionalFit, X: Any, x: Any) -> Abscissa:
     if time is not None and (schema.columns is None or time in getattr(X, "columns", [time])):
         name = f"x{time}" if schema.columns is None else str(time)
         choices.setdefault(time, Abscissa(name, panel.time, None))
+    if len(panel.events) and x is not None:
+        choices.setdefault("TAD", Abscissa("Time after dose", time_after_dose(panel), None))
     if x is not None:
         if x not in list(choices):
             raise unknown_choice("x column", x, choices)
@@ -44,7 +47,7 @@ def choose_abscissa(conditional: ConditionalFit, X: Any, x: Any) -> Abscissa:
         return choices[time]
     if not choices:
         return Abscissa("Row within subject", panel.time, None)
-    return choices[schema.feature_cols[changes(panel).argmax()]]
+    return choices[schema.feature_cols[_changes(panel).argmax()]]
 
 
 def bin_rows(values: Floats, count: int) -> list[Ints]:

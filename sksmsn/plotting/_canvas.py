@@ -5,8 +5,15 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, NullLocator, StrMethodFormatter
+from matplotlib.ticker import (
+    FixedLocator,
+    LogLocator,
+    NullFormatter,
+    NullLocator,
+    StrMethodFormatter,
+)
 
+from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Floats, Ints
 
 #: For text from the user's data, in which $ and _ are not mathematics.
@@ -23,7 +30,9 @@ def given_axes(ax: Any) -> np.ndarray:
     return axes
 
 
-def panels(ax: Any, count: int, size: tuple[float, float], **sharing: Any) -> np.ndarray:
+def panels(
+    ax: Any, count: int, size: tuple[float, float], columns: int | None = None, **sharing: Any
+) -> np.ndarray:
     """Return `count` axes: the user's first ones, or a new grid of panels of this size."""
     if ax is not None:
         axes = given_axes(ax)
@@ -33,7 +42,7 @@ def panels(ax: Any, count: int, size: tuple[float, float], **sharing: Any) -> np
                 f"Pass the axes of plt.subplots(1, {count}), or ax=None for a new figure."
             )
         return axes[:count]
-    columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
+    columns = columns or (count if count <= 3 else int(np.ceil(np.sqrt(count))))
     rows = -(-count // columns)
     figsize = max(size[0] * columns, 4.5), max(size[1] * rows, 3.4)
     figure = plt.figure(figsize=figsize, layout="constrained")
@@ -56,6 +65,38 @@ def entries(axes: Any) -> tuple[list[Any], list[str]]:
         handles, names = one.get_legend_handles_labels()
         found |= dict(zip(names, handles, strict=True))
     return list(found.values()), list(found)
+
+
+def legend(ax: Any, handles: list[Any], names: list[str], **options: Any) -> None:
+    """Give an axes or a figure a legend, whose texts may come from the user's data."""
+    options = {"frameon": False, "fontsize": "small", "title_fontsize": "small"} | options
+    for text in ax.legend(handles, names, **options).get_texts():
+        text.set(**VERBATIM)
+
+
+def shared_legend(axes: Any, own_figure: bool, **options: Any) -> None:
+    """Put one legend above a new figure's panels, or in the first of the user's."""
+    handles, names = entries(axes)
+    if own_figure:
+        columns = min(len(names), int(axes[0].figure.get_figwidth() / 1.4))
+        legend(axes[0].figure, handles, names, loc="outside upper center", ncols=columns, **options)
+    else:
+        legend(axes[0], handles, names)
+
+
+def log_scale(axes: Any, y: Floats) -> None:
+    """Make the vertical axes logarithmic, over the range of these responses and a little more."""
+    if not (y > 0).any():
+        raise ValueError("log=True needs positive responses, and there are none.")
+    if (hidden := np.sum(y <= 0)) > 0:
+        warn(f"The log axis leaves out {hidden} responses that are zero or negative.")
+    for ax in given_axes(axes):
+        ax.set_ylim(y[y > 0].min() / 2, 2 * y.max())
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+        if y.max() < 30 * y[y > 0].min():
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
 
 def dots(ax: Axes, x: Any, y: Any, **style: Any) -> None:

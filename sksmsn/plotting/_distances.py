@@ -12,7 +12,7 @@ from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn.diagnostics._conditional import ConditionalFit
-from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, dots, label, panels
+from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, dots, entries, label, legend, panels
 
 
 @defer_interrupts
@@ -56,12 +56,17 @@ def plot_healy(
     rank = np.arange(1, n + 1)
     tails = np.array([[1 - confidence], [1 + confidence]]) / 2
     (ax,) = panels(ax, 1, (4.6, 4.4))
-    ax.fill_between(rank / n, *special.betaincinv(rank, n + 1 - rank, tails), **BAND)
-    ax.plot([0, 1], [0, 1], **GUIDE)
+    ax.fill_between(
+        rank / n,
+        *special.betaincinv(rank, n + 1 - rank, tails),
+        label=f"{100 * confidence:g}% band",
+        **BAND,
+    )
+    ax.plot([0, 1], [0, 1], label="Expected", **GUIDE)
     dots(ax, rank / n, ordered, alpha=0.9, label=distribution_of(conditional.model.theta).name)
     ax.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
     label(ax, "Nominal probability", "Probability of the Mahalanobis distance")
-    ax.legend(loc="upper left", frameon=False, handletextpad=0.1)
+    legend(ax, *entries([ax]), loc="upper left")
     return ax
 
 
@@ -105,8 +110,8 @@ def plot_weights(
     table = conditional.distances()
     distance, weight = table["distance"], table["weight"]
     (ax,) = panels(ax, 1, (5.6, 4.2))
-    ax.axhline(1, **GUIDE)
-    dots(ax, distance, weight)
+    ax.axhline(1, label="Under normal tails", **GUIDE)
+    dots(ax, distance, weight, label=str(table.index.name))
     if distance.max() > 15 * distance.median():
         ax.set_xscale("log")
     ax.set_ylim(-0.03 * weight.max(), max(1.08 * weight.max(), 1.4))
@@ -120,5 +125,6 @@ def plot_weights(
             arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.6}, **VERBATIM,
         )  # fmt: skip
     name = distribution_of(conditional.model.theta).name
-    label(ax, "Squared Mahalanobis distance", f"Weight of {table.index.name} ({name} fit)")
+    label(ax, "Squared Mahalanobis distance", f"How much a subject counts in the {name} fit, û")
+    legend(ax, *entries([ax]), loc="upper right")
     return ax

@@ -11,7 +11,16 @@ from sksmsn._model.simulation import draw_effects
 from sksmsn._utils.arguments import as_generator, check_confidence, check_count
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn.diagnostics._conditional import ConditionalFit
-from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, compress_tails, dots, label, panels
+from sksmsn.plotting._canvas import (
+    BAND,
+    GUIDE,
+    VERBATIM,
+    compress_tails,
+    dots,
+    label,
+    panels,
+    shared_legend,
+)
 from sksmsn.plotting._simulate import replicate_estimates
 
 
@@ -71,10 +80,10 @@ def plot_random_effects(
     for j, (one, k) in enumerate(zip(axes, fitted.random, strict=True)):
         expected = np.quantile(draws[:, k], (np.arange(n) + 0.5) / n)
         compress_tails(one, np.concatenate([expected, estimates[:, k]]), "xy")
-        one.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
-        dots(one, expected, np.sort(estimates[:, k]), alpha=0.9)
+        one.plot(expected[[0, -1]], expected[[0, -1]], label="Without shrinkage", **GUIDE)
+        dots(one, expected, np.sort(estimates[:, k]), alpha=0.9, label="Subject")
         one.set_ylim(one.get_ylim())  # the band's ends can dwarf the data
-        one.fill_between(expected, *band[:, :, j], **BAND)
+        one.fill_between(expected, *band[:, :, j], label=f"{100 * confidence:g}% band", **BAND)
         label(one, f"Quantile of the fitted {distribution_of(fitted.theta).name}", "Random effect")
         absent = np.linalg.norm(fitted.theta.loadings[k]) < SINGULAR * fitted.scale[k]
         if absent:  # otherwise the axes would magnify rounding error
@@ -83,4 +92,5 @@ def plot_random_effects(
         one.set_title(
             fitted.schema.param_names[k] + (" (no variance)" if absent else ""), **VERBATIM
         )
+    shared_legend(axes, own_figure=ax is None)
     return axes

@@ -17,39 +17,45 @@ from sksmsn._utils.messages import listing
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
-from sksmsn.plotting._abscissa import Abscissa, changes, choose_abscissa
+from sksmsn.plotting._abscissa import Abscissa, choose_abscissa
 from sksmsn.plotting._canvas import (
     GUIDE,
     VERBATIM,
-    entries,
     given_axes,
     label,
+    log_scale,
     observations,
     panels,
+    shared_legend,
 )
+from sksmsn.plotting._grid import fine_rows, series_of, span_of
+from sksmsn.plotting._groups import response_rows
 
-_GRID = 100
 _MOST_PANELS = 12
 
 
 class _Trace(NamedTuple):
-    """What one subject's panel shows."""
+    """What is drawn of one subject, or of one of its regimens."""
 
-    x: Floats  # (rows,)
-    y: Floats  # (rows,)
-    sides: Ints  # (rows,)
+    rows: Ints  # (rows,)
+    doses: Floats  # (doses,)
     grid: Floats  # (steps,)
     curve: Floats  # (steps,)
     population: Floats  # (steps,)
     band: Floats  # (steps, 2)
 
 
-def _choose_subjects(conditional: ConditionalFit, subjects: Any, room: int) -> Ints:
-    ids = conditional.ids
+def _choose_subjects(
+    conditional: ConditionalFit, shown: np.ndarray, subjects: Any, room: int
+) -> Ints:
+    present = np.unique(conditional.rows.panel.subject[shown])
+    ids = conditional.ids[present]
     if subjects is None:
-        ranked = np.argsort(-conditional.distances()["probability"].to_numpy(), kind="stable")
+        ranked = np.argsort(
+            -conditional.distances()["probability"].to_numpy()[present], kind="stable"
+        )
         picks = np.linspace(0, len(ids) - 1, min(room, len(ids))).round().astype(np.int64)
-        return np.sort(ranked[picks])
+        return present[np.sort(ranked[picks])]
     wanted = np.array(list(subjects) if np.ndim(subjects) else [subjects], dtype=object)
     found = match_subjects(ids, wanted)
     if not len(found) or found.min() < 0:
@@ -57,65 +63,34 @@ def _choose_subjects(conditional: ConditionalFit, subjects: Any, room: int) -> I
             f"Found no rows for subjects=[{listing(map(plain, wanted[found < 0]))}]. "
             f"Pass their X and y, or choose among {listing(map(plain, ids))}."
         )
-    return found
-
-
-def _span(conditional: ConditionalFit, abscissa: Abscissa, x_range: Any) -> Floats | None:
-    """Return the range of all curves, or None if each must stay within its own subject's rows."""
-    moving = set(np.flatnonzero(changes(conditional.rows.panel))) - {abscissa.feature}
-    if x_range is None:
-        return None if moving else np.array([abscissa.values.min(), abscissa.values.max()])
-    if moving:
-        names = listing(conditional.model.schema.feature_names[j] for j in sorted(moving))
-        raise ValueError(
-            f"x_range needs the other features to be constant within subjects, and {names} is "
-            "not. Choose that column as x, or forecast your own rows with predict_interval."
-        )
-    span = np.asarray(x_range)
-    if span.shape != (2,) or span.dtype.kind not in "iuf" or not 0 < span[1] - span[0] < np.inf:
-        raise ValueError(f"x_range must be (low, high), such as (0, 48), not {x_range!r}.")
-    return span.astype(float)
-
-
-def _fine_panel(panel: Panel, i: int, rows: Ints, abscissa: Abscissa, grid: Floats) -> Panel:
-    """Return subject i's panel at each x in `grid`, from its `rows` in the order of x."""
-    following = rows[np.searchsorted(abscissa.values[rows], grid).clip(max=len(rows) - 1)]
-    fine = panel.regrouped(following, np.array([0, len(grid)]), panel.design[[i]])
-    for j in range(fine.X.shape[1]):
-        fine.X[:, j] = np.interp(grid, abscissa.values[rows], panel.X[rows, j])
-    if abscissa.feature is not None:
-        fine.X[:, abscissa.feature] = grid
-    # At a time that was observed, a forecast is for a fresh replicate: no residual carries over.
-    fine.time[:], fine.y[:] = panel.time[rows[0]], np.nan
-    return fine
+    return present[found]
 
 
 def _trace(
-    conditional: ConditionalFit,
-    i: int,
-    abscissa: Abscissa,
-    span: Floats | None,
-    levels: Floats,
-    noisy: bool,
-    plug_in: bool,
+    conditional: ConditionalFit, rows: Ints, abscissa: Abscissa, span: Floats | None, *band: Any
 ) -> _Trace:
     model, panel, threads = conditional.model, conditional.rows.panel, Threads()
-    rows = panel.rows_of(np.array([i]))
-    rows = rows[np.argsort(abscissa.values[rows], kind="stable")]
-    seen = abscissa.values[rows]
-    low, high = seen[[0, -1]] if span is None else span
-    grid = np.linspace(low, high, _GRID)
-    if len(seen) <= _GRID:  # designs are densest where the curve bends
-        grid = np.union1d(grid, seen[(low <= seen) & (seen <= high)])
-    fine = _fine_panel(panel, i, rows, abscissa, grid)
-    history = conditional.subjects._replace(ids=conditional.ids).take(np.array([i]))
+    fine, grid, doses = fine_rows(panel, rows, abscissa, span)
+    history = conditional.subjects._replace(ids=conditional.ids).take(panel.subject[rows[:1]])
     # Naming a time column stops the forecast from renumbering the fine panel's times.
     model = replace(model, known=history, schema=replace(model.schema, time_col=abscissa.name))
     request = Rows(fine, history.ids, np.arange(len(grid)), None)
-    band = forecast.quantiles(model, request, threads, levels, noisy, plug_in)
+    limits = forecast.quantiles(model, request, threads, *band)
     curve = model.problem(fine, threads).evaluate(history.posterior.phi)
-    population = population_curve(model, fine, threads)
-    return _Trace(seen, panel.y[rows], panel.sides[rows], grid, curve, population, band)
+    return _Trace(rows, doses, grid, curve, population_curve(model, fine, threads), limits)
+
+
+def _draw(ax: Any, trace: _Trace, panel: Panel, abscissa: Abscissa, band_name: str) -> None:
+    ax.fill_between(trace.grid, *trace.band.T, color="C0", alpha=0.2, lw=0, label=band_name)
+    ax.plot(trace.grid, trace.curve, color="C0", label="Subject")
+    ax.plot(trace.grid, trace.population, label="Population", **GUIDE)
+    x, y, sides = abscissa.values[trace.rows], panel.y[trace.rows], panel.sides[trace.rows]
+    observations(ax, x, y, sides, color="0.1", markersize=4, label="Observed")
+    if len(trace.doses):
+        ax.plot(
+            trace.doses, np.full(len(trace.doses), 0.03), "|", color="C2", markersize=7,
+            transform=ax.get_xaxis_transform(), label="Dose",
+        )  # fmt: skip
 
 
 @defer_interrupts
@@ -132,12 +107,15 @@ def plot_fit(
     confidence: float = 0.95,
     kind: str = "observation",
     plug_in: bool = False,
+    log: bool = False,
+    response: Any = None,
 ) -> np.ndarray:
     """Plot subjects' data with their own curves, the population's curve and a forecast band.
 
     The band is that of ``predict_interval``, given the rows shown. With `correlation` it is for a
     fresh replicate, so it does not bend towards nearby residuals. Features other than `x` that
-    change within a subject are interpolated between its rows.
+    change within a subject are interpolated between its rows. A curve with doses is drawn between
+    the samples too, with the doses marked along the foot.
 
     Parameters
     ----------
@@ -165,6 +143,10 @@ def plot_fit(
         Cover a new measurement, or the subject's curve without noise.
     plug_in : bool, default=False
         Take the population parameters as known. That is too narrow with few subjects.
+    log : bool, default=False
+        Put the response on a log axis.
+    response : label, default=None
+        For a model of several responses, the level of `error_by` to draw. Default: the first.
 
     Returns
     -------
@@ -173,38 +155,40 @@ def plot_fit(
     check_choice("kind", kind, ("observation", "curve"))
     check_confidence(confidence)
     conditional = ConditionalFit.of(model, X, y, groups)
-    schema, ids = conditional.model.schema, conditional.ids
-    abscissa = choose_abscissa(conditional, X, x)
-    span = _span(conditional, abscissa, x_range)
+    schema, panel, ids = conditional.model.schema, conditional.rows.panel, conditional.ids
+    abscissa, (name, shown) = (
+        choose_abscissa(conditional, X, x),
+        response_rows(conditional, response),
+    )
+    span = span_of(conditional, abscissa, shown, x_range)
     room = _MOST_PANELS if ax is None else len(given_axes(ax))
-    chosen = _choose_subjects(conditional, subjects, room)
-    levels = np.array([1 - confidence, 1 + confidence]) / 2
-    noisy = kind == "observation"
-    traces = [_trace(conditional, i, abscissa, span, levels, noisy, plug_in) for i in chosen]
+    chosen = _choose_subjects(conditional, shown, subjects, room)
+    band = np.array([1 - confidence, 1 + confidence]) / 2, kind == "observation", plug_in
+    traces = []
+    for rows in (panel.rows_of(i) for i in chosen[:, None]):
+        parts = series_of(panel, rows[shown[rows]], abscissa)
+        own = span if len(parts) == 1 or x_range is not None else None
+        traces.append([_trace(conditional, one, abscissa, own, *band) for one in parts])
 
     # A common scale helps to compare subjects, unless one of them would flatten the rest.
-    heights = [np.concatenate([trace.y, trace.band.ravel()]) for trace in traces]
+    heights = [
+        np.concatenate([part for one in series for part in (panel.y[one.rows], one.band.ravel())])
+        for series in traces
+    ]
     alike = np.ptp(np.concatenate(heights)) < 3 * np.median([np.ptp(h) for h in heights])
-    axes = panels(ax, len(chosen), (2.6, 2.2), sharex=True, sharey=bool(alike))
-    name = f"{100 * confidence:g}% band"
-    for one, i, trace in zip(axes, chosen, traces, strict=True):
-        one.fill_between(trace.grid, *trace.band.T, color="C0", alpha=0.2, lw=0, label=name)
-        one.plot(trace.grid, trace.curve, color="C0", label="Subject")
-        one.plot(trace.grid, trace.population, label="Population", **GUIDE)
-        observations(one, trace.x, trace.y, trace.sides, color="0.1", markersize=4)
+    axes = panels(ax, len(chosen), (2.6, 2.2), sharex=True, sharey=bool(alike or log))
+    for one, i, series in zip(axes, chosen, traces, strict=True):
+        for trace in series:
+            _draw(one, trace, panel, abscissa, f"{100 * confidence:g}% band")
         one.set_title(f"{schema.group_name} {ids[i]}", fontsize="medium", **VERBATIM)
-
+    if log:
+        log_scale(axes, panel.y[np.concatenate([one.rows for series in traces for one in series])])
     if ax is None:
-        figure = axes[0].figure
-        figure.supxlabel(abscissa.name, fontsize="medium", **VERBATIM)
-        figure.supylabel(schema.response_name, fontsize="medium", **VERBATIM)
-        partial = subjects is None and len(chosen) < len(ids)
-        figure.legend(
-            *entries(axes), loc="outside upper center", ncols=4,
-            frameon=False, title=f"{len(chosen)} of {len(ids)} subjects" if partial else None,
-        )  # fmt: skip
-    else:
-        for one in axes:
-            label(one, abscissa.name, schema.response_name)
-        axes[0].legend(*entries(axes), frameon=False, fontsize="small")
+        axes[0].figure.supxlabel(abscissa.name, fontsize="medium", **VERBATIM)
+        axes[0].figure.supylabel(name, fontsize="medium", **VERBATIM)
+    for one in () if ax is None else axes:
+        label(one, abscissa.name, name)
+    partial = subjects is None and len(chosen) < len(ids)
+    title = f"{len(chosen)} of {len(ids)} subjects" if partial else None
+    shared_legend(axes, own_figure=ax is None, title=title)
     return axes

@@ -13,20 +13,32 @@ from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
-from sksmsn.plotting._canvas import BAND, GUIDE, compress_tails, dots, label, observations, panels
+from sksmsn.plotting._canvas import (
+    BAND,
+    GUIDE,
+    compress_tails,
+    dots,
+    entries,
+    label,
+    legend,
+    observations,
+    panels,
+    shared_legend,
+)
 
 
 def _scatter_with_trend(ax: Axes, x: Floats, residuals: Floats, sides: Ints) -> None:
     """Draw the points, and their running 10th, 50th and 90th percentiles."""
-    ax.axhline(0, **GUIDE)
+    ax.axhline(0, label="Expected", **GUIDE)
     known = ~np.isnan(residuals)
     x, residuals, sides = x[known], residuals[known], sides[known]
-    observations(ax, x, residuals, sides)
+    observations(ax, x, residuals, sides, label="Row")
     bins = bin_rows(x, int(np.clip(len(x) // 35, 3, 10)))
     middles = [np.median(x[rows]) for rows in bins]
     trends = np.transpose([np.quantile(residuals[rows], [0.1, 0.5, 0.9]) for rows in bins])
-    for trend, width in zip(trends, (0.9, 1.8, 0.9), strict=True):
-        ax.plot(middles, trend, color="C3", linewidth=width)
+    for trend, middle in zip(trends, (False, True, False), strict=True):
+        name = "Median" if middle else "10th and 90th percentiles"
+        ax.plot(middles, trend, color="C3", linewidth=1.8 if middle else 0.9, label=name)
 
 
 @defer_interrupts
@@ -62,8 +74,8 @@ def plot_residuals(
     ax : array of three Axes, default=None
         Where to draw. Default: a new figure.
     x : str or int, default=None
-        The column on the horizontal axis: `time_col` or a feature. Default: `time_col`, else the
-        feature that changes most often within subjects.
+        The column on the horizontal axis: `time_col`, a feature, or "TAD" for the time after
+        dose. Default: `time_col`, else the feature that changes most often within subjects.
 
     Returns
     -------
@@ -80,13 +92,12 @@ def plot_residuals(
     )
     _scatter_with_trend(by_x, abscissa.values, marginal, sides)
     label(by_x, abscissa.name, "Standardised population residual")
-    if sides.any():
-        by_fit.legend(frameon=False, fontsize="small")
     marginal = marginal[~np.isnan(marginal)]
     expected = special.ndtri((np.arange(len(marginal)) + 0.5) / len(marginal))
     normal.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
     dots(normal, expected, np.sort(marginal), alpha=0.9)
     label(normal, "Normal quantile", "Standardised population residual")
+    shared_legend(axes, own_figure=ax is None)
     return axes
 
 
@@ -155,11 +166,12 @@ def plot_acf(
         acf[j] = products.mean() / np.nanmean(values**2)
         limit[j] = special.ndtri((1 + confidence) / 2) / np.sqrt(len(products))
     (ax,) = panels(ax, 1, (5.6, 3.8))
-    ax.bar(lags, 2 * limit, width=1, bottom=-limit, **BAND)
-    ax.axhline(0, **GUIDE)
-    ax.bar(lags, acf, width=0.3)
+    ax.bar(lags, 2 * limit, width=1, bottom=-limit, label=f"{100 * confidence:g}% band", **BAND)
+    ax.axhline(0, label="Expected", **GUIDE)
+    ax.bar(lags, acf, width=0.3, label="Observed")
     reach = max(1.15 * abs(acf).max(), 1.15 * limit.max(), 0.2)
     ax.set(xlim=(0.5, lags[-1] + 0.5), ylim=(-reach, reach))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     label(ax, f"Lag, in rows within {schema.group_name}", f"Autocorrelation of {level} residuals")
+    legend(ax, *entries([ax]), ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax

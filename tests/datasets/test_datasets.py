@@ -35,6 +35,14 @@ def test_loader(name, columns, target, subjects, rows, total):
     assert "return_X_y" not in bunch.DESCR
 
 
+def test_phenobarbital_keeps_its_doses():
+    # with(Phenobarb, c(sum(conc, na.rm = TRUE), sum(dose, na.rm = TRUE)))
+    data = datasets.load_phenobarb()
+    assert (data.feature_names, len(data.frame)) == (["ID", "TIME", "REGIMEN", "Wt", "Apgar"], 744)
+    doses = data.data.groupby("ID")["REGIMEN"].first().map(lambda one: one.to_frame()["AMT"].sum())
+    assert_allclose([len(data.target), data.target.sum(), doses.sum()], [155, 3964.3, 3929.2])
+
+
 def test_covariates_are_categorical_with_the_baseline_of_r():
     soybean, co2 = datasets.load_soybean().data, datasets.load_co2().data
     columns = soybean["Variety"], soybean["Year"], co2["Type"], co2["Treatment"]

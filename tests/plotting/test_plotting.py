@@ -79,6 +79,7 @@ def draw_all(model):
     return {
         name: np.ravel(getattr(plotting, name)(model, **options.get(name, {})))
         for name in plotting.__all__
+        if name != "plot_covariates" or model.feature_names_in_[1] == "Dose"
     }
 
 
@@ -128,7 +129,12 @@ def test_healy_overlays_fits(theoph):
     assert_allclose(points(ax), [np.arange(1, 13) / 12, probabilities])
     assert_allclose(band(ax)[1:, 0], stats.beta(1, 12).interval(0.95))
     assert plotting.plot_healy(fit_theoph(distribution="normal"), ax=ax) is ax
-    assert [text.get_text() for text in ax.get_legend().texts] == ["skew-t", "normal"]
+    assert [text.get_text() for text in ax.get_legend().texts] == [
+        "95% band",
+        "Expected",
+        "skew-t",
+        "normal",
+    ]
 
 
 def test_weights_name_the_most_outlying(crowd):
@@ -278,6 +284,65 @@ def test_bad_options_leave_no_figure(theoph, plot, options, message):
     with pytest.raises(ValueError, match=message):
         plot(theoph, **options)
     assert not plt.get_fignums()
+
+
+def test_every_line_and_band_is_in_a_legend(theoph):
+    for name, axes in draw_all(theoph).items():
+        legends = [*axes[0].figure.legends, *filter(None, (ax.get_legend() for ax in axes))]
+        texts = {text.get_text() for legend in legends for text in legend.get_texts()}
+        assert len(texts) > 1, name
+        if name not in ("plot_vpc", "plot_population"):  # whose entries pair a line with its band
+            marks = [mark for ax in axes for mark in (*ax.lines, *ax.collections)]
+            unnamed = [mark for mark in marks if mark.get_label() not in texts]
+            assert len(unnamed) <= 2 * (name in ("plot_residuals", "plot_acf")), name
+
+
+@pytest.fixture(scope="module")
+def soybean():
+    X, y = datasets.load_soybean(return_X_y=True)
+    options = {"covariates": {"asym": ["Variety"]}, "feature_cols": ["Time"], "group_col": "Plot"}
+    return fit_growth(X, y, distribution="t", error_model="power", **options), X, y
+
+
+def test_population_curves_by_group(soybean):
+    model = soybean[0]
+    ax = plotting.plot_population(model, by="Variety", log=True)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["Variety F", "Variety P"]
+    grid, curve = ax.lines[3].get_data()
+    rows = pd.DataFrame({"Time": grid, "Variety": "P"})
+    assert_allclose(curve, model.predict_population(rows))
+    assert_allclose(band(ax, 1), model.predict_interval(rows, kind="population"))
+    assert ax.get_yscale() == "log"
+
+
+def test_effects_against_covariates(soybean):
+    model, X, y = soybean
+    (axes,) = plotting.plot_covariates(model, X, y)
+    assert [ax.get_xlabel() for ax in axes] == ["Variety", "Year"]
+    years = X.groupby("Plot")["Year"].first()[model.groups_].to_numpy()
+    means = pd.Series(model.random_effects_[:, 0]).groupby(years).mean()
+    assert_allclose([line.get_ydata()[0] for line in axes[1].lines[2:]], means, rtol=1e-4)
+
+
+def test_a_stratified_and_corrected_vpc(soybean):
+    model, X, y = soybean
+    axes = plotting.plot_vpc(model, X, y, by="Year", prediction_corrected=True, n_bins=1)
+    assert [ax.get_title() for ax in axes] == ["Year 1988", "Year 1989", "Year 1990"]
+    typical = model.predict_population(X[rows := X["Year"] == 1989])
+    corrected = y[rows] * np.median(typical) / typical
+    assert axes[1].lines[2].get_ydata()[0] == pytest.approx(corrected.median())
+    assert len({(one.get_color(), one.get_linestyle()) for one in axes[0].lines[1:]}) == 3
+    with pytest.raises(ValueError, match="keeps only 'Time', 'Variety'"):
+        plotting.plot_vpc(model, by="Year")
+
+
+def test_censored_rows_are_marked_and_their_share_is_checked():
+    y = THEOPH[1]
+    drawn = draw_all(model := fit_theoph(lower_limit=2, distribution="t"))
+    marked = sum(len(line(ax, "Below the limit")[0]) for ax in drawn["plot_fit"])
+    assert marked == np.sum(y <= 2) == len(line(drawn["plot_residuals"][0], "Below the limit")[0])
+    strip = plotting.plot_vpc(model, n_bins=1).figure.axes[1]
+    assert strip.lines[0].get_ydata()[0] == pytest.approx(np.mean(y <= 2))
 
 
 def test_only_plotting_needs_matplotlib():

@@ -49,9 +49,11 @@ def _differentiate(
     n, y, t = memory.plan[at.N_STATES], memory.y, memory.numbers[NOW]
     up, down = work, shifted(work, n)
     _rates(memory, t, y, here)
-    _rates(memory, t + _DIFFERENCE * step, y, up)
+    later = (t + 1e-3 * step) - t  # the rates may jump just before t, so both points lie after it
+    _rates(memory, t + later, y, up)
+    _rates(memory, t + 2 * later, y, down)
     for a in range(n):
-        by_time[a] = (up[a] - here[a]) / (_DIFFERENCE * step)
+        by_time[a] = (2 * (up[a] - here[a]) - 0.5 * (down[a] - here[a])) / later if later else 0.0
     for b in range(n):
         centre = y[b]
         size = max(abs(centre), 1e-6 * memory.peak[b]) or abs(step * here[b]) or 1e-30

@@ -78,6 +78,7 @@ class Ascent:
         self.loglik, self.converged, self.n_iter = -np.inf, False, 0
         self.first: float | None = None  # the log-likelihood at the start
         self._reach, self._drift, self._recentre = _STALE, 0.0, True
+        self._tangents_serve = True
 
     def _choose_coordinates(self) -> None:
         """Start from the linearised curvature, which is nearly the exact one and far cheaper."""
@@ -161,15 +162,20 @@ class Ascent:
                 break
             self.points, self.first = integral.sampler.expansion.phi, self.first or value
             last = value, self.theta, self.points
-            objective = ExactObjective.of(integral, self.theta, len(self._optimiser.x))
+            passes = len(self._optimiser.x) * self._tangents_serve
+            objective = ExactObjective.of(integral, self.theta, passes)
             # A gain far below the rules' error would be an illusion.
             noise = 0.3 * integral.error**2 + 0.01 * min(integral.error, 0.1)
             gain, settled = self._steps(objective, max(accuracy.step_gain, min(noise, 0.003)), most)
             self.settings.report(1, f"exact: log-likelihood {self.loglik:.4f}")
+            if self._recentre and objective.nodes.tangents.size:  # which have misled the search
+                self._tangents_serve = False
+                continue
             # Rounds that keep gaining a little are chasing the rules' errors.
             calm, gains = calm + settled, [*gains, gain]
             close = gain < accuracy.gain * calm or self._drift < accuracy.drift
-            close &= gain < 1 or not objective.nodes.tangents.size
+            if self.problem.curve.is_costly:  # its capped rules would be chased for many rounds
+                close = gain < max(accuracy.gain * calm, integral.error)
             if settled and (gain < 0.1 * accuracy.gain if self._recentre and calm < 3 else close):
                 self.converged = True
                 break

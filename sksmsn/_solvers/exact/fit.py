@@ -116,14 +116,17 @@ class ExactSearch:
         runs = [self._from_linearised(linearised)]
         runs += map(self._from_linearised, rivals)
         gain = runs[0].loglik - (runs[0].first or -np.inf)
-        if not (gain < 3 + _FAR * size and self._is_sound(runs[0])):
+        # A costly curve takes minutes from a pooled start, so it needs more reason for one.
+        costly = problem.curve.is_costly
+        near = gain < 3 + _FAR * size * (1 + 10 * costly)
+        if not (near and (costly or self._is_sound(runs[0]))):
             runs += self._from_pooled(pooled.beta)
-        if not self._is_sound(max(runs, key=_height_of)):
+        if not (costly or self._is_sound(max(runs, key=_height_of))):
             runs += self._from_pooled(pooled.init)
         # A ridge that is no higher than a maximum is no better.
         top = max(map(_height_of, runs))
-        near = [run for run in runs if _height_of(run) >= top - 0.01]
-        best = max(near, key=lambda run: (len(near) > 1 and self._is_sound(run), _height_of(run)))
+        close = [run for run in runs if _height_of(run) >= top - 0.01]
+        best = max(close, key=lambda run: (len(close) > 1 and self._is_sound(run), _height_of(run)))
         if self._first is not self._last:
             best.climb(self._last)
         theta = starts.embed(best.theta, self.structure.distribution, self.structure.random)

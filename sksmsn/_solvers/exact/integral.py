@@ -47,6 +47,7 @@ class Integral:
         most_nodes: float | None = None, slack: float = 1.0, *, separately: bool = False,
     ) -> None:  # fmt: skip
         make, self._separately = Sampler if separately else Sampler.aligned, separately
+        problem = problem.loosened(theta, points, tol / 2)
         expansion = at_modes(problem, theta, points)
         self.posterior = problem.posterior(theta, expansion)
         self.sampler = make(problem, theta, problem.tilted(theta, expansion, self.posterior.weight))
@@ -64,6 +65,8 @@ class Integral:
         self.levels = np.zeros(size, dtype=np.int64)
         self._try_product_rules(most_nodes)
         self.adapted = self._worst(np.ones(size)) if self.sampler.dim else np.zeros(0, np.int64)
+        if problem.curve.is_costly:  # so few Sobol' points would do no better
+            self.adapted = self.adapted[~(self.errors[self.adapted] < 3 * tol)]
         if len(self.adapted):
             self.tol *= slack
             self._adapt(most_nodes)

@@ -91,6 +91,8 @@ class Sampler:
     @property
     def depth(self) -> int:
         """The number of coordinates after which an adapted node has a linear model of its own."""
+        if self.problem.curve.is_costly and self.dim - self.weak > 2:  # see `_PASSABLE`
+            return 0
         return min(max(self.dim - self.weak - 1, 0), 2 + self.theta.skewed)
 
     @cached_property

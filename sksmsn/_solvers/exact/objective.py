@@ -69,8 +69,8 @@ class ExactObjective:
     def of(cls, integral: Integral, theta: Parameters, passes: int = 0) -> "ExactObjective":
         """Take an integral's nodes. `theta` is as it was given to the integral.
 
-        If so many `passes` of a costly curve would be slow, its tangents at the nodes stand in for
-        it. The value and the score at `theta` are the same, and the nodes move little from there.
+        If so many `passes` of a costly curve would be slow, its derivatives at the nodes are taken
+        once. The score at `theta` is the same, and the nodes move little from there.
         """
         sampler, size = integral.sampler, len(integral.levels)
         parts = integral.over_nodes(partial(_keep, sampler))
@@ -108,7 +108,7 @@ class ExactObjective:
         calls = (1 + k * with_score) * total / len(self._subjects)
         variance = typical_variance(theta, problem.level) / self._variance
         arguments = self._batch(theta), problem.steps, self.nodes, variance, out, with_score
-        chunk, share = 1 + int(4000 / calls), 0.1 if self.nodes.tangents.size else 1.0
+        chunk, share = 1 + int(4000 / calls), 1 / (1 + k) if self.nodes.tangents.size else 1.0
         problem.over_curve(integrate, *arguments, calls=share * calls, chunk=chunk)
         return out
 

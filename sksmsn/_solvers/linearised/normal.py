@@ -56,6 +56,8 @@ def fit_normal(multistart: Multistart, pooled: Pooled) -> tuple[Alternation, boo
         for beta, width in ((pooled.beta, 4.0), (pooled.init, 4.0), (pooled.init, 1.0)):
             runs += _start_from(multistart, beta, noise, width)
         multimodal |= small and any(abs(r.loglik - first.loglik) > 0.05 for r in runs)
+    for beta in pooled.rivals:
+        runs += _start_from(multistart, beta, noise)
     best = multistart.restart(runs, runs[0].space.origin)
     if (
         multistart.problem.curve.is_costly

@@ -1,0 +1,55 @@
+"""``python -m sksmsn compile`` fills Numba's cache, so that no later fit waits for the kernels."""
+
+import argparse
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn import SMSNNLMERegressor, curves, datasets, diagnostics, dosing
+from sksmsn.curves._reading import describe
+
+
+def compile_kernels() -> None:
+    """Run small fits that between them reach every kernel and built-in curve."""
+    X, y = datasets.load_theoph(return_X_y=True)
+    base: dict[str, Any] = {
+        "random": ["log_cl", "log_ka"],
+        "group_col": "Subject",
+        "time_col": "Time",
+    }
+    variants: list[dict[str, Any]] = [
+        {"distribution": "slash", "error_model": "combined", "correlation": "car1", "penalty": 1},
+        {"distribution": "t", "solver": "ecme", "max_iter": 3},
+        {"distribution": "skew-t", "lower_limit": 1.5, "error_model": "combined"},
+    ]
+    for options in variants:
+        model = SMSNNLMERegressor(curves.one_compartment_oral, verbose=-1, **base | options)
+        model.fit(X, y).summary()
+        for method in (model.predict, model.predict_interval, model.sample):
+            method(X[:2])
+        model.predict_interval(X[:2], plug_in=True)
+        diagnostics.residuals(model)
+        diagnostics.mahalanobis(model)
+    for curve in (getattr(curves, name) for name in curves.__all__):
+        if isinstance(curve, curves.Curve):
+            describe(curve).native.warn_if_slow()
+    SMSNNLMERegressor(group_col="Subject", correlation="ar1", verbose=-1).fit(X, y)
+    rows = pd.DataFrame({"TIME": np.ones(1), "REGIMEN": dosing.Regimen(1)})
+    curves.evaluate(curves.ode(lambda t, A, k: (-k * A[0],), lambda A: A[0], 1), rows, {"k": 1})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m sksmsn", description=__doc__)
+    parser.add_argument("command", choices=["compile"])
+    parser.parse_args()
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):  # these fits are not meant to be good ones
+        compile_kernels()
+    print(f"sksmsn is compiled, after {time.perf_counter() - start:.0f} s.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""The columns by which a plot's rows are split."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmsn._input.column import plain
+from sksmsn._input.table import Table
+from sksmsn._kernels.panel import LEVEL
+from sksmsn._utils.messages import listing, unknown_choice
+from sksmsn._utils.typing import Ints
+from sksmsn.diagnostics._conditional import ConditionalFit
+
+#: A numeric column with more values than this is cut into thirds.
+MOST_LEVELS = 6
+
+
+def kept_columns(conditional: ConditionalFit) -> dict[Any, pd.Series]:
+    """Return the columns that the model keeps of its rows, in panel order."""
+    schema, panel = conditional.model.schema, conditional.rows.panel
+    columns = {key: pd.Series(panel.X[:, j]) for j, key in enumerate(schema.feature_cols)}
+    for first, keys in zip(panel.intercepts, schema.covariates, strict=True):
+        start = first + 1
+        for key in keys:
+            levels = schema.levels[key]
+            terms = panel.design[panel.subject, start : start + (len(levels) - 1 if levels else 1)]
+            codes, start = terms @ np.arange(1, terms.shape[1] + 1), start + terms.shape[1]
+            columns[key] = pd.Series(
+                pd.Categorical.from_codes(codes.astype(int), pd.Index(levels)) if levels else codes
+            )
+    if schema.error_by is not None:
+        codes = panel.marks[:, LEVEL].astype(int)
+        columns[schema.error_by] = pd.Series(
+            pd.Categorical.from_codes(codes, pd.Index(schema.error_levels))
+        )
+    return columns
+
+
+def read_column(conditional: ConditionalFit, X: Any, key: Any, argument: str) -> pd.Series:
+    """Return a column in panel order, from the model or else from X."""
+    kept = kept_columns(conditional)
+    if key in list(kept):
+        return kept[key]
+    if X is None:
+        raise ValueError(
+            f"{argument} names {key!r}, but the model keeps only {listing(kept)}. Pass X and y too."
+        )
+    table = Table(X)
+    column = table.column(table.position(key, argument))
+    values = pd.Series(column.values[conditional.rows.order])
+    if values.isna().any():
+        raise column.missing_error(conditional.rows.order[values.isna().argmax()])
+    if column.categories is None:
+        return values
+    return values.astype(pd.CategoricalDtype(column.categories if len(column.categories) else None))
+
+
+def is_numeric(values: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(values) and values.nunique() > MOST_LEVELS
+
+
+def split_rows(conditional: ConditionalFit, X: Any, by: Any) -> list[tuple[str, Ints]]:
+    """Return the title and the rows of each group."""
+    if by is None:
+        return [("", np.arange(len(conditional.rows.order)))]
+    values = read_column(conditional, X, by, "by")
+    thirds = is_numeric(values)
+    groups = values.groupby(
+        pd.qcut(values, 3, duplicates="drop") if thirds else values, observed=True
+    )
+
+    def title(key: Any, part: pd.Series) -> str:
+        return f"{by} {part.min():.3g} to {part.max():.3g}" if thirds else f"{by} {_short(key)}"
+
+    return [(title(key, part), part.index.to_numpy()) for key, part in groups]
+
+
+def _short(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(plain(value))
+
+
+def has_several_responses(conditional: ConditionalFit) -> bool:
+    schema = conditional.model.schema
+    return schema.error_by is not None and schema.error_by in schema.feature_cols
+
+
+def response_rows(conditional: ConditionalFit, response: Any) -> tuple[str, np.ndarray]:
+    """Return the name of the response to draw, and mark its rows."""
+    schema, panel = conditional.model.schema, conditional.rows.panel
+    if response is None and not has_several_responses(conditional):
+        return schema.response_name, np.ones(len(panel.y), dtype=bool)
+    if schema.error_by is None:
+        raise ValueError("response chooses a level of error_by, which this model does not have.")
+    response = schema.error_levels[0] if response is None else response
+    if response not in schema.error_levels:
+        raise unknown_choice("response", response, schema.error_levels)
+    rows = panel.marks[:, LEVEL] == schema.error_levels.index(response)
+    if not rows.any():
+        raise ValueError(f"No row has the response {response!r}.")
+    return f"{schema.response_name}, {schema.error_by} {_short(response)}", rows

@@ -1,0 +1,123 @@
+"""A model of dosing records in each of scikit-learn's workflows, and in its plots."""
+
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
+from sklearn.model_selection import GroupKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from sksmsn import SMSNNLMERegressor, curves, datasets, dosing, inference, plotting
+from sksmsn.model_selection import (
+    ForecastScorer,
+    HoldOutLast,
+    compare_distributions,
+    log_likelihood_scorer,
+)
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+X, y = datasets.load_phenobarb(return_X_y=True)
+NAMES = {"ID": "Subject", "AMT": "dose", "DV": "conc"}
+
+
+def estimator(**options):
+    model = SMSNNLMERegressor(curves.compartments(1), covariance="diag", group_col="ID")
+    return model.set_params(**{"distribution": "normal"} | options)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    curve = curves.compartments(
+        1, cl=lambda log_cl, Wt: np.exp(log_cl) * Wt, v=lambda log_v, Wt: np.exp(log_v) * Wt
+    )
+    return estimator(eta=curve, distribution="skew-t", penalty=1).fit(X, y)
+
+
+def test_the_normal_fit_is_nlmes_in_any_row_order():
+    # nlme(conc ~ phenoModel(Subject, time, dose, lCl, lV), Phenobarb, fixed = lCl + lV ~ 1,
+    #      random = pdDiag(lCl + lV ~ 1), start = c(-5, 0), na.action = NULL,
+    #      naPattern = ~ !is.na(conc))
+    model, order = estimator().fit(X, y), np.random.default_rng(0).permutation(len(y))
+    assert model.loglik_ == pytest.approx(-505.4157, abs=0.01)
+    assert_allclose(model.coef_, [-5.09324, 0.34253], atol=1e-3)
+    assert_allclose(estimator().fit(X.iloc[order], y[order]).coef_, model.coef_, rtol=1e-6)
+    array = estimator(group_col=0, time_col=1).fit(X.to_numpy(), y)
+    assert_allclose(array.predict(X.to_numpy()), model.predict(X))
+
+
+def test_cross_validation_in_two_processes(fitted):
+    options = {"groups": X["ID"], "cv": GroupKFold(3), "scoring": log_likelihood_scorer}
+    one, two = (cross_val_score(fitted, X, y, n_jobs=jobs, **options) for jobs in (1, 2))
+    assert_array_equal(one, two)
+    with pytest.warns(UserWarning, match="k=1 rows or fewer"):
+        scores = cross_val_score(fitted, X, y, cv=HoldOutLast(1, "ID"), scoring=ForecastScorer(1))
+    assert -6 < scores[0] < -2
+
+
+def test_a_pipeline_with_a_column_transformer():
+    logs = ColumnTransformer(
+        [("log", FunctionTransformer(np.log), ["Wt"])], remainder="passthrough"
+    )
+    model = estimator(covariates={"log_v": ["log__Wt"]}, group_col="remainder__ID")
+    pipeline = make_pipeline(logs.set_output(transform="pandas"), model).fit(X, y)
+    plain = estimator(covariates={"log_v": ["Wt"]}).fit(X.assign(Wt=np.log(X["Wt"])), y)
+    assert_allclose(pipeline.predict(X), plain.predict(X.assign(Wt=np.log(X["Wt"]))))
+
+
+def test_a_new_patient_under_a_new_regimen(fitted):
+    rows, twice_daily = X["ID"] == 2, dosing.Regimen(5, interval=12, doses=14)
+    informed = fitted.condition(X[rows].assign(ID=99), y[rows])
+    informed = pickle.loads(pickle.dumps(informed))
+    assert_allclose(informed.predict(X[rows].assign(ID=99)), fitted.predict(X[rows]), rtol=1e-4)
+    future = X[rows][:1].assign(ID=99, TIME=167.0, REGIMEN=twice_daily)
+    cl, v = np.exp(informed.subject_parameters().loc[99]) * future["Wt"].item()
+    expected = np.sum(5 / v * np.exp(-cl / v * (167 - 12 * np.arange(14))))
+    assert informed.predict(future)[0] == pytest.approx(expected)
+    low, high = informed.predict_interval(future, kind="curve")[0]
+    assert 0.6 * expected < low < expected < high < 1.4 * expected
+    assert_allclose(informed.predict(X), fitted.predict(X))
+
+
+@pytest.mark.parametrize("kind", ["parametric", "subject"])
+def test_the_bootstrap(fitted, kind):
+    result = inference.bootstrap(fitted, kind=kind, n_resamples=12, random_state=0)
+    ratio = result.standard_errors()[:2] / fitted.standard_errors()[:2]
+    assert ratio.between(0.4, 2.5).all()
+
+
+def test_a_files_limits_are_used_without_asking():
+    records = datasets.load_phenobarb().frame
+    marked = records["conc"].astype(object).mask(records["conc"] < 15, "<15")
+    data = dosing.read_records(records.assign(conc=marked), NAMES)
+    assert estimator().fit(*data).loglik_ == estimator(lower_limit=15).fit(X, y).loglik_
+    table = compare_distributions(estimator(), *data, distributions=["normal"], verbose=0)
+    assert table.attrs["likelihood"] == "exact"
+
+
+def test_a_change_that_the_regimen_does_not_know_is_pointed_out(fitted):
+    with pytest.warns(UserWarning, match="'Wt' of X changes within subject 1"):
+        clone(fitted).fit(X.assign(Wt=X["Wt"] + X["TIME"] / 1e4), y)
+    with pytest.warns(UserWarning, match="observations have CMT 1, 2"):
+        estimator().fit(X.assign(CMT=1 + np.arange(len(y)) % 2), y)
+
+
+def test_the_plots_follow_the_doses(fitted):
+    plt.switch_backend("agg")
+    (ax,) = plotting.plot_fit(fitted, subjects=[1], x_range=(0, 120))
+    lines = {line.get_label(): line.get_xydata().T for line in ax.lines}
+    assert_array_equal(lines["Dose"][0], X["REGIMEN"][0].to_frame()["TIME"])
+    grid, curve = lines["Subject"]
+    assert_allclose(curve, fitted.predict(X.iloc[[0] * len(grid)].assign(TIME=grid)))
+    assert np.sum(np.diff(curve) > 1) == len(lines["Dose"][0]) - 1
+
+    ax = plotting.plot_vpc(fitted, x="TAD", prediction_corrected=True, n_simulations=20)
+    records = datasets.load_phenobarb().frame
+    last = records["time"].where(records["dose"].notna()).groupby(records["Subject"]).ffill()
+    assert_allclose(ax.lines[0].get_xdata(), (records["time"] - last)[records["conc"].notna()])
+    plt.close("all")
