@@ -34,6 +34,8 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/exact.py
+	$(BIN)/python benchmarks/doses.py
+	$(BIN)/python benchmarks/integrators.py
 
 clean:
 	rm -rf $(VENV) dist docs/_build docs/auto_examples docs/generated

@@ -35,6 +35,14 @@ def timed(function, budget=1.5):
     return float(np.median(seconds)), result
 
 
+def run_r(script):
+    """Return the numbers that a script prints."""
+    run = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True)
+    if run.returncode:
+        raise RuntimeError(" ".join(run.stderr.split()))
+    return tuple(map(float, run.stdout.split()))
+
+
 def _frame(case):
     return case.X[case.features].assign(id=case.X.iloc[:, 0], y=case.y)
 
@@ -52,11 +60,7 @@ def nlme(case):
             structure="pdDiag" if case.covariance == "diag" else "pdLogChol",
             start=", ".join(map(str, case.init.values())),
         )
-        run = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True)
-    if run.returncode:
-        raise RuntimeError(" ".join(run.stderr.split()))
-    seconds, loglik = map(float, run.stdout.split())
-    return seconds, loglik
+        return run_r(script)
 
 
 def pynlme(case):

@@ -5,22 +5,27 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import cases
 import numpy as np
 import peers
 from peers import timed
+from sklearn.base import clone
 
+from sksmsn import curves, dosing
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.threads import Threads
 
 _DEPENDENCIES = "import numba, pandas, scipy.stats, sklearn.base, sklearn.model_selection"
 _FIRST_FIT = "import cases; cases.theophylline().fit('skew-t')"
-_PEAK_MEMORY = (
-    "import cases; cases.simulated(100_000).fit('skew-t');"
-    "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
+_BUILT_IN = (
+    "from sksmsn import *; SMSNNLMERegressor(curves.logistic, random=['asym'], group_col='Tree')"
+    ".fit(*datasets.load_orange(return_X_y=True))"
 )
+PEAK = "print(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
+_PEAK_MEMORY = f"import cases; cases.simulated(100_000).fit('skew-t'); {PEAK}"
 
 
 def in_new_process(code, **environment):
@@ -38,10 +43,51 @@ def in_new_process(code, **environment):
 def start_up():
     with tempfile.TemporaryDirectory() as cache:
         cold = in_new_process(_FIRST_FIT, NUMBA_CACHE_DIR=cache)[0]
-        warm = min(in_new_process(_FIRST_FIT, NUMBA_CACHE_DIR=cache)[0] for _ in range(3))
-    base = min(in_new_process(_DEPENDENCIES)[0] for _ in range(3))
-    print(f"first process after installing: {cold:.1f} s (target 30)")
-    print(f"later ones: {warm - base:.2f} s beyond {base:.2f} s of dependencies (target 2)")
+        base, *warm = (
+            min(in_new_process(code, NUMBA_CACHE_DIR=cache)[0] for _ in range(4))
+            for code in (_DEPENDENCIES, _BUILT_IN, _FIRST_FIT)
+        )
+    print(f"importing the dependencies: {base:.2f} s; beyond that,")
+    print(f"  the first fit after installing: {cold - base:.1f} s")
+    print(
+        f"  later processes: {warm[0] - base:.2f} s, or {warm[1] - base:.2f} s with one's own curve"
+    )
+
+
+def intervals():
+    for n_subjects in (50, 10_000):
+        case = cases.simulated(n_subjects)
+        model = case.fit("skew-t")
+        model.predict_interval(case.X[:1])
+        seconds = timed(lambda case=case, model=model: model.predict_interval(case.X))[0]
+        print(
+            f"predict_interval, {n_subjects:,} subjects: {1000 * seconds / n_subjects:.2f} ms each"
+        )
+
+
+def threads():
+    oral = cases.simulated_oral(36)
+    rows = oral.X.assign(REGIMEN=dosing.Regimen(4.0))
+    curve = curves.ode(absorption, lambda A, lcl, lke: A[1] * np.exp(lke - lcl), 2)
+    as_ode = oral.estimator().set_params(eta=curve, feature_cols=None, time_col="Time")
+    fits = {
+        "exact": oral.estimator("skew-t", likelihood="exact").set_params(random=None),
+        "censored": oral.estimator("skew-t", lower_limit=2.5),
+        "ODE, linearised": as_ode,
+        "ODE, exact": clone(as_ode).set_params(likelihood="exact"),
+    }
+    print("36 subjects: seconds on one thread, and the gain from two")
+    for name, model in fits.items():
+        (one, first), (two, second) = (
+            timed(lambda m=model, n=jobs: clone(m).set_params(n_jobs=n).fit(rows, oral.y), 3)
+            for jobs in (1, 2)
+        )
+        same = np.array_equal(first.coef_, second.coef_)
+        print(f"  {name}: {one:.2f}, {one / two:.2f}; identical estimates: {same}")
+
+
+def absorption(t, A, lka, lke):
+    return -np.exp(lka) * A[0], np.exp(lka) * A[0] - np.exp(lke) * A[1]
 
 
 def count_passes(case):
@@ -73,9 +119,9 @@ def large_fit():
     print(f"  sksmsn normal     {normal:6.2f} s   log-likelihood {plain.loglik_:.2f}")
     print(f"  sksmsn skew-t     {one:6.2f} s   log-likelihood {model.loglik_:.2f}")
     print(f"  ... on 2 threads  {two:6.2f} s   log-likelihood {twin.loglik_:.2f}")
-    print(f"  nlme normal / sksmsn skew-t: {nlme / one:.1f} (target 4)")
+    print(f"  nlme normal / sksmsn skew-t: {nlme / one:.1f}")
     same = np.array_equal(model.coef_, twin.coef_)
-    print(f"  one thread / two: {one / two:.2f} (target 1.6); identical estimates: {same}")
+    print(f"  one thread / two: {one / two:.2f}; identical estimates: {same}")
 
     fitted = model._model
     problem = fitted.problem(fitted.training.panel, Threads())
@@ -83,7 +129,7 @@ def large_fit():
     print(f"  time in eta: {floor:.2f} s, so the fit takes {one / floor:.1f} times its floor")
     if sys.platform == "linux":
         peak = int(in_new_process(_PEAK_MEMORY)[1][0]) / 1024
-        print(f"  peak memory of the whole process: {peak:.0f} MB (target 700)")
+        print(f"  peak memory of the whole process: {peak:.0f} MB")
 
 
 def growth():
@@ -100,7 +146,7 @@ def growth():
             ]
         )
 
-    print("cost of ten times the data (target 12): fit, predict, predict_interval")
+    print("cost of ten times the data: fit, predict, predict_interval")
     for label, small, large, share in (
         ("10,000 to 100,000 subjects", (10_000, 10), (100_000, 10), 0.02),
         ("10 to 100 rows each", (2000, 10), (2000, 100), 0.05),
@@ -113,7 +159,8 @@ def growth():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     cases.simulated(2000).fit("skew-t")
-    parts = {part.__name__: part for part in (large_fit, growth, start_up)}
+    parts = {part.__name__: part for part in (large_fit, growth, intervals, threads, start_up)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -41,7 +41,6 @@ def main():
     rows |= {case.name: compare(case) for case in map(cases.simulated, (500, 10_000))}
     titles = ["nlme / normal", "fastest / normal", "nlme / skew-t", "skew-slash / skew-t"]
     print(f"\n{'Ratios of times':28}", *(f"{title:>20}" for title in titles))
-    print(f"{'target':28}", *(f"{target:>20}" for target in ("≥ 10", "≥ 3", "≥ 1", "≤ 3")))
     for name, ratios in rows.items():
         print(f"{name:28}", *(f"{ratio:20.1f}" for ratio in ratios))
 

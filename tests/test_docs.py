@@ -70,6 +70,21 @@ def test_page_prints_what_it_shows(page, capsys, monkeypatch, tmp_path, request)
         assert shown is None or agrees(shown, printed), f"{page.name}:{line} prints\n{printed}"
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_work_without_the_built_site(page):
+    text = page.read_text(encoding="utf-8")
+    assert not re.search(r"\{(class|func|mod|meth)\}`", text)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.is_file(), path
+        assert "auto_examples" not in path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in titles
+            ]
+
+
 def test_docstring_examples():
     runner, finder = doctest.DocTestRunner(verbose=False), doctest.DocTestFinder()
     # Public classes claim their public module, so each is found there and nowhere else.

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from saved_curves import growth
+from saved_curves import clearance, concentration, elimination, growth
 
 from sksmsn import SMSNNLMERegressor, curves, datasets
 from sksmsn._model.storage import FORMAT
@@ -60,15 +60,44 @@ MODELS = {
             growth, init={"asym": 190, "xmid": 720, "scal": 350}, random=["asym"], group_col="Tree"
         ),
     ),
+    "theoph_censored": (
+        datasets.load_theoph,
+        SMSNNLMERegressor(
+            curves.one_compartment_oral, random=["log_cl", "log_ka"], penalty=1, lower_limit=1.5,
+            upper_limit=10, group_col="Subject",
+        ),
+    ),
+    "soybean_levels_weights_blocks": (
+        datasets.load_soybean,
+        SMSNNLMERegressor(
+            curves.logistic, covariance=[["asym", "xmid"], ["scal"]], error_model="power",
+            error_by="Variety", weight_col="Time", feature_cols=["Time"], distribution="t",
+            group_col="Plot",
+        ),
+    ),
+    "phenobarb_compartments_conditioned": (
+        datasets.load_phenobarb,
+        SMSNNLMERegressor(curves.compartments(1, cl=clearance), penalty=1, group_col="ID"),
+    ),
+    "phenobarb_ode": (
+        datasets.load_phenobarb,
+        SMSNNLMERegressor(
+            curves.ode(elimination, concentration, 1), init={"log_cl": -5, "log_v": 0},
+            covariance="diag", distribution="normal", group_col="ID",
+        ),
+    ),
 }  # fmt: skip
-FIRST_FORMAT = {"theoph_penalised_fixed": 2, "orange_by_name": 2}
+FIRST_FORMAT = dict.fromkeys(list(MODELS)[4:], 3) | {
+    "theoph_penalised_fixed": 2,
+    "orange_by_name": 2,
+}
 # Integrals may be computed differently in a later release, within their stated accuracy.
 TOLERANCES = {"interval": 0.03, "standard_errors": 0.02}
 
 
 def answers(model, name):
     X, y = MODELS[name][0](return_X_y=True)
-    time = next(column for column in ("Day", "Time", "age") if column in X)
+    time = next(column for column in ("Day", "Time", "age", "TIME") if column in X)
     later = X[3:15].assign(**{time: X[time] + 31})
     return {
         "coef": model.coef_,

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from types import CodeType
+from types import CellType, CodeType, FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,22 @@ class Arguments(NamedTuple):
 
 
 def signature_of(function: Any) -> dict[str, inspect.Parameter]:
+    """Return a callable's named arguments. The result must not be changed."""
+    if type(function) is FunctionType and not (
+        function.__defaults__ or function.__kwdefaults__ or vars(function)
+    ):
+        return _signature_of_code(function.__code__)
+    return _read_signature(function)
+
+
+@lru_cache(maxsize=128)
+def _signature_of_code(code: CodeType) -> dict[str, inspect.Parameter]:
+    return _read_signature(
+        FunctionType(code, {}, closure=tuple(CellType() for _ in code.co_freevars))
+    )
+
+
+def _read_signature(function: Any) -> dict[str, inspect.Parameter]:
     try:
         found = inspect.signature(function).parameters
     except (TypeError, ValueError):  # written in C
@@ -38,6 +54,12 @@ def signature_of(function: Any) -> dict[str, inspect.Parameter]:
 
 def takes_two(function: Any) -> bool:
     """Whether the function could be called as ``eta(phi, X)``."""
+    if (
+        type(function) is FunctionType
+        and function.__code__.co_argcount == 2
+        and not (function.__code__.co_kwonlyargcount or vars(function))
+    ):
+        return True
     try:
         inspect.signature(function).bind(None, None)
     except TypeError:

@@ -8,8 +8,9 @@ from typing import Any, Self
 from sksmsn._eta import checks, snapshot
 from sksmsn._eta.arguments import Arguments, misspelling, positional
 from sksmsn._eta.fingerprint import fingerprint
+from sksmsn._eta.formula import is_formula
 from sksmsn._eta.linear import linear
-from sksmsn._eta.native import NativeCurve, native_curve
+from sksmsn._eta.native import NativeCurve, cached, native_curve
 from sksmsn._kernels.panel import Panel
 from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.typing import Floats
@@ -57,15 +58,26 @@ class FrozenCurve:
     def is_linear(self) -> bool:
         return self.function is linear
 
+    @cached_property
+    def is_formula(self) -> bool:
+        return is_formula(self.function)
+
     @property
     def is_smooth(self) -> bool:
         """Whether the curve is known to have no kink."""
-        return self.built_in
+        return self.built_in or self.is_formula
+
+    def _copied(self) -> Self:
+        return replace(self, function=snapshot.copy_of(self.function))
 
     def freeze(self, phi: Floats | None = None, X: Floats | None = None) -> Self:
         """Return the curve with its function copied, unless the copy gives other values here."""
         if self.built_in:
             return self
+        if self.is_formula:  # which reads only numbers, so that equal ones can share a copy
+            function = self.function
+            key = fingerprint(function), function.__module__, function.__qualname__
+            return cached((key, self.arguments, self.name, self.roles), self._copied)
         # A curve that cannot be copied stays shared, and `record` shows any later change.
         try:
             frozen = replace(self, function=snapshot.copy_of(self.function))
@@ -97,13 +109,18 @@ class FrozenCurve:
         whole = checks.call(native.function, init, X, advice)
         checks.compare_compiled(native, init, X, whole, at_init=True)
         checks.check_rowwise(native.function, init, X, whole, advice)
-        # A parameter that starts at zero would hide its term.
-        curve.check_rows(checks.nudged(init, 0.01), panel)
+        if not (curve.is_formula and init.all()):  # a parameter at zero would hide its term
+            curve._compare_rows(checks.nudged(init, 0.01), panel)
         return curve
 
     def check_rows(self, phi: Floats, panel: Panel) -> None:
+        """Make sure that the curve compiles rightly for these rows too."""
+        if not (self.built_in or self.is_formula):
+            self._compare_rows(phi, panel)
+
+    def _compare_rows(self, phi: Floats, panel: Panel) -> None:
         """Compare the compiled curve with Python's, on rows from all over the data."""
-        if not self.built_in and self.native.is_compiled:
+        if self.native.is_compiled:
             X = checks.scattered_rows(panel.X)
             checks.compare_compiled(
                 self.native, phi, X, checks.attempt(self.native.function, phi, X)
@@ -115,12 +132,15 @@ class FrozenCurve:
             return self
         native, record = self.native, []
         for i, X in checks.scattered_subjects(panel, 4):
-            values = checks.attempt(native.function, points[i], X)
-            checks.compare_compiled(native, points[i], X, values)
+            if self.is_formula and native.is_compiled:
+                values = native(points[i], X)
+            else:
+                values = checks.attempt(native.function, points[i], X)
+                checks.compare_compiled(native, points[i], X, values)
             record.append((points[i].copy(), X.copy(), values))
         self.check_rows(points.mean(axis=0), panel)
         curve = replace(self, record=record)
-        vars(curve)["native"] = native
+        vars(curve).update(native=native, is_formula=self.is_formula)
         return curve
 
     def has_changed(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
@@ -113,7 +113,7 @@ class System:
     atol: float | None = None
     max_steps: int = 0
 
-    @property
+    @cached_property
     def pieces(self) -> list[Piece]:
         found = [self.rates, self.initial, *self.quantities, self.output]
         return list(dict.fromkeys(one for one in found if isinstance(one, Piece)))
@@ -136,13 +136,18 @@ class System:
         """The parameters that need no `init`."""
         return tuple(name for name in self.names() if name in self.standard)
 
-    def __repr__(self) -> str:
+    @cached_property
+    def _call(self) -> str:
+        defaults = {"oral": False} | (self.factory.__kwdefaults__ or {})
         given = [
             f"{name}={getattr(value, '__name__', None) or repr(value)}"
             for name, value in self.options.items()
-            if value != signature_of(self.factory)[name].default
+            if value != defaults.get(name)
         ]
         return f"curves.{self.name}({', '.join(given)})"
+
+    def __repr__(self) -> str:
+        return self._call
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(self.factory, **self.options), ()

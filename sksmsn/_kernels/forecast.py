@@ -124,3 +124,70 @@ def fill_quantiles(
                     mass += weights[j, s]
                     count += 1
             out[row, level] = _weighted_quantile(kept, masses, count, levels[level] * mass)
+
+
+@leaf
+def _lower_quantile(
+    centres: Floats, scales: Floats, weights: Floats, errors: Floats, level: float, work: Floats
+) -> float:
+    """Return a low quantile of centre + scale × error, over each node and each of its errors."""
+    (strata, size), kept, masses = errors.shape, work[0], work[1]
+    bound, count = math.inf, 0
+    if level * strata < 1:  # the lowest stratum alone reaches the level, so it gives a bound
+        for s in range(size):
+            kept[s], masses[s] = centres[s] + scales[s] * errors[0, s], weights[s]
+        bound = _weighted_quantile(kept, masses, size, level * strata)
+    for s in range(size):
+        for stratum in range(strata):
+            value = centres[s] + scales[s] * errors[stratum, s]
+            if value > bound:
+                break
+            kept[count], masses[count], count = value, weights[s], count + 1
+    return _weighted_quantile(kept, masses, count, level * strata)
+
+
+@kernel
+def fill_noisy_quantiles(
+    request: Request, subjects: Ints, phi: Floats, weights: Floats, precisions: Floats,
+    errors: Floats, levels: Floats, out: Floats, left: np.ndarray,
+) -> None:  # fmt: skip
+    """Write two limits of each new measurement. `errors`, (strata, nodes), are standardised ones.
+
+    A subject stays marked in `left` if its weights are uneven, or its curve is less certain than
+    the noise at some row.
+    """
+    curve, theta, _, future = request
+    strata, size = errors.shape
+    work, mirrored, parts = (
+        np.empty((2, strata * size)),
+        np.empty((strata, size)),
+        np.empty((4, size)),
+    )
+    centres, scales, spreads, w = parts[0], parts[1], parts[2], parts[3]
+    for stratum in range(strata):
+        for s in range(size):
+            mirrored[stratum, s] = -errors[strata - 1 - stratum, s]
+    for i in subjects:
+        values, evenness = curve_values(curve, future, i, phi[i]), 0.0
+        for s in range(size):
+            w[s], evenness = weights[i, s], evenness + size * weights[i, s] ** 2
+            spreads[s] = 1 / math.sqrt(precisions[i, s]) if w[s] > 0 else 0.0
+        left[i] = not 0 < evenness < 2
+        for row in range(0 if left[i] else len(values)):
+            place, mean, square, noise = future.offsets[i] + row, 0.0, 0.0, 0.0
+            for s in range(size):
+                centres[s] = values[row, s] if w[s] > 0 else 0.0
+                scales[s] = spreads[s] * row_scale(theta.noise, future, place, centres[s])
+                mean, noise = mean + w[s] * centres[s], noise + w[s] * scales[s] ** 2
+            for s in range(size):
+                square += w[s] * (centres[s] - mean) ** 2
+            if not square <= noise:
+                left[i] = True
+                break
+            for side in range(2):
+                table, level = (mirrored, 1 - levels[1]) if side else (errors, levels[0])
+                out[place, side] = (1 - 2 * side) * _lower_quantile(
+                    centres, scales, w, table, level, work
+                )
+                for s in range(size):
+                    centres[s] = -centres[s]

@@ -99,6 +99,8 @@ def _settings(options: Any, status: Status | None = None) -> Settings:
 
 def _init(options: Any) -> Any:
     """Return `init`, in which a parameter that is held need not be given."""
+    if not check_fixed(options.fixed):
+        return options.init
     if isinstance(options.eta, System) and isinstance(options.init, Mapping | None):
         held = check_fixed(options.fixed)
         return dict(options.init or {}) | {k: held[k] for k in options.eta.names() if k in held}

@@ -6,6 +6,7 @@ from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain
 from sksmsn._kernels import forecast as kernels
 from sksmsn._kernels.panel import Panel
+from sksmsn._model import quick_intervals
 from sksmsn._model.model import Model
 from sksmsn._model.uncertainty import parameter_draws
 from sksmsn._solvers.exact.adaptive import at_modes, propose
@@ -13,6 +14,7 @@ from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.exact.nodes import Nodes, Sampler
 from sksmsn._solvers.exact.rules import Rule, sobol
 from sksmsn._solvers.problem import Problem
+from sksmsn._utils.interrupts import check_interrupt
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 
@@ -115,11 +117,26 @@ def quantiles(
     phi = _points(model, rows.panel, source)
     problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
     request, points = _request(model, problem, source, phi)
-    past, future, out = (
-        problem.on(request.past),
-        request.future,
-        np.empty((len(problem.panel.X), len(levels))),
-    )
+    past, out = problem.on(request.past), np.empty((len(problem.panel.X), len(levels)))
+    left = np.ones(len(points), dtype=bool)
+    if noisy and not plug_in and quick_intervals.applies(model, levels):
+        left = quick_intervals.fill_quick(model, past, request, points, levels, out)
+    if left.all():
+        out = _by_nodes(model, past, request, points, levels, noisy, plug_in)
+    elif len(rest := np.flatnonzero(left)):
+        others = request._replace(past=request.past.take(rest), future=request.future.take(rest))
+        limits = _by_nodes(
+            model, past.on(others.past), others, points[rest], levels, noisy, plug_in
+        )
+        out[request.future.rows_of(rest)] = limits
+    return problem.require_finite(phi, out, "the subject's likely parameters")
+
+
+def _by_nodes(
+    model: Model, past: Problem, request: kernels.Request, points: Floats, levels: Floats,
+    noisy: bool, plug_in: bool,
+) -> Floats:  # fmt: skip
+    future, out = request.future, np.empty((len(request.future.X), len(levels)))
     centre, thetas = (model.theta, [model.theta]) if plug_in else parameter_draws(model)
     # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
     tail = min(levels.min(), 1 - levels.max())
@@ -142,6 +159,7 @@ def quantiles(
         values = np.empty((len(thetas), where.stop - where.start, share))
         weights = np.empty((len(subjects), len(thetas), share))
         for m, one in enumerate(samplers):
+            check_interrupt()
             if proposal is None:
                 mine = slice(m * share % len(rule.points), m * share % len(rule.points) + share)
                 nodes = one.draw(subjects, Rule(rule.points[mine], rule.log_weights[mine], rule.df))
@@ -161,7 +179,7 @@ def quantiles(
         )
 
     longest = int(future.sizes.max())
-    calls = size * (1 + len(out) / (len(past.panel.X) + len(points)))
+    calls = share * (1 + len(out) / (len(past.panel.X) + len(points)))
     chunk = 1 + min(_MOST_VALUES // (size * longest), 40_000 // share)
     past.over_curve(lambda lo, hi: fill(slice(lo, hi)), calls=calls, chunk=chunk, bounded=True)
-    return problem.require_finite(phi, out, "the subject's likely parameters")
+    return out

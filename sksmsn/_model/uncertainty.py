@@ -73,7 +73,7 @@ def _spreads(theta: Parameters, level: float) -> Floats:
     return np.sqrt(variances) * LAWS[theta.law].inverse_moment(theta.nu, 0.5) ** 2 + 1e-300
 
 
-def _draw(model: Model) -> list[Parameters]:
+def _draw(model: Model, count: int | None) -> list[Parameters]:
     """The data fix the subjects' bulk and spread, so those are made to vary linearly.
 
     In the solver's coordinates alone, a draw of ν or Δ would drag them along. It is the inverse
@@ -85,7 +85,7 @@ def _draw(model: Model) -> list[Parameters]:
     centre, free = unpack(space, mode), np.isnan(problem.held[panel.intercepts])
     bulk, spreads = _bulk(centre), _spreads(centre, level)
     near = [unpack(space, mode + step) for step in _STEP * np.eye(len(mode))]
-    steps = mirrored(len(mode), max(DRAWS, 4 << len(mode).bit_length())).points @ root.T
+    steps = mirrored(len(mode), count or max(DRAWS, 4 << len(mode).bit_length())).points @ root.T
     moves = steps @ [_bulk(theta) - bulk for theta in near] / _STEP
     changes = steps @ [_spreads(theta, level) / spreads - 1 for theta in near] / _STEP
     draws = [centre]
@@ -102,10 +102,10 @@ def _draw(model: Model) -> list[Parameters]:
     return draws
 
 
-def parameter_draws(model: Model) -> tuple[Parameters, list[Parameters]]:
+def parameter_draws(model: Model, count: int | None = None) -> tuple[Parameters, list[Parameters]]:
     """Return the centre of the draws, and the draws, which are the same on every call."""
-    if "draws" not in model.cache:
+    if (key := f"draws {count}") not in model.cache:
         with np.errstate(all="ignore"):
-            model.cache["draws"] = _draw(model)
-    centre, *draws = model.cache["draws"]
+            model.cache[key] = _draw(model, count)
+    centre, *draws = model.cache[key]
     return centre, draws

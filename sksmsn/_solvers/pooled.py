@@ -77,9 +77,10 @@ def _pooled_from(problem: Problem, noise: Noise, init: Floats, names: tuple[str,
     calibrate_steps(part, expansion, init)
     pooled, expansion, n_steps = least_squares(part, beta, expansion)
     easy, error = n_steps <= _EASY_STEPS, squared_error(expansion)
-    if searching and (
-        n_steps > 2 * _EASY_STEPS or error > 0.8 * len(part.panel.y) * part.spread**2
-    ):
+    poor = error > 0.8 * len(part.panel.y) * part.spread**2
+    if len(panel.events):  # doses that were set by size leave a pooled curve little to explain
+        poor &= error > 0.6 * len(part.panel.y) * part.size**2
+    if searching and (n_steps > 2 * _EASY_STEPS or poor):
         for rival, at, _ in _scatter(part, beta):
             if squared_error(at) < min(0.95 * error, squared_error(expansion)):
                 pooled, expansion, easy = rival, at, False

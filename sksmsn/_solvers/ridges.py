@@ -68,4 +68,6 @@ def find_ridge(problem: Problem, theta: Parameters, points: Floats) -> Floats | 
         bend = np.where(part.panel.sides, 0.0, part.panel.scaled(bend))
         bends[j] = np.nan_to_num(bend @ bend / variance, nan=np.inf)
     bent = bends > (_BENT_FAR if values[0] < _FAR else _BENT)
-    return bent.astype(float) if bent.any() else None
+    # One that is all but free drags the others along, so they share by how poorly they are known.
+    shares = (np.sqrt(covariance.diagonal()) / problem.steps[problem.panel.owner]) ** 0.25
+    return bent * shares if bent.any() else None

@@ -116,7 +116,7 @@ def _plain(output: Any) -> Any:
 
 def _grid(system: System, panel: Panel) -> list[dict[str, float]]:
     """Return shapes of the curve for a unit volume, on the time scale of the samples."""
-    after = time_after_dose(panel)
+    after = time_after_dose(panel.take(np.arange(0, panel.n_subjects, 1 + panel.n_subjects // 5)))
     if not (after > 0).any():
         after = np.where(panel.X[:, 0] > 0, panel.X[:, 0], 1.0)
     early, late = np.quantile(after[after > 0], [0.05, 1])

@@ -17,16 +17,16 @@ def records_from(events: Floats, first: int) -> Floats:
 
 def dose_times(records: Floats, until: float) -> tuple[Floats, Floats]:
     """Return the time and the turn of each dose up to `until`, in order and before any lag."""
-    kinds, stop, times, turns = records[:, at.KIND].astype(int), until, [], []
-    for record, kind in zip(records[::-1], kinds[::-1], strict=True):
-        time, interval = record[at.TIME], record[at.INTERVAL]
-        if kind & at.DOSE and time <= until:
-            count = min(record[at.ADDITIONAL], (stop - time) / interval + 1e-9) if interval else 0
-            times.append(time + interval * np.arange(int(max(count, 0)) + 1))
-            turns.append(np.append(record[at.TURN], np.full(len(times[-1]) - 1, -1.0)))
-        if kind & at.RESET or record[at.STEADY] == 1:  # which cancels the doses still to come
-            stop = min(stop, time)
-    time, turn = (np.concatenate([np.zeros(0), *parts]) for parts in (times, turns))
+    kinds, starts = records[:, at.KIND].astype(int), records[:, at.TIME]
+    # A reset or a steady state cancels the doses that are still to come.
+    cancels = np.where((kinds & at.RESET > 0) | (records[:, at.STEADY] == 1), starts, until)
+    stops = np.minimum.accumulate(np.append(cancels, until)[::-1])[::-1][1:]
+    room = (stops - starts) / np.where(records[:, at.INTERVAL] > 0, records[:, at.INTERVAL], np.inf)
+    counts = 1 + np.clip(room + 1e-9, 0, records[:, at.ADDITIONAL]).astype(int)
+    counts *= (kinds & at.DOSE > 0) & (starts <= until)
+    number = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+    time = starts.repeat(counts) + number * records[:, at.INTERVAL].repeat(counts)
+    turn = np.where(number, -1.0, records[:, at.TURN].repeat(counts))
     order = np.lexsort((turn, time))
     return time[order], turn[order]
 

@@ -201,7 +201,7 @@ def test_a_model_of_the_first_format_notices_an_edit_too(write_module):
     module = write_module("K = 1.0" + SCALED.format("K"))
     state = fit(module.eta).__getstate__()
     del state["_model"]["curve"]
-    state["_model"] |= {"format": 1, "eta": module.eta}
+    state["_model"] |= {"format": 1, "eta": module.eta, "diagonal": False}
     SMSNNLMERegressor().__setstate__(state)
     module.K = 1.1
     with pytest.warns(CurveChangedWarning, match="residuals"):

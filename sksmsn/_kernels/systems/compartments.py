@@ -126,6 +126,13 @@ def advance(memory: Memory, span: float) -> None:
     _evolve(memory, span, False)
 
 
+@leaf
+def decay(memory: Memory, span: float) -> None:
+    """As `advance`, for a lone compartment with no infusion."""
+    if memory.y[0]:
+        memory.y[0] *= math.exp(-memory.scratch[0] * span)
+
+
 @routine
 def settle(memory: Memory, period: float) -> None:
     """Turn the amounts that one period's dosing leaves, from empty, into the steady state."""

@@ -75,6 +75,17 @@ def _run_until(walk: _Walk, end: float) -> None:
 
 
 @leaf
+def _move(walk: _Walk, end: float) -> None:
+    """As `_run_until`, with the commonest case of all inlined: one compartment and no infusion."""
+    memory, numbers = walk.memory, walk.memory.numbers
+    if numbers[QUEUED] or not memory.plan[N_STATES] == memory.plan[at.N_MODES] == 1:
+        _run_until(walk, end)
+    elif end > numbers[NOW]:
+        compartments.decay(memory, end - numbers[NOW])
+        numbers[NOW] = end
+
+
+@leaf
 def _cancel_doses(walk: _Walk) -> None:
     walk.memory.numbers[QUEUED] = 0.0
     for a in range(walk.memory.plan[N_STATES]):
@@ -109,6 +120,9 @@ def _give(walk: _Walk, record: Any) -> None:
     lag, amount = own[at.LAG], record[at.AMOUNT] * own[at.BIOAVAILABILITY]
     rate, duration, interval = record[at.RATE], record[at.DURATION], record[at.INTERVAL]
     infused = rate != 0 or duration > 0
+    if not (infused or lag or record[at.STEADY] or record[at.ADDITIONAL]) and amount >= 0:
+        memory.y[target] += amount
+        return
     if rate == at.MODELLED_RATE:
         rate = own[at.INFUSION_RATE]
     elif rate == at.MODELLED_DURATION or duration > 0:
@@ -218,8 +232,9 @@ def _fill(
             record, between = shifted(events, width * int(row[m - 2])), False
             _start(walk, record, row, width)
         while _precedes(record, row, row[m - 1]):
-            _use(walk, record, row, TRUE, FALSE)
-            _run_until(walk, record[at.TIME])
+            if m > 3:
+                _use(walk, record, row, TRUE, FALSE)
+            _move(walk, record[at.TIME])
             if int(record[at.KIND]) & at.RESET:
                 _cancel_doses(walk)
                 state.empty(memory)
@@ -227,8 +242,9 @@ def _fill(
                 _give(walk, record)
             record, between = shifted(record, width), False
         between |= row[0] > memory.numbers[NOW]
-        _use(walk, nothing, row, between, FALSE)
-        _run_until(walk, row[0])
+        if m > 3:
+            _use(walk, nothing, row, between, FALSE)
+        _move(walk, row[0])
         _observe(memory, shifted(out, j))
 
 

@@ -17,6 +17,8 @@ from sksmsn._utils.typing import Floats
 _SAMPLE = 200
 _FEW, _DOUBTFUL, _STEPS = 100, (1.0, 2.0), 4
 _STEP = 1e-5
+#: A shift so large that a far smaller sample shows it beyond doubt.
+_PLAIN = 6.0
 
 
 def _correction(
@@ -51,8 +53,18 @@ def linearisation_shift(problem: Problem, at: Curvature, kinked: bool = False) -
 
     A rule of degree three sees how the curve bends, but needs more points to see a kink.
     """
-    total, theta = problem.panel.n_subjects, unpack(at.space, at.x)
-    problem, expansion = problem.thinned(at.expansion, max(_SAMPLE, total // 8))
+    total = problem.n_subjects
+    if (
+        total > 64 * _SAMPLE
+        and abs(shift := _shift_on(problem, at, total // 64, kinked)).max() > _PLAIN
+    ):
+        return shift
+    return _shift_on(problem, at, max(_SAMPLE, total // 8), kinked)
+
+
+def _shift_on(problem: Problem, at: Curvature, sample: int, kinked: bool) -> Floats:
+    total, theta = problem.n_subjects, unpack(at.space, at.x)
+    problem, expansion = problem.thinned(at.expansion, sample)
     size, dim = problem.panel.n_subjects, theta.loadings.shape[1]
     rule = mirrored(dim, 128 if kinked and size <= _SAMPLE else 2 << (dim - 1).bit_length())
     basis, p = at.space.basis, len(theta.beta)

@@ -1,5 +1,6 @@
 """The paper's estimator: parameters that maximise the likelihood linearised at their own b̂."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,10 @@ from sksmsn._utils.typing import Floats
 
 #: Iterations in each turn of a kind of step, and the gap below which extrapolation may begin.
 _TURN, _NEAR = 14, 0.03
+_REPEATING = 1e-3
 _QUICK_ROWS = 200_000
+#: Among very many subjects, the curvature is taken from so many, in so many stretches.
+_SAMPLE, _PARTS = 8192, 64
 #: A run that has lost this much log-likelihood per row has diverged.
 _HOPELESS = 10.0
 #: How far a damped run's parameters go toward each maximum, at first.
@@ -52,11 +56,12 @@ class Alternation:
         self.closest = Iterate(np.inf, -np.inf, theta, expansion.phi.copy(), x)
         self._settled = self._verified = self._lost = False
         self._anderson: AndersonAcceleration | None = None
+        self.known: list[Alternation] = []  # fixed points that need not be found again
         self.rival = -np.inf  # a log-likelihood to give up on reaching, if it is far off
 
     @property
     def loglik(self) -> float:
-        return self.optimiser.value if np.isfinite(self.optimiser.value) else -np.inf
+        return self.optimiser.value if math.isfinite(self.optimiser.value) else -np.inf
 
     def _objective(self) -> Any:
         objective = Objective(self.space, self.problem.panel, self.expansion)
@@ -69,13 +74,25 @@ class Alternation:
             parts = self.problem.over_subjects(value_and_gradient, objective, x)
             return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
 
+        problem = self.problem
+        # A rare level of a covariate could be missing from a sample.
+        if problem.n_subjects > 4 * _SAMPLE and len(problem.panel.owner) == len(problem.steps):
+
+            def sampled(x: Floats) -> tuple[float, Floats]:
+                step, size = problem.n_subjects // _PARTS, _SAMPLE // _PARTS
+                starts = range(0, step * _PARTS, step)
+                parts = [value_and_gradient(objective, x, lo, lo + size) for lo in starts]
+                total = np.sum([np.append(*part) for part in parts], axis=0)
+                return total[0], total[1:] * problem.n_subjects / _SAMPLE
+
+            chunked.sampled = sampled  # type: ignore[attr-defined]
         return chunked
 
     def _look(self) -> None:
         self.theta = unpack(self.space, self.optimiser.x)
         self.posterior = self.problem.posterior(self.theta, self.expansion)
         gaps = self.relaxation.aim(self.theta, self.posterior)
-        self.gap = float(np.fmin(gaps.sum() / len(gaps), np.inf))
+        self.gap = gap if (gap := float(gaps.sum()) / len(gaps)) < np.inf else np.inf
         if self.gap < self.closest.gap and self.loglik > -np.inf:
             points = self.expansion.phi.copy()
             self.closest = Iterate(self.gap, self.loglik, self.theta, points, self.optimiser.x)
@@ -101,6 +118,14 @@ class Alternation:
         self.n_iter += 1
         self._look()
 
+    def _is_repeating(self) -> bool:
+        """Whether the run is all but at a fixed point that another has found."""
+        return self.gap < _REPEATING and any(
+            abs(run.loglik - self.loglik) < 0.03
+            and (abs(run.posterior.phi - self.posterior.phi) < 0.03 * run.relaxation.scale).all()
+            for run in self.known
+        )
+
     def advance(self, tol: float, settings: Settings) -> "Alternation":
         """Iterate until the mean squared gap is below `tol` at a true maximum."""
         inner_tol = 0.01 * tol * self.problem.panel.n_subjects
@@ -111,7 +136,12 @@ class Alternation:
                 if not self._verified:
                     self.converged = False
                     self._look()
-            if self.converged or self._lost or self.n_iter >= settings.max_iter:
+            if (
+                self.converged
+                or self._lost
+                or self._is_repeating()
+                or self.n_iter >= settings.max_iter
+            ):
                 return self
             self.step(tol)
             progress = f"log-likelihood {self.loglik:.4f}, gap {self.gap:.1e}"

@@ -1,5 +1,7 @@
 """Judge rival runs, and help those that cycle or rest at a poor fixed point."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sksmsn._kernels.records import Expansion, Parameters
@@ -36,10 +38,11 @@ class Multistart:
         self._highest = -np.inf
 
     def run(
-        self, theta: Parameters, expansion: Expansion, kind: type[Alternation] = Alternation
-    ) -> Alternation:
+        self, theta: Parameters, expansion: Expansion, kind: type[Alternation] = Alternation,
+        known: Sequence[Alternation] = (),
+    ) -> Alternation:  # fmt: skip
         run = kind(self.problem, self.structure, theta, expansion)
-        run.rival = self._highest
+        run.rival, run.known = self._highest, [one for one in known if one.converged]
         run.advance(max(LOOSE, self.settings.tol), self._brief)
         if run.converged and self.problem.curve.is_costly:  # wild starts are slow to integrate
             self._highest = max(self._highest, run.loglik)

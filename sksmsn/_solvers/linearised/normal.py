@@ -1,5 +1,7 @@
 """The normal fit, from which every other distribution starts."""
 
+from collections.abc import Sequence
+
 from sksmsn._kernels.records import Noise
 from sksmsn._solvers import starts
 from sksmsn._solvers.linearised.alternation import Alternation
@@ -14,8 +16,9 @@ _EASY = 10
 
 
 def _start_from(
-    multistart: Multistart, beta: Floats, noise: Noise, width: float | None = None
-) -> list[Alternation]:
+    multistart: Multistart, beta: Floats, noise: Noise, width: float | None = None,
+    known: Sequence[Alternation] = (),
+) -> list[Alternation]:  # fmt: skip
     """Run from β; if `width` is given, first fit each subject under a D widened by it."""
     problem = multistart.problem
     expansion = problem.linearise(problem.panel.population(beta))
@@ -28,7 +31,7 @@ def _start_from(
     if width is not None:
         wide = theta._replace(loadings=width * theta.loadings)
         AitkenRelaxation(problem, wide, expansion).iterate(wide, 20, 1e-2)
-    return [multistart.run(theta, expansion)]
+    return [multistart.run(theta, expansion, known=known)]
 
 
 def fit_normal(multistart: Multistart, pooled: Pooled) -> tuple[Alternation, bool]:
@@ -54,7 +57,7 @@ def fit_normal(multistart: Multistart, pooled: Pooled) -> tuple[Alternation, boo
     hard = small and (multimodal or first.n_iter > _EASY or not pooled.easy)
     if hard or not first.converged:
         for beta, width in ((pooled.beta, 4.0), (pooled.init, 4.0), (pooled.init, 1.0)):
-            runs += _start_from(multistart, beta, noise, width)
+            runs += _start_from(multistart, beta, noise, width, runs)
         multimodal |= small and any(abs(r.loglik - first.loglik) > 0.05 for r in runs)
     for beta in pooled.rivals:
         runs += _start_from(multistart, beta, noise)
