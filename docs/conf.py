@@ -1,5 +1,7 @@
 """Sphinx settings. Neither building nor reading the site needs a network."""
 
+import re
+
 import sksmsn
 
 project = "sksmsn"
@@ -45,3 +47,12 @@ html_theme_options = {
     "show_toc_level": 2,
     "secondary_sidebar_items": {"generated/sksmsn.SMSNNLMERegressor": ["page-toc"]},
 }
+
+
+def _link_to_gallery(app, name, source):
+    """The pages link to the examples' files, for a repository's sake. The site has a gallery."""
+    source[0] = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](auto_examples/\1.rst)", source[0])
+
+
+def setup(app):
+    app.connect("source-read", _link_to_gallery)

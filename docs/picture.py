@@ -1,15 +1,33 @@
-"""Draw the README's picture: ``python docs/picture.py``."""
+"""Draw the manual's pictures from its own code: ``python docs/picture.py``."""
 
+import re
+import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
-from sksmsn import SMSNNLMERegressor, curves, datasets, plotting
+from sksmsn import plotting
 
-X, y = datasets.load_theoph(return_X_y=True)
-model = SMSNNLMERegressor(
-    curves.one_compartment_oral, random=["log_cl", "log_ka"], group_col="Subject"
-).fit(X, y)
+DOCS = Path(__file__).resolve().parent
+
+
+def run(page):
+    """Run a page's Python blocks, and return their names."""
+    names = {}
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
+            exec(code, names)
+    return names
+
+
+model = run(DOCS.parent / "README.md")["model"]
 figure, axes = plt.subplots(1, 3, figsize=(8, 2.7), sharey=True, layout="constrained")
-plotting.plot_fit(model, subjects=[1, 5, 9], x_range=(0, 36), ax=axes)
-figure.savefig(Path(__file__).parent / "_static" / "theophylline.png", dpi=100)
+plotting.plot_fit(model, subjects=[1, 5, 9], x_range=(0, 36), kind="curve", ax=axes)
+for ax in axes:
+    ax.set(xlabel="Time (h)", ylabel="Theophylline (mg/L)" * (ax is axes[0]), ylim=(0, 13))
+figure.savefig(DOCS / "_static" / "theophylline.png", dpi=100)
+
+run(DOCS / "getting-started.md")["figure"].savefig(
+    DOCS / "_static" / "getting-started.png", dpi=100
+)

@@ -18,7 +18,7 @@ from sklearn.base import clone
 
 from sksmsn import SMSNNLMERegressor, plotting
 
-TRUTH, LIMIT = {"log_c0": 2.3, "log_k": -1.4}, 0.0
+TRUTH, LIMIT = {"log_c0": 2.3, "log_k": -1.4}, -0.4
 X = pd.DataFrame({"id": np.arange(50).repeat(6), "hours": np.tile([0.5, 2, 4, 8, 12, 16], 50)})
 
 

@@ -40,15 +40,15 @@ plotting.plot_fit(model, X[new], y[new], kind="curve", x_range=(0, 200))
 # %%
 # The dose
 # --------
-# Each candidate adds a week of twice-daily doses to those already given. The trough is taken when
-# the next would be due. The limits of ever wider intervals trace out its distribution, from which
-# the probability of any range can be read.
+# Each candidate adds four weeks of twice-daily doses to those already given. The trough is taken
+# when the next would be due. The limits of ever wider intervals trace out its distribution, from
+# which the probability of any range can be read.
 
 last = X[new].tail(1)
 given, start = last["REGIMEN"].item(), last["TIME"].item()
-amounts = np.arange(0.5, 5.1, 0.5)
-candidates = [given + dosing.Regimen(mg, interval=12, doses=14, time=start) for mg in amounts]
-troughs = pd.concat([last] * len(amounts)).assign(TIME=start + 168, REGIMEN=candidates)
+amounts = np.arange(0.5, 3.1, 0.25)
+candidates = [given + dosing.Regimen(mg, interval=12, doses=56, time=start) for mg in amounts]
+troughs = pd.concat([last] * len(amounts)).assign(TIME=start + 672, REGIMEN=candidates)
 
 levels = np.linspace(0.02, 0.99, 25)
 limits = np.array([patient.predict_interval(troughs, confidence=c, kind="curve") for c in levels])

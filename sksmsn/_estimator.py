@@ -81,7 +81,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     lower_limit, upper_limit : float or str, default=None
         A limit of quantification, on the scale of y: a number, or the label of a column in which
         NaN means no limit. A response at or beyond its limit is censored there. A model with a
-        limit uses the exact likelihood, and cannot have `correlation`.
+        limit uses the exact likelihood, and cannot have `correlation`. Default: any limits that
+        :func:`~sksmsn.dosing.read_records` has put in X.
     group_col : str or int, default=None
         The column of X that holds subject ids. Prefer it to ``groups=``, which some of
         scikit-learn's workflows drop.
@@ -606,7 +607,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             Indexed by `coef_names_`, then those that the model has of ``sigma2``, ``D[a,b]``,
             ``lambda[a]``, ``nu`` (or ``nu1``, ``nu2``), ``theta``, and ``ar1``, ... or ``car1``.
             With `error_by`, each level has its ``sigma2[level]`` and ``theta[level]``.
-            Such a name gains an underscore if a coefficient has it too. An error that does not
+            Such a name gains an underscore if a coefficient has it too. A value that does not
             exist is NaN; ``attrs["reasons"]`` says why, and ``attrs["kind"]`` names the kind.
         """
         check_is_fitted(self)
@@ -619,8 +620,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         A coefficient's interval is ``± t(df) √(1 + m/df)`` standard errors, which is exact for a
         balanced random intercept and for linear regression. For the m terms of a random parameter,
         df is subjects − m. For the m other terms it is the rows left by the random effects, less
-        m. The sandwich kind counts subjects for all terms, and the score kind uses the normal
-        law, as the paper does. Bounded parameters' intervals are normal on a log or logit scale.
+        m. The sandwich kind counts subjects for all terms, and the score kind uses normal
+        quantiles, as the paper does. Bounded parameters' are symmetric on a log or logit scale.
 
         Parameters
         ----------
@@ -646,7 +647,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
 
     @defer_interrupts
     def summary(self, kind: str = "auto", confidence: float = 0.95) -> report.Summary:
-        """Report the estimates with their errors and tests, and explain anything unusual.
+        """Report the estimates, standard errors and tests, and explain anything unusual.
 
         Parameters
         ----------

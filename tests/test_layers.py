@@ -22,6 +22,7 @@ LAYERS = [
 
 def test_a_folder_imports_only_from_lower_layers():
     height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    height["SMSNNLMERegressor"] = height["_estimator"]
     root, upward = Path(sksmsn.__file__).parent, []
     for path in root.rglob("*.py"):
         own = path.relative_to(root).parts[0].removesuffix(".py")

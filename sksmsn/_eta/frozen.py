@@ -80,7 +80,7 @@ class FrozenCurve:
             return cached((key, self.arguments, self.name, self.roles), self._copied)
         # A curve that cannot be copied stays shared, and `record` shows any later change.
         try:
-            frozen = replace(self, function=snapshot.copy_of(self.function))
+            frozen = self._copied()
         except Exception:
             return self
         if phi is not None and X is not None and fingerprint(frozen.function) is None:

@@ -142,10 +142,8 @@ def unpack(space: Coordinates, x: Floats) -> Parameters:
         ratio, level, at = math.sqrt(LEAST_RATIO + math.exp(x[at])), known[j, 2], at + 1
         if model in WITH_THETA:
             levels[j, 1], at = error_theta(model, x[at], level), at + 1
-        levels[j, 0], levels[j, 2] = (
-            ratio * typical / error_scale(model, levels[j, 1], level),
-            level,
-        )
+        levels[j, 0] = ratio * typical / error_scale(model, levels[j, 1], level)
+        levels[j, 2] = level
     serial = np.empty(len(reference))
     for j in range(len(serial)):
         free = x[len(x) - len(serial) + j]

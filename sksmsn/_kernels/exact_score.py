@@ -159,13 +159,11 @@ def integrate(
         pulls = np.zeros((len(residuals) * with_score, size))
         density = joint_density(theta, panel, i, y, residuals, log_dets, pulls)
         work, weights = np.zeros((4, size)), out.weights[first : first + size]
-        u, by_nu, linear, linear_u, linear_by_nu = (
-            density[1],
-            density[2:],
-            work[0],
-            work[1],
-            work[2:],
-        )
+        u = density[1]
+        by_nu = density[2:]
+        linear = work[0]
+        linear_u = work[1]
+        linear_by_nu = work[2:]
         mixer = symmetric_mixer(theta.law, theta.nu, linear_rows + dim)
         for s in range(size):
             log_weight = nodes.log_weights[first + s] + log_volume[s]
@@ -192,10 +190,8 @@ def integrate(
         if not with_score:
             continue
 
-        by, by_phi = (
-            make_adjoint(k, dim),
-            _slopes(batch, nodes, i, steps, phi, residuals, log_dets, pulls),
-        )
+        by = make_adjoint(k, dim)
+        by_phi = _slopes(batch, nodes, i, steps, phi, residuals, log_dets, pulls)
         by_variance, by_d, by_nu1, by_nu2 = -0.5 * rows, -0.5 * closed[1], closed[4], closed[5]
         for s in range(size):
             weight, share = weights[s], linear[s]

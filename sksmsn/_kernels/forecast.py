@@ -158,11 +158,9 @@ def fill_noisy_quantiles(
     """
     curve, theta, _, future = request
     strata, size = errors.shape
-    work, mirrored, parts = (
-        np.empty((2, strata * size)),
-        np.empty((strata, size)),
-        np.empty((4, size)),
-    )
+    work = np.empty((2, strata * size))
+    mirrored = np.empty((strata, size))
+    parts = np.empty((4, size))
     centres, scales, spreads, w = parts[0], parts[1], parts[2], parts[3]
     for stratum in range(strata):
         for s in range(size):

@@ -139,11 +139,9 @@ def place_nodes(
             for step in range(width):
                 edge = A / scale if theta.skewed and step == 0 else math.inf
                 v, slope, log_slope = draw(scores[s, step], edge, df + step, spread)
-                volume, log_rest, spread = (
-                    volume * slope * scale,
-                    log_rest + log_slope,
-                    spread + v * v,
-                )
+                volume = volume * slope * scale
+                log_rest = log_rest + log_slope
+                spread = spread + v * v
                 if step == dim:
                     x[j, s, dim] = scale * v
                 for a in range(dim - step):  # t is last in x, and first in the scores

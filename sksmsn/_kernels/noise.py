@@ -67,10 +67,8 @@ def decorrelate(noise: Noise, time: Floats, values: Floats) -> float:
     """Whiten each column of one subject's `values` in place, and return log |R|."""
     if len(noise.serial) == 0:
         return 0.0
-    log_det, series = (
-        stack_float(),
-        (noise.serial.ctypes.data, len(noise.serial), int(noise.continuous)),
-    )
+    log_det = stack_float()
+    series = (noise.serial.ctypes.data, len(noise.serial), int(noise.continuous))
     rows = time.ctypes.data, values.ctypes.data, len(time), values.shape[1], log_det
     call_address(noise.whitener, series + rows)
     return floats_at(log_det)[0]

@@ -25,7 +25,7 @@ class Panel(NamedTuple):
     design: Floats  # (subjects, coefficients), the non-zero entry in each column of A_i
     owner: Ints  # (coefficients,), the row of A_i that holds it; ascending, intercept first
     marks: Floats  # (rows, 4), or (rows, 0) for a model that needs none. A censored y is its limit.
-    events: Floats  # (records, any): dosing histories, as `dosing.records` lays them out
+    events: Floats  # (records, any): dosing histories, as `systems.layout` describes them
 
     @property
     def features(self) -> Floats:

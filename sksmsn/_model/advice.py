@@ -146,7 +146,9 @@ def _check_integrator(model: Model) -> None:
     seen, theta = model.training, model.theta
     seen = seen.take(np.arange(0, seen.panel.n_subjects, 1 + seen.panel.n_subjects // 50))
     problem = model.problem(seen.panel, Threads())
-    moves = problem.integrator_errors(theta, seen.points, model.curve.native.with_tolerances(0.01))
+    # Loose tolerances may not bind at all, so a small share of them could change nothing either.
+    tight = model.curve.native.with_tolerances(min(0.01, 1e-8 / model.curve.function.rtol))
+    moves = problem.integrator_errors(theta, seen.points, tight)
     if (largest := np.nan_to_num(moves).max()) > 0.01:
         warn(
             "The differential equations are solved too roughly: tighter tolerances move a fitted "

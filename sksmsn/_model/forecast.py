@@ -150,10 +150,8 @@ def _by_nodes(
     samplers = [Sampler(past, theta, expansion) for theta in thetas]
 
     def fill(part: slice) -> None:
-        subjects, where = (
-            np.arange(part.start, part.stop),
-            slice(*future.offsets[[part.start, part.stop]]),
-        )
+        subjects = np.arange(part.start, part.stop)
+        where = slice(*future.offsets[[part.start, part.stop]])
         mild = np.full(len(subjects), past.curve.is_costly)
         proposal = propose(sampler, subjects, mild=mild) if adapt else None
         values = np.empty((len(thetas), where.stop - where.start, share))
@@ -170,10 +168,8 @@ def _by_nodes(
             kernels.fill_values(
                 request._replace(theta=one.theta), subjects, at, errors, noisy, values[m]
             )
-        owners, joined = (
-            np.arange(len(subjects)).repeat(future.sizes[part]),
-            np.hstack(list(values)),
-        )
+        owners = np.arange(len(subjects)).repeat(future.sizes[part])
+        joined = np.hstack(list(values))
         kernels.fill_quantiles(
             joined, weights.reshape(len(subjects), -1), owners, levels, out[where]
         )

@@ -62,10 +62,8 @@ def _over_curves(
     request = kernels.Request(problem.curve.address, model.theta, single, single)
 
     def run(lo: int, hi: int) -> Floats:
-        subjects, values = (
-            np.arange(lo, hi),
-            np.empty((single.offsets[hi] - single.offsets[lo], size)),
-        )
+        subjects = np.arange(lo, hi)
+        values = np.empty((single.offsets[hi] - single.offsets[lo], size))
         phi = np.ascontiguousarray(parameters(single.take(subjects)))
         kernels.fill_values(request, subjects, phi, np.zeros(phi.shape[:2]), False, values)
         return summarise(values)

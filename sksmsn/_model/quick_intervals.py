@@ -70,10 +70,8 @@ def fill_quick(
             logs[:, own] = volume + density.log - part.posterior(theta, expansion).loglik[:, None]
             u[:, own] = density.u / theta.sigma2
             phi[:, own] = prior_centres(part.panel, theta)[:, None] + x @ theta.loadings.T
-        weights, near = (
-            normalise(logs + rule_logs)[1],
-            request._replace(theta=centre, past=part.panel, future=ahead),
-        )
+        weights = normalise(logs + rule_logs)[1]
+        near = request._replace(theta=centre, past=part.panel, future=ahead)
         df = (
             centre.nu[0] + part.panel.sizes + dim
             if centre.law == STUDENT

@@ -55,11 +55,9 @@ def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters
     """Change to another error model and correlation, keeping the typical error variance."""
     x = ERROR_MODELS[noise.model].starts[theta.noise.model == PROPORTIONAL]
     serial = _serial_start(problem, noise, theta.noise.serial)
-    first, old, levels = (
-        error_theta(noise.model, x, problem.level),
-        theta.noise,
-        noise.levels.copy(),
-    )
+    first = error_theta(noise.model, x, problem.level)
+    old = theta.noise
+    levels = noise.levels.copy()
     for j, level in enumerate(levels[:, 2]):
         levels[j, 1] = error_theta(noise.model, x, level)
         levels[j, 0] = error_scale(noise.model, first, problem.level)

@@ -67,8 +67,8 @@ def four_parameter_logistic(phi: Floats, X: Floats) -> Floats:
 def gompertz(phi: Floats, X: Floats) -> Floats:
     """Gompertz curve, ``asym * exp(-b2 * b3**x)``.
 
-    The parameters are those of R's ``SSgompertz``. Because ``b3`` is a factor per unit of x,
-    measure x in units that the curve takes at least one of to rise.
+    The parameters are those of R's ``SSgompertz``. ``b3`` is a factor per unit of x, and
+    underflows if the curve rises within a small fraction of one unit. Then use smaller units.
 
     Parameters
     ----------

@@ -93,10 +93,10 @@ def mahalanobis(
             The paper's d, the squared Mahalanobis distance under Theorem 1. It comes from the
             linearised model for an exact fit too.
         ``rows``
-            The subject's number of rows n. The distance has the law of χ²(n) / U.
+            The subject's number of rows n. The distance is distributed as χ²(n) / U.
         ``probability``
-            The chance of a smaller distance under that law. If the model is right these are
-            uniform, so they compare subjects with different numbers of rows.
+            The chance of a smaller distance under that distribution. If the model is right these
+            are uniform, so they compare subjects with different numbers of rows.
         ``weight``
             The conditional mean of U. It is 1 under normal tails.
         ``censored``

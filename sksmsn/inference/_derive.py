@@ -50,11 +50,9 @@ def _from_bootstrap(result: BootstrapResult, function: Any, tail: float) -> pd.D
 
 def _from_model(estimator: SMSNNLMERegressor, function: Any, tail: float) -> pd.DataFrame:
     model = fitted_model(estimator)
-    errors, beta, names = (
-        errors_of(model, "auto", estimator.n_jobs),
-        model.theta.beta,
-        estimator.coef_names_,
-    )
+    errors = errors_of(model, "auto", estimator.n_jobs)
+    beta = model.theta.beta
+    names = estimator.coef_names_
     root = np.where(model.is_fixed[:, None], 0.0, errors.root[: len(beta)])
     df, widening = (part[: len(beta)] for part in small_sample_law(errors))
     estimate, sizes = _evaluate(function, beta, names), np.linalg.norm(root, axis=1)

@@ -17,17 +17,20 @@ from sksmsn.plotting._groups import is_numeric, kept_columns, read_column
 _MOST_COLUMNS, _MOST_LABELS = 5, 12
 
 
+def _complete_columns(table: Table) -> list[Any]:
+    positions = range(table.n_columns)
+    return [table.key(j) for j in positions if not pd.isna(table.column(j).values).any()]
+
+
 def _by_subject(conditional: ConditionalFit, X: Any, columns: Any) -> dict[Any, pd.Series]:
     """Return each subject's first value of these columns, or of all that describe subjects."""
     panel, schema = conditional.rows.panel, conditional.model.schema
     if columns is not None:
         found = {key: read_column(conditional, X, key, "columns") for key in as_list(columns)}
     else:
-        found, table = kept_columns(conditional), None if X is None else Table(X)
-        for j in range(table.n_columns) if table else ():
-            key = table.key(j) if table else j
-            usable = table and not pd.isna(table.column(j).values).any()
-            if usable and key not in (schema.group_col, schema.regimen_col, *found):
+        found = kept_columns(conditional)
+        for key in [] if X is None else _complete_columns(Table(X)):
+            if key not in (schema.group_col, schema.regimen_col, *found):
                 found[key] = read_column(conditional, X, key, "columns")
         found = {
             key: values
@@ -53,12 +56,8 @@ def _draw(ax: Axes, values: pd.Series, effects: Floats) -> None:
         ax.plot(*np.polynomial.Polynomial.fit(x, effects, 1).linspace(2), **trend)
         return
     codes, levels = pd.factorize(values, sort=True)
-    dots(
-        ax,
-        codes + np.random.default_rng(0).uniform(-0.12, 0.12, len(codes)),
-        effects,
-        label="Subject",
-    )
+    jitter = np.random.default_rng(0).uniform(-0.12, 0.12, len(codes))
+    dots(ax, codes + jitter, effects, label="Subject")
     for code, mean in enumerate(np.bincount(codes, effects) / np.bincount(codes)):
         ax.plot([code - 0.3, code + 0.3], [mean, mean], **trend)
     names = [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
@@ -104,18 +103,15 @@ def plot_covariates(
     fitted, found = conditional.model, _by_subject(conditional, X, columns)
     if not len(fitted.random):
         raise ValueError("The model has no random effects. Fit it with subject ids and random=.")
-    effects = conditional.subjects.posterior.phi - conditional.rows.panel.population(
-        fitted.theta.beta
-    )
+    typical = conditional.rows.panel.population(fitted.theta.beta)
+    effects = conditional.subjects.posterior.phi - typical
     shape = len(fitted.random), len(found)
-    axes = panels(ax, shape[0] * shape[1], (3.1, 2.6), columns=shape[1], sharey="row").reshape(
-        shape
-    )
+    axes = panels(ax, shape[0] * shape[1], (3.1, 2.6), columns=shape[1], sharey="row")
+    axes = axes.reshape(shape)
     for row, j in zip(axes, fitted.random, strict=True):
+        name = f"Random effect on {fitted.schema.param_names[j]}"
         for one, (key, values) in zip(row, found.items(), strict=True):
             _draw(one, values, effects[:, j])
-            label(
-                one, str(key), f"Random effect on {fitted.schema.param_names[j]}" * (one is row[0])
-            )
+            label(one, str(key), name * (one is row[0]))
     shared_legend(axes.ravel(), own_figure=ax is None)
     return axes

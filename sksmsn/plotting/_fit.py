@@ -156,10 +156,8 @@ def plot_fit(
     check_confidence(confidence)
     conditional = ConditionalFit.of(model, X, y, groups)
     schema, panel, ids = conditional.model.schema, conditional.rows.panel, conditional.ids
-    abscissa, (name, shown) = (
-        choose_abscissa(conditional, X, x),
-        response_rows(conditional, response),
-    )
+    abscissa = choose_abscissa(conditional, X, x)
+    name, shown = response_rows(conditional, response)
     span = span_of(conditional, abscissa, shown, x_range)
     room = _MOST_PANELS if ax is None else len(given_axes(ax))
     chosen = _choose_subjects(conditional, shown, subjects, room)

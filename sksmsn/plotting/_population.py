@@ -84,11 +84,9 @@ def plot_population(
     """
     check_confidence(confidence)
     conditional = ConditionalFit.of(model, X, y, groups)
-    fitted, panel, abscissa = (
-        conditional.model,
-        conditional.rows.panel,
-        choose_abscissa(conditional, X, x),
-    )
+    fitted = conditional.model
+    panel = conditional.rows.panel
+    abscissa = choose_abscissa(conditional, X, x)
     name, shown = response_rows(conditional, response)
     span, parts = span_of(conditional, abscissa, shown, x_range), split_rows(conditional, X, by)
     spread = report.coefficient_spread(report.errors_of(fitted, "auto", model.n_jobs))
@@ -101,9 +99,8 @@ def plot_population(
             continue
         fine, grid = _typical_rows(panel, rows, abscissa, span)
         limits = population.confidence_band(fitted, fine, Threads(), *spread, levels)
-        observations(
-            ax, abscissa.values[rows], panel.y[rows], panel.sides[rows], color=f"C{j}", alpha=0.3
-        )
+        points = abscissa.values[rows], panel.y[rows], panel.sides[rows]
+        observations(ax, *points, color=f"C{j}", alpha=0.3, label="Observed")
         band = ax.fill_between(grid, *limits.T, color=f"C{j}", alpha=0.25, linewidth=0)
         curve = population.population_curve(fitted, fine, Threads())
         handles.append((band, *ax.plot(grid, curve, color=f"C{j}")))

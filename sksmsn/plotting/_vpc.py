@@ -169,11 +169,9 @@ def plot_vpc(
     if n_bins is not None:
         check_count("n_bins", n_bins)
     conditional, rng = ConditionalFit.of(model, X, y, groups), as_generator(random_state)
-    fitted, panel, abscissa = (
-        conditional.model,
-        conditional.rows.panel,
-        choose_abscissa(conditional, X, x),
-    )
+    fitted = conditional.model
+    panel = conditional.rows.panel
+    abscissa = choose_abscissa(conditional, X, x)
     several = has_several_responses(conditional)
     parts = split_rows(conditional, X, fitted.schema.error_by if by is None and several else by)
     bins, ends = list[Ints](), [0]

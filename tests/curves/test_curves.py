@@ -15,7 +15,7 @@ from sksmsn.curves import Curve, _formulas
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-NAMES = [name for name in curves.__all__ if name not in ("Curve", "evaluate")]
+NAMES = [name for name in curves.__all__ if isinstance(getattr(curves, name), Curve)]
 
 # From R 4.2.2, with x <- c(0, 0.5, 2, 7).
 R_VALUES = {

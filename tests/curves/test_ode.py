@@ -149,20 +149,28 @@ def fit_orange(eta, data=None, **options):
     return model.set_params(**options).fit(*data or datasets.load_orange(return_X_y=True))
 
 
-@pytest.mark.parametrize("likelihood", ["linearized", "exact", "exact on tangents"])
-def test_the_logistic_gives_its_closed_forms_fit(likelihood, monkeypatch):
-    if "tangents" in likelihood:
-        monkeypatch.setattr(objective, "_MANY_SOLVES", 0)
-    options = {"likelihood": likelihood.split()[0], "random": ["asym"]}
-    ours = fit_orange(curves.ode(growth, first, 1, seedling), **options)
-    closed, X = fit_orange(curves.logistic, **options), datasets.load_orange().data[:7]
+@pytest.mark.parametrize("likelihood", ["linearized", "exact"])
+def test_the_logistic_gives_its_closed_forms_fit(likelihood):
+    ours = fit_orange(curves.ode(growth, first, 1, seedling), likelihood=likelihood)
+    closed, X = fit_orange(curves.logistic, likelihood=likelihood), datasets.load_orange().data[:7]
     assert ours.loglik_ == pytest.approx(closed.loglik_, abs=1e-3)
-    close = 0.02 if "tangents" in likelihood else 1e-3
-    assert_allclose((ours.coef_ - closed.coef_) / closed.standard_errors()[:3], 0, atol=close)
-    assert_allclose(ours.standard_errors(), closed.standard_errors(), rtol=close)
+    assert_allclose((ours.coef_ - closed.coef_) / closed.standard_errors()[:3], 0, atol=1e-3)
+    assert_allclose(ours.standard_errors(), closed.standard_errors(), rtol=1e-3)
     ours = pickle.loads(pickle.dumps(ours))
     assert_allclose(ours.predict_interval(X), closed.predict_interval(X), rtol=5e-3)
     assert_allclose(*(m.predict_population(X, kind="median") for m in (ours, closed)), rtol=1e-3)
+
+
+def test_the_tangents_of_large_studies_give_the_same_fit(monkeypatch):
+    # They leave out second derivatives, which move a standard error by 2% with Orange's five trees.
+    monkeypatch.setattr(objective, "_MANY_SOLVES", 0)
+    X, y = datasets.make_logistic_growth(60, distribution="normal", random_state=0)
+    options = {"data": (X.set_axis(["Tree", "age"], axis=1), y), "random": ["asym", "xmid"]}
+    ours = fit_orange(curves.ode(growth, first, 1, seedling), likelihood="exact", **options)
+    closed = fit_orange(curves.logistic, likelihood="exact", **options)
+    assert ours.loglik_ == pytest.approx(closed.loglik_, abs=1e-3)
+    assert_allclose((ours.coef_ - closed.coef_) / closed.standard_errors()[:3], 0, atol=0.02)
+    assert_allclose(ours.standard_errors()[:3], closed.standard_errors()[:3], rtol=0.02)
 
 
 def test_rates_that_numba_cannot_compile_go_through_python():

@@ -158,10 +158,12 @@ def test_numbas_switch_for_debugging_is_named():
 def test_an_edit_to_a_kernels_callee_recompiles_the_kernel(tmp_path):
     source, skipped = Path(sksmsn.__file__).parent, shutil.ignore_patterns("__pycache__")
     special = shutil.copytree(source, tmp_path / "sksmsn", ignore=skipped) / "_kernels/special.py"
+    value, notice = python(MOMENT, tmp_path).splitlines()
+    assert (value, notice[:18]) == ("2.0", "[sksmsn] Compiling")
     assert python(MOMENT, tmp_path).strip() == "2.0"
     text = special.read_text("utf-8")
     special.write_text(text.replace("- h + top - bottom", "- h + top - bottom + LOG_2"), "utf-8")
-    assert python(MOMENT, tmp_path).strip() == "4.0"
+    assert python(MOMENT, tmp_path).splitlines() == ["4.0", notice]
 
 
 WITHOUT_OPTIONS = """

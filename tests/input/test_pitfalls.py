@@ -242,7 +242,7 @@ def test_row_order_id_type_unused_columns_and_library_never_change_a_fit(seed):
 def test_the_bundled_data_get_no_warning(name):
     X, y = getattr(datasets, name)(return_X_y=True)
     time = next(column for column in X if column.lower() in ("time", "age", "conc"))
-    levels = [column for column in X.columns[1:] if X[column].dtype.kind not in "if"]
+    levels = [column for column in X.columns[1:] if X[column].dtype == "category"]
     rows = read_training(
         X, y, None, param_names=None, covariates={0: levels}, group_col=X.columns[0], time_col=None,
         feature_cols=[time], correlation="ar1",

@@ -79,7 +79,7 @@ def draw_all(model):
     return {
         name: np.ravel(getattr(plotting, name)(model, **options.get(name, {})))
         for name in plotting.__all__
-        if name != "plot_covariates" or model.feature_names_in_[1] == "Dose"
+        if name != "plot_covariates" or "Dose" in getattr(model, "feature_names_in_", ())
     }
 
 
@@ -307,11 +307,15 @@ def soybean():
 def test_population_curves_by_group(soybean):
     model = soybean[0]
     ax = plotting.plot_population(model, by="Variety", log=True)
-    assert [text.get_text() for text in ax.get_legend().texts] == ["Variety F", "Variety P"]
+    assert [text.get_text() for text in ax.get_legend().texts] == [
+        "Variety F",
+        "Variety P",
+        "Observed",
+    ]
     grid, curve = ax.lines[3].get_data()
     rows = pd.DataFrame({"Time": grid, "Variety": "P"})
     assert_allclose(curve, model.predict_population(rows))
-    assert_allclose(band(ax, 1), model.predict_interval(rows, kind="population"))
+    assert_allclose(band(ax, 1)[1:].T, model.predict_interval(rows, kind="population"))
     assert ax.get_yscale() == "log"
 
 
@@ -339,7 +343,7 @@ def test_a_stratified_and_corrected_vpc(soybean):
 def test_censored_rows_are_marked_and_their_share_is_checked():
     y = THEOPH[1]
     drawn = draw_all(model := fit_theoph(lower_limit=2, distribution="t"))
-    marked = sum(len(line(ax, "Below the limit")[0]) for ax in drawn["plot_fit"])
+    marked = sum(len(line(ax, "Below the limit")[0]) for ax in plotting.plot_fit(model))
     assert marked == np.sum(y <= 2) == len(line(drawn["plot_residuals"][0], "Below the limit")[0])
     strip = plotting.plot_vpc(model, n_bins=1).figure.axes[1]
     assert strip.lines[0].get_ydata()[0] == pytest.approx(np.mean(y <= 2))

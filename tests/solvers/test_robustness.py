@@ -128,3 +128,13 @@ def test_noise_free_subjects_that_differ(distribution):
     X, y = dense.balanced(truth, 15, np.arange(2.0, 21, 2), seed=0)
     model = SMSNNLMERegressor(**truth.options(distribution=distribution)).fit(X, y)
     assert_allclose(model.predict(X), y, atol=1e-4)
+
+
+@pytest.mark.parametrize("sigma2", [1e-300, 1e-9, 1e-7, 1e-5, 1e-3])
+@pytest.mark.parametrize("distribution", ["skew-normal", "skew-t"])
+def test_slight_noise_leaves_no_bias_to_warn_of(distribution, sigma2):
+    warnings.filterwarnings("ignore", "The population curve lies")
+    truth = replace(dense.Population().under("normal"), sigma2=sigma2)
+    X, y = dense.balanced(truth, 15, np.arange(2.0, 21, 2), seed=1)
+    model = SMSNNLMERegressor(**truth.options(distribution=distribution)).fit(X, y)
+    assert abs(model._model.shift).max() < 0.1

@@ -19,11 +19,9 @@ _TO_MODES, _TO_AMOUNTS = 3, 12
 @leaf
 def _rotate(matrix: Memory, a: int, b: int) -> None:
     """Take one step of Jacobi's method, on the matrices that `decompose` has laid out."""
-    n, M, V = (
-        matrix.plan[N_MODES],
-        shifted(matrix.scratch, _TO_MODES),
-        shifted(matrix.scratch, _TO_AMOUNTS),
-    )
+    n = matrix.plan[N_MODES]
+    M = shifted(matrix.scratch, _TO_MODES)
+    V = shifted(matrix.scratch, _TO_AMOUNTS)
     off = M[3 * a + b]
     half = (M[4 * b] - M[4 * a]) / (2 * off)
     tangent = math.copysign(1.0, half) / (abs(half) + math.sqrt(half * half + 1))

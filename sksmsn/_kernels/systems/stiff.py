@@ -127,10 +127,8 @@ def _rodas(memory: Memory) -> None:
             _solve(n, matrix, pivots, change)
         for a in range(n):
             new[a] += stages[5 * n + a]
-            top, fastest = (
-                max(top, abs(new[a]), memory.peak[a]),
-                max(fastest, -jacobian[a * (n + 1)]),
-            )
+            top = max(top, abs(new[a]), memory.peak[a])
+            fastest = max(fastest, -jacobian[a * (n + 1)])
         for a in range(n):
             allowed = allowed_error(memory, a, max(abs(y[a]), abs(new[a])), top)
             square += (stages[5 * n + a] / allowed) ** 2 / n + 0 * new[a]

@@ -108,10 +108,8 @@ class Ascent:
             ) or logs is before:
                 gradient = objective.gradient(space, trial, scores)
             else:
-                gradient, value = (
-                    np.zeros(len(trial)),
-                    value if drift < 5 * self._reach else -np.inf,
-                )
+                gradient = np.zeros(len(trial))
+                value = value if drift < 5 * self._reach else -np.inf
             wanted = bfgs.advance(state, value, gradient)
             if logs is not before and state.numbers[bfgs.VALUE] == value:
                 self._drift, self.n_iter = float(drift), self.n_iter + 1
@@ -151,11 +149,9 @@ class Ascent:
             if last is not None and not value > last[0] - 3 * integral.error - accuracy.gain:
                 # The old nodes promised a gain that new ones deny, so go back and trust them less.
                 self.loglik, self.theta, self.points = last
-                self._reach, self._recentre, last = (
-                    max(min(self._reach, self._drift) / 4, 0.005),
-                    True,
-                    None,
-                )
+                self._reach = max(min(self._reach, self._drift) / 4, 0.005)
+                self._recentre = True
+                last = None
                 continue
             if not np.isfinite(value):
                 self.loglik = -np.inf

@@ -6,11 +6,12 @@ from sksmsn._kernels import bfgs
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._kernels.nodes import Batch, Density, place_nodes, weigh_nodes
 from sksmsn._kernels.objective import Objective, value_and_gradient
-from sksmsn._kernels.records import Expansion
+from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.bfgs import start_climb
-from sksmsn._solvers.exact.nodes import normalise
+from sksmsn._solvers.exact.nodes import Sampler, normalise
 from sksmsn._solvers.exact.rules import Rule, mirrored
 from sksmsn._solvers.problem import Curvature, Problem
+from sksmsn._solvers.space import typical_variance
 from sksmsn._utils.typing import Floats
 
 #: All subjects are used up to this many, and an eighth of them beyond eight times that.
@@ -48,6 +49,24 @@ def _correction(
     return float(totals[0]), (totals[1:] - totals[0]) / _STEP
 
 
+def _is_straight(problem: Problem, theta: Parameters, expansion: Expansion, rule: Rule) -> bool:
+    """Whether the noise is so slight that no curve bends within its subject's posterior.
+
+    The correction would then be nothing but rounding.
+    """
+    variance, panel = typical_variance(theta, problem.level), problem.panel
+    if variance > 1e-8 * problem.spread**2:
+        return False
+    sampler, everyone = Sampler(problem, theta, expansion), np.arange(panel.n_subjects)
+    jacobian, fitted = problem.jacobian(expansion.phi)
+    for phi in sampler.parameters(everyone, sampler.place(everyone, rule)[0]).swapaxes(0, 1):
+        line = fitted + (jacobian * (phi - expansion.phi)[panel.subject]).sum(axis=1)
+        bends = panel.scaled(problem.evaluate(np.ascontiguousarray(phi)) - line)
+        if not bends @ bends < 1e-2 * variance:
+            return False
+    return True
+
+
 def linearisation_shift(problem: Problem, at: Curvature, kinked: bool = False) -> Floats:
     """Return the move in each coefficient, in its standard errors.
 
@@ -68,6 +87,8 @@ def _shift_on(problem: Problem, at: Curvature, sample: int, kinked: bool) -> Flo
     size, dim = problem.panel.n_subjects, theta.loadings.shape[1]
     rule = mirrored(dim, 128 if kinked and size <= _SAMPLE else 2 << (dim - 1).bit_length())
     basis, p = at.space.basis, len(theta.beta)
+    if _is_straight(problem, theta, expansion, rule):
+        return np.zeros(p)
     variances = ((basis @ at.inverse[:p, :p]) * basis).sum(axis=1)
 
     def in_standard_errors(step: Floats) -> Floats:
