@@ -10,7 +10,7 @@ from sksmsn._utils.typing import Floats, Ints
 
 _MISSING = frozenset(["", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat"])
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.I | re.ASCII)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def to_number(text: str) -> float | None:
@@ -78,25 +78,25 @@ class Cells:
 
 
 def check_decimal_marks(columns: list[Cells]) -> None:
-    """Refuse numbers in which a comma or a point may mark thousands."""
-    examples: dict[str, tuple[Cells, int]] = {}
-    clear = False
+    """Refuse a number such as 1,250 or 1.250, unless the file shows which mark is its decimal."""
+    marks, clear, doubtful = set(), False, dict[str, tuple[Cells, int]]()
     for cells in columns:
         for code, text in enumerate(cells.texts):
             mark = "," if "," in text else "." if "." in text else ""
-            if not mark or (mark in examples and (clear or mark == ".")):
+            if not mark or (mark in doubtful and (clear or mark == ".")):
                 continue
             if _NUMBER.fullmatch(number := text.lstrip("<>≤≥= ")):
-                examples.setdefault(mark, (cells, int(np.argmax(cells.codes == code))))
-                clear |= mark == "," and not _THOUSANDS.fullmatch(number)
-    if "," in examples and ("." in examples or not clear):
-        cells, row = examples[","]
-        other = ""
-        if "." in examples:
-            points, place = examples["."]
-            other = f", since {points.unit} {points.lines[place]} has {points.text(place)}"
-        raise cells.error(
-            row,
-            f"where the comma may mark decimals or thousands{other}. Read the file with "
-            "pd.read_csv(..., decimal=..., thousands=...), and pass the frame.",
-        )
+                marks.add(mark)
+                if _THOUSANDS.fullmatch(number):
+                    doubtful.setdefault(mark, (cells, code))
+                else:
+                    clear |= mark == ","
+    for mark, (cells, code) in doubtful.items():
+        if len(marks) > 1 or (mark == "," and not clear):
+            both = ", since other numbers have the other mark" * (len(marks) > 1)
+            raise cells.error(
+                int(np.argmax(cells.codes == code)),
+                f"where the {'comma' if mark == ',' else 'point'} may mark decimals or thousands"
+                f"{both}. Read the file with pd.read_csv(..., decimal=..., thousands=...), and "
+                "pass the frame.",
+            )

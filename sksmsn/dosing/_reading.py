@@ -27,6 +27,7 @@ _STANDARD = (
 )  # fmt: skip
 #: What is left out of a file as a matter of course, and so needs no warning.
 _ROUTINE = ("comment and title lines", "columns with no name")
+_TOTALS = re.compile(r"((grand |sub)?totals?|sum|mean|median|average|overall|all):?", re.I)
 
 
 def _key(name: Any) -> str:
@@ -131,6 +132,9 @@ def _read_cells(sheet: Sheet, mapping: dict[str, Any]) -> tuple[dict[str, Cells]
 def _subjects(cells: Cells) -> tuple[pd.Series, Ints]:
     """Return the ids, and the first row of each row's subject."""
     cells.refuse(cells.is_missing, "but every record needs its subject's id.")
+    if cells.is_text[-1]:
+        totals = np.array([bool(_TOTALS.fullmatch(text)) for text in cells.texts])[cells.codes]
+        cells.refuse(totals, "which looks like a spreadsheet's summary. Delete that row.")
     ids = cells.values()
     if cells.texts and ids.dtype.kind == "f":
         if (ids % 1 == 0).all() and (abs(ids) < 2**53).all():

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sksmsn._utils.messages import listing
+from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.typing import Ints
 
 _MARKS = {
@@ -24,6 +24,8 @@ _MARKS = {
 _SEPARATORS = (",", ";", "\t", "|", None)
 _TITLE_LINES = 500
 _DIGIT = re.compile(r"""(^|[\s,;|"])[-+.]?\d[\d.,:eE+-]*($|[\s,;|"])""")
+#: Windows-1252 gives these for text in most other encodings, and seldom for its own.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]|[\udc80-\udcff]")
 
 
 class Sheet(NamedTuple):
@@ -36,7 +38,8 @@ class Sheet(NamedTuple):
     skipped: dict[str, list[int]]  # the lines that are no records, by kind
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, bool]:
+    """Return the text, and whether its encoding is a guess."""
     data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(
@@ -47,12 +50,22 @@ def _decode(data: bytes) -> str:
     if encoding == "utf-8" and data[:200].count(0) > min(len(data), 200) // 4:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
-        return data.decode(encoding)
+        return data.decode(encoding), False
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise ValueError(f"This file is marked as {encoding}, but is not: {error}.") from None
     # Numbers are the same in every code page, so only labels can come out otherwise.
-    return data.decode("cp1252", errors="surrogateescape")
+    return data.decode("cp1252", errors="surrogateescape"), True
+
+
+def _check_guess(lines: list[str], numbers: Ints) -> None:
+    for number, line in zip(numbers, lines, strict=True):
+        if not line.isascii() and _GARBLED.search(line):
+            warn(
+                f"The file is not in UTF-8, and the labels on line {number} seem garbled when read "
+                "as Windows-1252. Numbers are not affected. Pass open(path, encoding=...) instead."
+            )
+            return
 
 
 def _fields(line: str, separator: str | None) -> list[str]:
@@ -128,7 +141,8 @@ def read_sheet(source: Any, lacking: Callable[[list[Any]], list[str]]) -> Sheet:
         if isinstance(source, str | os.PathLike)
         else source.read()
     )
-    text = (data if isinstance(data, str) else _decode(data)).lstrip("\ufeff").rstrip("\x1a")
+    text, guessed = (data, False) if isinstance(data, str) else _decode(data)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     del data, text
     top, separator, names = _find_header(lines, lacking)
@@ -146,6 +160,8 @@ def read_sheet(source: Any, lacking: Callable[[list[Any]], list[str]]) -> Sheet:
     numbers, lines = np.flatnonzero(kept) + 1, [lines[j] for j in np.flatnonzero(kept)]
     if not lines:
         raise ValueError(f"The file has no records below its header, on line {top + 1}.")
+    if guessed:
+        _check_guess(lines, numbers)
     skipped["short lines, whose last fields count as missing"] = _check_widths(
         lines, numbers, separator, len(names)
     )

@@ -67,6 +67,7 @@ VARIANTS = {
     "lower case": CLEAN.lower().replace("wt", "WT"),
     "semicolons": SEMICOLONS,
     "decimal commas": re.sub(r"(?<=\d)\.", ",", SEMICOLONS),
+    "both decimal marks": SEMICOLONS.replace("7.25", "7,25"),
     "tabs": CLEAN.replace(",", "\t"),
     "blanks": "  " + CLEAN.replace(",", "   "),
     "padded": CLEAN.replace(",", " , "),
@@ -115,6 +116,13 @@ def test_frames_and_other_names():
     assert result[1].name == "conc"
 
 
+def test_labels_in_a_code_page():
+    text = adding("SITE", *["Besançon"] * 3, *["Köln"] * 2)
+    assert read(text.encode("cp1252"))[0]["SITE"].tolist()[1:] == ["Besançon", "Köln"]
+    with pytest.warns(UserWarning, match="line 2 seem garbled"):
+        read(adding("SITE", *["Омск"] * 5).encode("cp1251"))
+
+
 def adding(name, *values):
     pairs = zip(CLEAN.splitlines(), [name, *values], strict=True)
     return "\n".join(f"{line},{value}" for line, value in pairs)
@@ -138,6 +146,8 @@ def adding(name, *values):
         (CLEAN.replace("3.5", "BLQ"), "line 4: DV is 'BLQ', and is censored, but no limit"),
         (CLEAN.replace("3.5", "haemolysed"), "line 4: DV is 'haemolysed'"),
         (CLEAN.replace("1,26", "1,1"), "line 4: TIME is 1, earlier than"),
+        (CLEAN + "Total,28,,,,15.5,", "line 7: ID is 'Total', which looks like"),
+        (SEMICOLONS.replace("7.25", "7,25").replace("100", "1.000"), "line 2: AMT is 1.000, where"),
         (CLEAN.replace("1,26", "1,."), "line 4: TIME is missing"),
         (CLEAN.replace("1,26", ",26"), "line 4: ID is missing"),
         (CLEAN + "1,30,.,.,.,2,70.5", "line 7: ID is 1, which was used further up"),
