@@ -7,11 +7,12 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import run_r, timed
+from peers import in_turns, run_r, timed
 from scale import PEAK, in_new_process
 from scipy.integrate import odeint
 from study_models import normal, saturable
@@ -31,15 +32,20 @@ cat(median(seconds), logLik(fit))
 def phenobarbital():
     X, y = datasets.load_phenobarb(return_X_y=True)
     normal(curves.compartments(1)).fit(X, y)
-    theirs, loglik = run_r(_PHENO)
-    print(
-        f"phenobarbital by nlme's phenoModel: {1000 * theirs:.1f} ms, log-likelihood {loglik:.2f}"
-    )
-    for label, init in (("nlme's start", {"log_cl": -5, "log_v": 0}), ("its own start", None)):
-        ours, model = timed(lambda init=init: normal(curves.compartments(1), init=init).fit(X, y))
-        print(
-            f"  from {label}: {1000 * ours:.1f} ms, {model.loglik_:.2f}; ratio {theirs / ours:.1f}"
-        )
+
+    def ours(init):
+        seconds, model = timed(lambda: normal(curves.compartments(1), init=init).fit(X, y))
+        return seconds, model.loglik_
+
+    tools = {
+        "nlme's phenoModel": partial(run_r, _PHENO),
+        "sksmsn, from nlme's start": partial(ours, {"log_cl": -5, "log_v": 0}),
+        "sksmsn, from its own": partial(ours, None),
+    }
+    results = in_turns(*tools.values(), rounds=5)
+    print("phenobarbital: milliseconds, log-likelihood, and nlme's time over it")
+    for label, (seconds, loglik) in zip(tools, results, strict=True):
+        print(f"  {label}: {1000 * seconds:.1f}, {loglik:.2f}, {results[0][0] / seconds:.1f}")
 
 
 def through_scipy(TIME, log_vm, log_km, log_v):

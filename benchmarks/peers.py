@@ -14,7 +14,7 @@ library(nlme)
 data <- read.csv("{path}")
 data$id <- factor(data$id)
 seconds <- c()
-while (sum(seconds) < 1.5) {{
+while (sum(seconds) < 0.7) {{
   start <- Sys.time()
   fit <- suppressWarnings(nlme(
     y ~ {formula}, data, fixed = {fixed} ~ 1, random = list(id = {structure}({random} ~ 1)),
@@ -25,7 +25,7 @@ cat(median(seconds), sprintf("%.6f", logLik(fit)))
 """
 
 
-def timed(function, budget=1.5):
+def timed(function, budget=0.7):
     """Call `function` until the budget is spent; return the median time and the last result."""
     seconds = []
     while sum(seconds) < budget:
@@ -33,6 +33,19 @@ def timed(function, budget=1.5):
         result = function()
         seconds.append(time.perf_counter() - start)
     return float(np.median(seconds)), result
+
+
+def in_turns(*tools, rounds=3):
+    """Time the tools in turn, and return each one's best round, since a machine's speed drifts.
+
+    A tool that takes over a second is timed once.
+    """
+    results = [[tool()] for tool in tools]
+    for _ in range(rounds - 1):
+        for tool, found in zip(tools, results, strict=True):
+            if found[0] is not None and found[0][0] < 1:
+                found.append(tool())
+    return [min(found, key=lambda result: result and result[0]) for found in results]
 
 
 def run_r(script):

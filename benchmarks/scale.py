@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import cases
@@ -76,11 +77,14 @@ def threads():
         "ODE, linearised": as_ode,
         "ODE, exact": clone(as_ode).set_params(likelihood="exact"),
     }
+
+    def fit(model, jobs):
+        return clone(model).set_params(n_jobs=jobs).fit(rows, oral.y)
+
     print("36 subjects: seconds on one thread, and the gain from two")
     for name, model in fits.items():
-        (one, first), (two, second) = (
-            timed(lambda m=model, n=jobs: clone(m).set_params(n_jobs=n).fit(rows, oral.y), 3)
-            for jobs in (1, 2)
+        (one, first), (two, second) = peers.in_turns(
+            *(partial(timed, partial(fit, model, jobs)) for jobs in (1, 2)), rounds=5
         )
         same = np.array_equal(first.coef_, second.coef_)
         print(f"  {name}: {one:.2f}, {one / two:.2f}; identical estimates: {same}")
@@ -97,7 +101,7 @@ def count_passes(case):
     def counting(problem, expansion, step, *args, **options):
         nonlocal passes
         moving = problem.panel.sizes[step.any(axis=1)].sum()
-        passes += (2 * step.shape[1] + 1) * moving / len(case.y)
+        passes += ((2 - options.get("rough", False)) * step.shape[1] + 1) * moving / len(case.y)
         move(problem, expansion, step, *args, **options)
 
     Problem.move = counting

@@ -1,8 +1,28 @@
 """Time whole warm fits beside nlme, pynlme and mixedlm, on the same data in the same run."""
 
+import warnings
+from functools import partial
+
 import cases
 import peers
 from scipy.stats import gmean
+
+DISTRIBUTIONS = "normal", "skew-t", "skew-slash"
+PEERS = peers.nlme, peers.pynlme, peers.mixedlm
+
+
+def time_fit(case, distribution):
+    case.fit(distribution)
+    seconds, model = peers.timed(lambda: case.fit(distribution))
+    return seconds, model.loglik_
+
+
+def time_peer(case, peer):
+    try:
+        return peer(case)
+    except Exception as error:
+        print(f"  {peer.__name__:18} failed: {error}")
+        return None
 
 
 def show(label, seconds, loglik):
@@ -13,19 +33,12 @@ def compare(case):
     """Print each tool's time, and return our ratios."""
     print(case.name)
     ours, theirs = {}, {}
-    for distribution in ("normal", "skew-t", "skew-slash"):
-        case.fit(distribution)
-        ours[distribution], model = peers.timed(lambda d=distribution: case.fit(d))
-        show(f"sksmsn {distribution}", ours[distribution], model.loglik_)
-    for peer in (peers.nlme, peers.pynlme, peers.mixedlm):
-        try:
-            result = peer(case)
-        except Exception as error:
-            print(f"  {peer.__name__:18} failed: {error}")
-            continue
+    tools = {name: partial(time_fit, case, name) for name in DISTRIBUTIONS}
+    tools |= {peer.__name__: partial(time_peer, case, peer) for peer in PEERS}
+    for name, result in zip(tools, peers.in_turns(*tools.values()), strict=True):
         if result is not None:
-            theirs[peer.__name__] = result[0]
-            show(peer.__name__, *result)
+            (ours if name in DISTRIBUTIONS else theirs)[name] = result[0]
+            show(f"sksmsn {name}" if name in DISTRIBUTIONS else name, *result)
     nlme = theirs.get("nlme", float("nan"))
     return [
         nlme / ours["normal"],
@@ -46,4 +59,5 @@ def main():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     main()

@@ -17,6 +17,12 @@ def nu_of(theta: Parameters) -> Floats:
     return np.array(theta.nu[: len(LAWS[theta.law].ranges)])
 
 
+def has_light_tails(theta: Parameters) -> bool:
+    """Whether U is all but constant, so that the tails are the normal ones."""
+    law = LAWS[theta.law]
+    return law.inverse_moment(theta.nu, 2) * law.inverse_moment(theta.nu, -2) < 1.001
+
+
 def free_entries(blocks: Ints | None, q: int) -> np.ndarray:
     """Mark the entries of D that may differ from zero. `blocks` is None for a full D."""
     return np.ones((q, q), dtype=bool) if blocks is None else blocks[:, None] == blocks

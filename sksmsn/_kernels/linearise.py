@@ -57,9 +57,9 @@ def fill_gram(rows: Floats, start: int, stop: int, gram: Floats, i: int) -> floa
 @leaf
 def _fill_jacobian(
     curve: int, panel: Panel, start: int, stop: int, phi: Floats, steps: Floats, rows: Floats,
-    up: Floats, down: Floats,
+    up: Floats, down: Floats, rough: bool,
 ) -> None:  # fmt: skip
-    """Take central differences, or one-sided ones at the edge of the curve's domain.
+    """Take central differences, or one-sided ones if `rough` or at the edge of the domain.
 
     On entry, each of a row's derivatives holds the factor by which it is to be scaled.
     """
@@ -68,8 +68,13 @@ def _fill_jacobian(
         step = max(steps[j], 1e-9 * abs(centre))
         phi[j] = centre + step
         call_curve(curve, phi, panel, start, stop, up)
-        phi[j] = centre - step
-        call_curve(curve, phi, panel, start, stop, down)
+        both = not rough
+        for row in range(stop - start):
+            both |= not math.isfinite(up[row])
+            down[row] = math.nan
+        if both:
+            phi[j] = centre - step
+            call_curve(curve, phi, panel, start, stop, down)
         phi[j] = centre
         scale = 1 / ((centre + step) - (centre - step))
         for row in range(start, stop):
@@ -136,7 +141,7 @@ def _acceptable_error(gram: Floats, i: int, move: Floats, fraction: float, n: in
 @kernel
 def linearise(
     curve: int, panel: Panel, steps: Floats, noise: Noise, sigmas: Floats, expansion: Expansion,
-    move: Floats, guarded: bool, tilted: bool, lo: int, hi: int,
+    move: Floats, guarded: bool, tilted: bool, rough: bool, lo: int, hi: int,
 ) -> None:  # fmt: skip
     """Move each expansion point by its row of `move`, and linearise there.
 
@@ -165,7 +170,7 @@ def linearise(
             for row in range(start, stop):
                 error += _fill_row(noise, sigma, tilted, panel, row, up[row - start], k, rows)
             if last or error <= _acceptable_error(gram, i, move, fraction, stop - start):
-                _fill_jacobian(curve, panel, start, stop, phi, steps, rows, up, down)
+                _fill_jacobian(curve, panel, start, stop, phi, steps, rows, up, down, rough)
                 if math.isfinite(fill_gram(rows, start, stop, gram, i)) or last:
                     break
         for j in range(k):

@@ -46,7 +46,7 @@ def largest_shift(model: Model) -> tuple[str, float]:
     """Return the coefficient that the exact likelihood would move most, and by how much."""
     if model.shift is None:
         return "", 0.0
-    sizes = np.nan_to_num(abs(model.shift), nan=np.inf, posinf=np.inf)
+    sizes = np.fmin(abs(model.shift), np.inf)
     return model.schema.coef_names[sizes.argmax()], float(sizes.max())
 
 
@@ -119,8 +119,8 @@ def _far_population(model: Model) -> str:
     with np.errstate(all="ignore"):
         typical = model.problem(panel, Threads()).evaluate(panel.population(theta.beta))
         gaps = panel.clipped(typical) - panel.y
-        sides = np.sign(np.nan_to_num(gaps)) * (abs(gaps) > 1e-6 * abs(panel.y))
-    lean = float(np.mean(np.add.reduceat(sides, panel.offsets[:-1]) / panel.sizes))
+        sides = np.copysign(abs(gaps) > 1e-6 * abs(panel.y), gaps)
+    lean = float(np.add.reduceat(sides, panel.offsets[:-1]) @ (1 / panel.sizes)) / panel.n_subjects
     if abs(lean) < 2 * _ONE_SIDED - 1:
         return ""
     cause = "Check that the curve suits the data, and look for outlying subjects."

@@ -49,7 +49,8 @@ def least_squares(
         while damping < 1e8:
             step = pull / (values + damping)
             trial_beta = beta + problem.basis @ (unit * (vectors @ step))
-            trial = _weigh(problem, problem.linearise(panel.population(trial_beta)), weights)
+            trial = problem.linearise(panel.population(trial_beta), rough=not problem.is_linear)
+            trial = _weigh(problem, trial, weights)
             trial_error = squared_error(trial)
             ratio = (error - trial_error) / (step @ (2 * pull - values * step))
             # A step that costs a parameter most of its effect may have landed on a plateau.

@@ -257,17 +257,19 @@ class Problem:
         return out
 
     def linearise(
-        self, phi: Floats, theta: Parameters | None = None, weights: Floats | None = None
-    ) -> Expansion:
+        self, phi: Floats, theta: Parameters | None = None, weights: Floats | None = None,
+        rough: bool = False,
+    ) -> Expansion:  # fmt: skip
         """Expand each subject's curve at its row of `phi`.
 
         Only censored rows need `theta`, and the subjects' `weights` û, which are found if not
         given. Without `theta`, such a row counts only if the curve is short of its limit.
+        `rough` derivatives cost half as much, and have about five digits.
         """
         size, k = phi.shape
         rows = np.empty((len(self.panel.X), k + 2 + 2 * self.is_censored))
         expansion = Expansion(np.zeros((size, k)), rows, np.zeros((size, k + 1, k + 1)))
-        self.move(expansion, phi, theta, weights, guarded=False)
+        self.move(expansion, phi, theta, weights, guarded=False, rough=rough)
         if self.is_censored and theta is not None and theta.law != NORMAL and weights is None:
             for _ in range(2):
                 weights = self.posterior(theta, expansion).weight
@@ -287,14 +289,15 @@ class Problem:
 
     def move(
         self, expansion: Expansion, move: Floats, theta: Parameters | None,
-        weights: Floats | None, guarded: bool = True, tilted: bool = False,
+        weights: Floats | None, guarded: bool = True, tilted: bool = False, rough: bool = False,
     ) -> None:  # fmt: skip
         noise, sigmas = INDEPENDENT if theta is None else theta.noise, _NO_SIGMAS
         if theta is not None and (tilted or self.is_censored):
             known = np.ones(len(move)) if weights is None else np.where(weights > 0, weights, 1.0)
             sigmas = np.sqrt(theta.sigma2 / known)
         arguments = self.curve.address, self.panel, self.steps, noise, sigmas, expansion, move
-        self.over_curve(linearise, *arguments, guarded, tilted, calls=2 * len(self.steps) + 1)
+        calls = (2 - rough) * len(self.steps) + 1
+        self.over_curve(linearise, *arguments, guarded, tilted, rough, calls=calls)
 
     def jacobian(self, phi: Floats) -> tuple[Floats, Floats]:
         """Return the curve's own derivatives, of shape (rows, k), and its values."""

@@ -1,5 +1,6 @@
 """Share subjects among threads, in chunks that do not depend on the number of threads."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -13,13 +14,20 @@ T = TypeVar("T")
 CHUNK = 1024
 
 
+def _next(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
 class Threads:
     """A pool that lives for one call. Numba's own threads are not safe after a fork."""
 
     def __init__(self, n_jobs: int | None = None, tick: Callable[[], Any] = bool) -> None:
         self._tick = tick  # called between the parts of a long job
         self.count = count = 1 if n_jobs in (None, 1) else effective_n_jobs(n_jobs)
-        self._pool = ThreadPoolExecutor(count) if count > 1 else None
+        self._pool = ThreadPoolExecutor(count - 1) if count > 1 else None
 
     def __enter__(self) -> "Threads":
         return self
@@ -29,17 +37,30 @@ class Threads:
             self._pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """Apply `function` to each item, in order. It must not use this pool itself."""
+        """Apply `function` to each item, and return the results in order.
 
-        def quietly(item: Any) -> T:
-            with np.errstate(all="ignore"):  # a new thread does not inherit this
-                return function(item)
+        The calling thread takes its share, since waking a thread costs as much as a short task.
+        """
+        results: list[Any] = [None] * len(items)
+        waiting = deque(range(len(items)))
 
-        results, pool = [], self._pool if len(items) > 1 else None
-        for result in pool.map(quietly, items) if pool else map(quietly, items):
-            check_interrupt()
-            self._tick()
-            results.append(result)
+        @np.errstate(all="ignore")  # a new thread does not inherit this
+        def work(caller: bool) -> None:
+            try:
+                while (j := _next(waiting)) is not None:
+                    results[j] = function(items[j])
+                    if caller:
+                        check_interrupt()
+                        self._tick()
+            finally:
+                waiting.clear()
+
+        helpers = min(self.count, len(items)) - 1
+        futures = [self._pool.submit(work, False) for _ in range(helpers)] if self._pool else []
+        work(True)
+        for future in futures:
+            if not future.cancel():
+                future.result()
         return results
 
     def over(

@@ -306,3 +306,16 @@ def test_errors_that_one_row_has_made_vanish_are_reported():
     with pytest.warns(UserWarning, match="matches by chance"):
         model.fit(X, y)
     assert model.sigma2_ < 1e-4
+
+
+@pytest.mark.parametrize("rounding", [0, 2e-13, 3e-13])
+def test_tails_that_only_a_skewed_fit_needs_are_found(rounding):
+    # The symmetric mixture collapses to the normal, where its likelihood is flat in ν.
+    X, y = datasets.load_ovary(return_X_y=True)
+    X = X.assign(sin=np.sin(2 * np.pi * X["Time"]), cos=np.cos(2 * np.pi * X["Time"]))
+    model = SMSNNLMERegressor(group_col="Mare", feature_cols=["sin", "cos"], correlation="ar2")
+    held, free = (
+        clone(model).set_params(distribution="scn", nu=nu).fit(X, y * (1 + rounding))
+        for nu in ((0.083, 0.65), None)
+    )
+    assert free.loglik_ > held.loglik_ - 1e-3

@@ -14,6 +14,8 @@ from sksmsn._kernels.systems.layout import FAILED, N_MODES, N_STATES, PER_STATE,
 _KA = 6
 #: In the scratch space: the modes' rates, and the matrices from amounts to modes and back.
 _TO_MODES, _TO_AMOUNTS = 3, 12
+#: A lone compartment keeps its last span, and what that left, in place of further rates.
+_SPAN, _LEFT = 1, 2
 
 
 @leaf
@@ -46,6 +48,7 @@ def decompose(memory: Memory) -> None:
     M, V = shifted(rates, _TO_MODES), shifted(rates, _TO_AMOUNTS)
     for j in range(9):
         M[j], V[j] = 0.0, 1.0 * (j % 4 == 0)
+    rates[_SPAN] = 0.0
     determinant = 1.0
     for a in range(n):
         clearance, volume = own[2 * a], own[2 * a + 1]
@@ -127,8 +130,11 @@ def advance(memory: Memory, span: float) -> None:
 @leaf
 def decay(memory: Memory, span: float) -> None:
     """As `advance`, for a lone compartment with no infusion."""
+    scratch = memory.scratch
     if memory.y[0]:
-        memory.y[0] *= math.exp(-memory.scratch[0] * span)
+        if span != scratch[_SPAN]:  # doses tend to come at equal intervals
+            scratch[_SPAN], scratch[_LEFT] = span, math.exp(-scratch[0] * span)
+        memory.y[0] *= scratch[_LEFT]
 
 
 @routine

@@ -14,6 +14,8 @@ REASON = (
 )
 #: So many standard errors away, the drop in log-likelihood must lie between these.
 _EXPECTED = {2.0: (0.8, 5.0), 4.0: (3.0, np.inf)}
+#: So near, a parabola's two drops add up to 0.06. More than this marks a peak on the kink itself.
+_NEAR, _CUSP = 0.25, 0.2
 
 
 def _loglik(model: Model, problem: Problem, beta: Floats) -> float:
@@ -23,6 +25,20 @@ def _loglik(model: Model, problem: Problem, beta: Floats) -> float:
         return float(Integral(problem, theta, moved, 0.01, 512).posterior.loglik.sum())
     relaxation = AitkenRelaxation(problem, theta, problem.linearise(moved))
     return float(relaxation.iterate(theta, 30, 1e-6)[0].loglik.sum())
+
+
+def _is_parabola(model: Model, problem: Problem, step: Floats, top: float) -> bool:
+    """Whether the log-likelihood falls along `step`, one standard error, as that implies."""
+
+    def drops(distance: float) -> list[float]:
+        betas = (model.theta.beta + sign * distance * step for sign in (-1, 1))
+        return [top - _loglik(model, problem, beta) for beta in betas]
+
+    return sum(drops(_NEAR)) < _CUSP and all(
+        least < drop <= most
+        for distance, (least, most) in _EXPECTED.items()
+        for drop in drops(distance)
+    )
 
 
 def kinked_coefficients(model: Model, problem: Problem, root: Floats) -> list[int]:
@@ -35,10 +51,6 @@ def kinked_coefficients(model: Model, problem: Problem, root: Floats) -> list[in
         if model.exact and np.linalg.norm(model.theta.loadings[panel.owner[j]]) > error:
             continue  # integrating over a random break point rounds its kinks off
         step = root @ root[j] / error
-        if not np.isfinite(step).all() or not all(
-            least < top - _loglik(model, problem, beta + sign * distance * step) <= most
-            for distance, (least, most) in _EXPECTED.items()
-            for sign in (-1, 1)
-        ):
+        if not (np.isfinite(step).all() and _is_parabola(model, problem, step, top)):
             found += np.flatnonzero(panel.owner == panel.owner[j]).tolist()
     return found

@@ -16,20 +16,21 @@ from sksmsn._utils.typing import Floats
 
 #: All subjects are used up to this many, and an eighth of them beyond eight times that.
 _SAMPLE = 200
-_FEW, _DOUBTFUL, _STEPS = 100, (1.0, 2.0), 4
+_FEW, _DOUBTFUL, _STEPS = 100, (1.0, 2.0), 8
 _STEP = 1e-5
 #: A shift so large that a far smaller sample shows it beyond doubt.
 _PLAIN = 6.0
 
 
 def _correction(
-    problem: Problem, at: Curvature, expansion: Expansion, rule: Rule, x: Floats
+    problem: Problem, at: Curvature, expansion: Expansion, rule: Rule, x: Floats, axes: Floats
 ) -> tuple[float, Floats]:
-    """Return the exact log-likelihood less the linearised one, and its gradient by differences.
+    """Return the exact log-likelihood less the linearised one, and its slopes along these rows.
 
     The nodes follow each linearised posterior, where the two densities nearly cancel.
     """
-    thetas = [unpack(at.space, point) for point in x + _STEP * np.eye(len(x) + 1, len(x), -1)]
+    lengths = np.sqrt((axes * axes).sum(axis=1)) / _STEP
+    thetas = [unpack(at.space, point) for point in (x, *(x + axes / lengths[:, None]))]
     corrections = np.empty((problem.panel.n_subjects, len(thetas)))
 
     def fill(lo: int, hi: int) -> None:
@@ -46,7 +47,7 @@ def _correction(
     calls = len(thetas) * len(rule.points)
     problem.over_curve(fill, calls=calls, chunk=1 + 100_000 // calls, bounded=True)
     totals = corrections.sum(axis=0)
-    return float(totals[0]), (totals[1:] - totals[0]) / _STEP
+    return float(totals[0]), (totals[1:] - totals[0]) * lengths
 
 
 def _is_straight(problem: Problem, theta: Parameters, expansion: Expansion, rule: Rule) -> bool:
@@ -95,18 +96,22 @@ def _shift_on(problem: Problem, at: Curvature, sample: int, kinked: bool) -> Flo
         return basis @ step[:p] / np.sqrt(np.maximum(variances, 1e-300))
 
     # The linearised gradient is zero, and the correction varies little from subject to subject.
-    correction, gradient = _correction(problem, at, expansion, rule, at.x)
-    gradient *= total / size
-    shift = in_standard_errors(at.inverse @ gradient)
+    # Its slope along a row of the inverse Hessian is that coordinate's Newton step.
+    step = _correction(problem, at, expansion, rule, at.x, at.inverse[:p])[1]
+    shift = in_standard_errors(step * total / size)
     if total > _FEW or not _DOUBTFUL[0] < abs(shift).max() < _DOUBTFUL[1]:
         return shift
     # With few subjects the likelihood is no parabola, so a close call takes further steps.
     state = start_climb(at.x, at.inverse.copy(), 0.01)._replace(max_calls=_STEPS)
-    linearised, wanted = Objective(at.space, problem.panel, expansion), True
+    linearised, axes, wanted = (
+        Objective(at.space, problem.panel, expansion),
+        np.eye(len(at.x)),
+        True,
+    )
     while wanted:
         value, slope = value_and_gradient(linearised, state.trial, 0, size)
-        if wanted := bfgs.advance(state, value + correction, slope + gradient):
-            correction, gradient = _correction(problem, at, expansion, rule, state.trial)
+        correction, gradient = _correction(problem, at, expansion, rule, state.trial, axes)
+        wanted = bfgs.advance(state, value + correction, slope + gradient)
     further = in_standard_errors(
         state.x + state.direction * (state.numbers[bfgs.EXPECTED] < 1) - at.x
     )

@@ -2,8 +2,14 @@
 
 import numpy as np
 
-from sksmsn._components.dispersion import distribution_of, inside_boundary, shift, with_effects
-from sksmsn._components.mixing import LAWS, Distribution
+from sksmsn._components.dispersion import (
+    distribution_of,
+    has_light_tails,
+    inside_boundary,
+    shift,
+    with_effects,
+)
+from sksmsn._components.mixing import Distribution
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.records import Parameters
 from sksmsn._solvers import starts
@@ -79,7 +85,7 @@ class ExactSearch:
         if theta.skewed and not shift(theta, random).any():  # symmetry is a stationary point
             theta = with_effects(theta, random, theta.loadings[random, :-1], None)
         # With censored rows the linearised fit is too rough to rule heavy tails out.
-        if self.problem.is_censored and self.structure.nu is None and _has_light_tails(theta):
+        if self.problem.is_censored and self.structure.nu is None and has_light_tails(theta):
             theta = theta._replace(law=NORMAL, nu=(0.0, 0.0))
         return self._grow(theta, fit.points)
 
@@ -143,11 +149,6 @@ class ExactSearch:
             integral.warn_if_rough()
         n_iter = max(best.n_iter, 1)  # finding the start to be the maximum takes one
         return Fit(theta, integral.posterior, points, scale, converged, n_iter, ridge)
-
-
-def _has_light_tails(theta: Parameters) -> bool:
-    law = LAWS[theta.law]
-    return law.inverse_moment(theta.nu, 2) * law.inverse_moment(theta.nu, -2) < 1.001
 
 
 def _height_of(run: Ascent) -> float:

@@ -23,6 +23,8 @@ from sksmsn._utils.typing import Floats
 #: Iterations in each turn of a kind of step, and the gap below which extrapolation may begin.
 _TURN, _NEAR = 14, 0.03
 _REPEATING = 1e-3
+#: Rough derivatives serve while the gap after the next step is expected to be above this.
+_FAR = 1e-4
 _QUICK_ROWS = 200_000
 #: Among very many subjects, the curvature is taken from so many, in so many stretches.
 _SAMPLE, _PARTS = 8192, 64
@@ -54,7 +56,8 @@ class Alternation:
         self.relaxation = AitkenRelaxation(problem, theta, expansion)
         self.n_iter, self.gap, self.converged = 0, np.inf, False
         self.closest = Iterate(np.inf, -np.inf, theta, expansion.phi.copy(), x)
-        self._settled = self._verified = self._lost = False
+        self._settled = self._verified = self._lost = self._rough = False
+        self._gap_before = np.inf
         self._anderson: AndersonAcceleration | None = None
         self.known: list[Alternation] = []  # fixed points that need not be found again
         self.rival = -np.inf  # a log-likelihood to give up on reaching, if it is far off
@@ -100,14 +103,16 @@ class Alternation:
         self._lost = not (self.gap < np.inf and fall < _HOPELESS * len(self.problem.panel.y))
 
     def _relinearise(self) -> None:
+        rate = self.gap / self._gap_before if 0 < self._gap_before < np.inf else 1e-3
+        self._gap_before, self._rough = self.gap, False
         # Neither kind of step suits every problem, so a run that drags on takes turns with them.
         if self.n_iter // _TURN % 2 and self.gap < _NEAR:
             self._anderson = self._anderson or AndersonAcceleration(self.relaxation.scale)
             move = self._anderson.propose(self.expansion.phi, self.posterior.phi)
             self.problem.move(self.expansion, move, self.theta, self.posterior.weight)
         elif self.n_iter:
-            self._anderson = None
-            self.relaxation.move(self.theta)
+            self._anderson, self._rough = None, bool(self.gap * min(rate, 1) > _FAR)
+            self.relaxation.move(self.theta, self._rough)
 
     def step(self, tol: float) -> None:
         """Linearise again and maximise."""
@@ -130,7 +135,7 @@ class Alternation:
         """Iterate until the mean squared gap is below `tol` at a true maximum."""
         inner_tol = 0.01 * tol * self.problem.panel.n_subjects
         while True:
-            self.converged = self.gap <= tol and self._settled and not self._lost
+            self.converged = self.gap <= tol and self._settled and not (self._lost or self._rough)
             if self.converged and not self._verified:
                 self._verified = not self.optimiser.improve(self._objective(), inner_tol)
                 if not self._verified:

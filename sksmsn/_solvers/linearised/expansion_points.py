@@ -30,8 +30,12 @@ class AitkenRelaxation:
         self._weights = posterior.weight
         return self._size
 
-    def move(self, theta: Parameters) -> None:
-        self.problem.move(self.expansion, self._move, theta, self._weights)
+    def leave(self, subjects: np.ndarray) -> None:
+        """Keep these subjects out of the planned move."""
+        self._move[subjects] = 0.0
+
+    def move(self, theta: Parameters, rough: bool = False) -> None:
+        self.problem.move(self.expansion, self._move, theta, self._weights, rough=rough)
 
     def iterate(
         self, theta: Parameters, most_steps: int, tol: float = 1e-13
@@ -44,7 +48,7 @@ class AitkenRelaxation:
             gaps = self.aim(theta, posterior)
             if gaps.max() < tol or step == most_steps:
                 break
-            self.move(theta)
+            self.move(theta, rough=tol > 1e-3)
         return posterior, gaps
 
 

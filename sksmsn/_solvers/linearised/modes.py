@@ -38,7 +38,8 @@ class ModeSearch:
     def probe(self, direction: Floats) -> Posterior | None:
         """Return the posterior at rest, with no likelihood for subjects that came home or roam."""
         problem, theta, expansion = self.problem, self.theta, self.expansion.copy()
-        problem.move(expansion, self._roots @ (_PUSH * direction), theta, self.home.weight)
+        push = self._roots @ (_PUSH * direction)
+        problem.move(expansion, push, theta, self.home.weight, rough=True)
         relaxation = None
         for _ in range(_MOST_STEPS):
             posterior = problem.posterior(theta, expansion)
@@ -50,7 +51,8 @@ class ModeSearch:
             resting = relaxation.aim(theta, posterior) < 1e-4
             if resting[away].all():
                 break
-            relaxation.move(theta)
+            relaxation.leave(~away)
+            relaxation.move(theta, rough=True)
         posterior.loglik[~(away & resting)] = -np.inf
         return posterior if (away & resting).any() else None
 

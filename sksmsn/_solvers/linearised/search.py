@@ -1,5 +1,6 @@
 """The default solver: grow the model in stages, trying several starts at each."""
 
+from sksmsn._components.dispersion import has_light_tails
 from sksmsn._components.mixing import LAWS, Distribution
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.records import Expansion, Parameters
@@ -85,6 +86,10 @@ class Search:
             theta = starts.tail_start(theta, law, law.starts[0])
         directions = starts.skew_directions(len(random), self.settings)
         thetas = starts.skew_starts(self.problem, random, theta, symmetric.expansion, directions)
+        # Where a mixture has become normal it is flat in ν, and could not find tails again.
+        if len(law.starts) > 1 and has_light_tails(symmetric.theta):
+            values = law.paper_start, *law.starts
+            thetas += [starts.tail_start(one.theta, law, nu) for one in rivals for nu in values]
         return self._extend(distribution, symmetric, thetas, [symmetric, *rivals])
 
     def fit(self, pooled: Pooled) -> Fit:
