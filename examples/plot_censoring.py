@@ -32,7 +32,8 @@ def simulate(seed):
     spread = np.sqrt(5 / rng.chisquare(5, 50))
     effects = 0.25 * spread[:, None] * rng.normal(size=(50, 2))
     log_c0, log_k = (list(TRUTH.values()) + effects)[X["id"]].T
-    return log_conc(X["hours"], log_c0, log_k) + 0.25 * spread[X["id"]] * rng.normal(size=len(X))
+    noise = 0.25 * spread[X["id"]] * rng.normal(size=len(X))
+    return (log_conc(X["hours"], log_c0, log_k) + noise).rename("log concentration")
 
 
 plain = SMSNNLMERegressor(
