@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import sksmsn
 from sksmsn import SMSNNLMERegressor, curves, datasets
+from sksmsn._solvers.linearised import search
 from sksmsn._solvers.linearised.multistart import Multistart
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -109,3 +110,16 @@ def test_kernels_compile_where_no_folder_can_be_written(tmp_path):
     assert Path(path).parent == copy
     assert float(moment) == pytest.approx(4 / (4 - 2))
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")
+@pytest.mark.parametrize(("truth", "stages"), [("skew-t", 1), ("normal", 2)])
+def test_stages_on_a_sample_give_the_same_fit(truth, stages, monkeypatch, capsys):
+    X, y = datasets.make_logistic_growth(2000, distribution=truth, random_state=0)
+    model = SMSNNLMERegressor(curves.logistic, random=["asym"], group_col="Subject")
+    coef, loglik = model.fit(X, y).coef_, model.loglik_
+    monkeypatch.setattr(search, "_SAMPLE", 500)
+    assert_allclose(model.set_params(verbose=1).fit(X, y).coef_, coef, rtol=1e-6)
+    assert model.loglik_ == pytest.approx(loglik, abs=1e-2)
+    # With no clear winner on the sample, the stages are repeated on all subjects.
+    assert capsys.readouterr().out.count("] normal:") == stages

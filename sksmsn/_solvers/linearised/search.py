@@ -1,11 +1,15 @@
 """The default solver: grow the model in stages, trying several starts at each."""
 
+import numpy as np
+
 from sksmsn._components.dispersion import has_light_tails
 from sksmsn._components.mixing import LAWS, Distribution
 from sksmsn._kernels.mixing import NORMAL
+from sksmsn._kernels.panel import LEVEL
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers import starts
 from sksmsn._solvers.linearised.alternation import Alternation, fit_at
+from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.linearised.multistart import LOOSE, Multistart, best_of, discounted_loglik
 from sksmsn._solvers.linearised.normal import fit_normal
 from sksmsn._solvers.pooled import Pooled
@@ -16,6 +20,8 @@ from sksmsn._utils.threads import CHUNK
 _MARGIN, _MOST_FOLLOWED = 3.0, 4
 #: Heavy tails that gain more than this over the normal law are not challenged by skew-normal.
 _CLEAR_GAIN = 5.0
+#: Among very many subjects the stages run on so many, who must have so many rows at every level.
+_SAMPLE, _EVERY_LEVEL = 8192, 100
 
 
 class Search:
@@ -24,6 +30,7 @@ class Search:
     def __init__(self, problem: Problem, structure: Structure, settings: Settings) -> None:
         self.problem, self.structure, self.settings = problem, structure, settings
         self.multistart = Multistart(problem, structure, settings)
+        self.lead = np.inf  # the least by which a stage's best has beaten a different fit
 
     def _screen(self, thetas: list[Parameters], expansion: Expansion) -> list[Parameters]:
         """Maximise every start on one linearisation, and keep the distinct, promising maxima."""
@@ -67,6 +74,9 @@ class Search:
         for simpler in contained:
             if discounted_loglik(simpler) > discounted_loglik(best) + 0.01:
                 best = simpler
+        gaps = [best.loglik - run.loglik for run in runs if run.loglik < best.loglik - 0.1]
+        gaps += [best.loglik - simpler.loglik for simpler in contained]
+        self.lead = min([self.lead, *gaps])
         self.settings.report(1, f"{distribution.name}: log-likelihood {best.loglik:.4f}")
         return best
 
@@ -92,7 +102,7 @@ class Search:
             thetas += [starts.tail_start(one.theta, law, nu) for one in rivals for nu in values]
         return self._extend(distribution, symmetric, thetas, [symmetric, *rivals])
 
-    def fit(self, pooled: Pooled) -> Fit:
+    def _grow(self, pooled: Pooled) -> Alternation:
         distribution, random = self.structure.distribution, self.structure.random
         normal, multimodal = fit_normal(self.multistart, pooled)
         best = normal
@@ -106,8 +116,34 @@ class Search:
             best = self._skewed(distribution, best, rivals)
         if multimodal and best is not normal:
             best = self.multistart.search_modes(best)
-        fit = self.multistart.polish(best)
-        theta = starts.embed(fit.theta, distribution, random)
+        return best
+
+    def _from_sample(self, pooled: Pooled) -> Alternation | None:
+        """Grow the model on a sample, and go on from there if every stage had a clear winner."""
+        problem, (law, skewed) = self.problem, self.structure.distribution
+        # A few outlying subjects can give a mixture another maximum, which a sample would miss.
+        if problem.n_subjects < 4 * _SAMPLE or len(law.starts) > 1 or not (law.starts or skewed):
+            return None
+        part = problem.take(problem.sample(_SAMPLE))
+        counts = np.count_nonzero(part.panel.design, axis=0).tolist()
+        if levels := len(self.structure.noise.levels):
+            counts += np.bincount(part.panel.marks[:, LEVEL].astype(int), None, 1 + levels).tolist()
+        if min(counts) < _EVERY_LEVEL:
+            return None
+        search = Search(part, self.structure, self.settings)
+        theta = (best := search._grow(pooled)).theta
+        if not (best.converged and search.lead > _CLEAR_GAIN):
+            return None
+        expansion = problem.linearise(problem.panel.population(theta.beta), theta, rough=True)
+        if not problem.is_defined(expansion, theta.noise.model):
+            return None
+        AitkenRelaxation(problem, theta, expansion).iterate(theta, 1, 1e-2)
+        run = self.multistart.run(theta, expansion)
+        return run if run.converged and run.n_iter > 1 else None
+
+    def fit(self, pooled: Pooled) -> Fit:
+        fit = self.multistart.polish(self._from_sample(pooled) or self._grow(pooled))
+        theta = starts.embed(fit.theta, self.structure.distribution, self.structure.random)
         if theta is fit.theta:
             return fit
         embedded = fit_at(self.problem, theta, fit.points, fit.converged, fit.n_iter)
