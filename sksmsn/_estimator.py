@@ -339,7 +339,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         population curve. With `correlation`, the forecast carries the subject's nearby residuals
         over, except at a time that was observed: there it is the subject's curve, as for a fresh
         replicate. Without `time_col`, new rows follow the subject's history in row order, unless
-        they begin by repeating all of it. A forecast is of the value before any censoring.
+        they begin by repeating all of it. A forecast is of the value before any censoring. Where
+        an exact fit's mean does not exist, the median stands in, with a warning.
 
         Parameters
         ----------

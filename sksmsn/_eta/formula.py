@@ -15,6 +15,7 @@ _KNOWN = {id(getattr(module, name)) for module in (np, math) for name in _SMOOTH
     id(np),
     id(math),
 }
+_VARIABLES = {*dis.haslocal, *dis.hasfree}
 _OPERATORS = {"+", "-", "*", "/", "**", "[]"}
 #: The instructions that move values about. Any other, such as a jump or a comparison, rules it out.
 _PLAIN = (
@@ -36,6 +37,14 @@ def _is_straight(code: CodeType) -> bool:
     rooted = any(step.argrepr == "**" for step in steps) and 0.5 in code.co_consts
     inner = any(isinstance(value, CodeType) for value in code.co_consts)
     return plain and not (rooted or inner) and set(read_code(code).attributes) <= set(_SMOOTH)
+
+
+def reads_first_argument(curve: Any) -> bool:
+    """Whether a function may read its first argument."""
+    if (function := plain_function(curve)) is None or not function.__code__.co_argcount:
+        return True
+    name, steps = function.__code__.co_varnames[0], dis.get_instructions(function.__code__)
+    return any(name in np.ravel(step.argval) for step in steps if step.opcode in _VARIABLES)
 
 
 def is_formula(curve: Any) -> bool:

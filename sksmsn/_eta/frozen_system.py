@@ -1,6 +1,6 @@
 """A system as it was at the time of a fit, and the checks that it gets."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -60,6 +60,23 @@ class FrozenSystem(FrozenCurve):
             )
         return result.astype(float)
 
+    def _check_arrays(self, piece: Piece, values: Floats, point: Floats) -> None:
+        """Refuse two mistakes that compile, and give wrong solutions."""
+        A, named = point[1:].copy(), dict(zip(self.names, values, strict=True))
+        leading = [A if one == "A" else point[0] for one in piece.leading]
+        with np.errstate(all="ignore"):
+            result = piece.function(*leading, **{k: named[k] for k in piece.named if k in named})
+        if not np.array_equal(A, point[1:]):
+            raise ValueError(
+                f"{piece.role} writes to A, which would change the states. Put the result in a "
+                "variable of its own, as in C = A[0] / V."
+            )
+        if piece.role == "rates" and isinstance(result, np.ndarray) and result.dtype.kind in "iu":
+            raise ValueError(
+                "rates returns an array of integers, which cuts the decimals off. Return a tuple, "
+                "or start from np.zeros(n_states)."
+            )
+
     def _results(self, values: Floats, point: Floats) -> Floats:
         results = [self._call(piece, values, point) for piece in self.function.pieces]
         return np.concatenate([np.zeros(0), *results])
@@ -88,6 +105,8 @@ class FrozenSystem(FrozenCurve):
             samples = curve._samples(checks.nudged(init, 0.01), panel)
             record = [(values, point, curve._results(values, point)) for values, point in samples]
             curve = replace(curve, record=record)
+            for piece in (one for one in curve.function.pieces if "A" in one.leading):
+                curve._check_arrays(piece, *record[0][:2])
         curve.check_rows(init, panel)
         curve._compare_compiled(curve.record)
         curve.native(init, panel.features_of(0), panel.events)  # which times it
@@ -140,6 +159,25 @@ class FrozenSystem(FrozenCurve):
                     )
         if system.rates is not None and self.record:
             self._check_assumptions(system.rates, phi, panel, doses)
+
+    def warn_of_idle_arguments(self, panel: Panel) -> None:
+        """Warn of an argument for doses that applies to none of these."""
+        system, events = self.function, panel.events
+        for slot, role in enumerate(DOSING):
+            if (given := system.options[role]) is None or given is False:
+                continue
+            code = {at.INFUSION_RATE: -1, at.INFUSION_DURATION: -2}.get(slot)
+            doses = events[events[:, at.KIND] % 2 == at.DOSE]
+            chosen = doses if code is None else doses[doses[:, at.RATE] == code]
+            targets = [*given] if isinstance(given, Mapping) else [] if code else [1]
+            if not (np.isin(chosen[:, at.COMPARTMENT], targets).any() if targets else len(chosen)):
+                need = f" has RATE {code}" if code else ""
+                place = f" goes into compartment {listing(targets)}" if targets else ""
+                fix = "Put a known duration in the column DUR. " * (code == -2)
+                warn(
+                    f"{role} has no effect, since no dose{place}{' and' * bool(place and need)}"
+                    f"{need}. {fix}Change the records, or leave {role} out."
+                )
 
     def _check_assumptions(self, rates: Piece, phi: Floats, panel: Panel, doses: Floats) -> None:
         values, point, _ = self.record[0]

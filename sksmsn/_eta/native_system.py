@@ -5,17 +5,40 @@ import copy
 import numpy as np
 
 from sksmsn._eta.compiling import SIGNATURE
+from sksmsn._eta.formula import is_formula, reads_first_argument
 from sksmsn._eta.native import Native, address_of_entry
 from sksmsn._eta.pieces import native_piece
 from sksmsn._eta.system import Logged, Piece, System
 from sksmsn._kernels.jit import c_function, require_jit
 from sksmsn._kernels.systems import layout as at
 from sksmsn._kernels.systems import stiff, walk
+from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Floats
+from sksmsn.exceptions import IntegrationWarning
 
 #: With no atol, a state is followed in relative terms down to this share of its peak: if the output
 #: reads it, and if not.
 _WATCHED, _HIDDEN = 1e-9, 1e-3
+#: The longest step as a share of the time, for rates that read it: if they are smooth, and if not.
+_SMOOTH, _BRANCHED = 0.2, 0.02
+
+
+def _longest_share(rates: Piece | None) -> float:
+    """A longer step could pass over a brief event, such as ``10 < t < 11``, without seeing it."""
+    if rates is None or not reads_first_argument(rates.function):
+        return np.inf
+    return _SMOOTH if is_formula(rates.function) else _BRANCHED
+
+
+def warn_if_moved(values: Floats, tight: Floats, allowed: Floats) -> None:
+    """Warn if the `tight` solution differs from `values` by more than is `allowed`."""
+    if (moved := abs(values - tight) > allowed).any():
+        warn(
+            f"The differential equations are solved too roughly for {moved.sum()} rows: "
+            f"{values[moved][0]:.6g} becomes {tight[moved][0]:.6g} with shorter steps. Lower rtol "
+            "and any atol in curves.ode, or set max_step below the briefest event in rates.",
+            IntegrationWarning,
+        )
 
 
 class NativeSystem(Native):
@@ -40,9 +63,13 @@ class NativeSystem(Native):
                 recipes.append((at.CONSTANT, 0))
                 constants[j] = quantity
         floors = np.where(watched, _WATCHED, _HIDDEN) * (system.atol is None)
-        acting = system.names(acting=True)
+        acting, share = system.names(acting=True), _longest_share(system.rates)
+        # A step's estimate of its error is far too low across a jump in the rates.
+        self._rtol = max(system.rtol * (0.01 if share == _BRANCHED else 1), 1e-13)
+        self.reads_time = share < np.inf
+        caps = system.max_step or np.inf, share
         self._arrays = {
-            at.TOLERANCES: np.array([system.rtol, system.atol or 0.0, *floors]),
+            at.TOLERANCES: np.array([self._rtol, system.atol or 0.0, *floors, *caps]),
             at.RECIPES: np.array(recipes, dtype=np.int64),
             at.CONSTANTS: constants,
             at.DYNAMIC: np.array([name in acting for name in columns] + [0], dtype=np.int64),
@@ -70,12 +97,18 @@ class NativeSystem(Native):
     def with_tolerances(self, factor: float) -> "NativeSystem":
         """Return the system with this multiple of its tolerances."""
         twin, plan, tolerances = copy.copy(self), self._state.copy(), self._arrays[at.TOLERANCES]
-        tolerances = tolerances * np.where(np.arange(len(tolerances)) < 2, factor, min(factor, 1))
+        factors = np.full(len(tolerances), min(factor, 1.0))
+        factors[:2], factors[-2:] = factor, 0.1 if factor < 1 else 1.0
+        tolerances = tolerances * factors
         twin._arrays = self._arrays | {at.TOLERANCES: tolerances}
         plan[at.TOLERANCES] = tolerances.ctypes.data
         plan[at.MAX_STEPS] *= 1 if factor > 1 else 10
         twin._state, twin.address = plan, plan.ctypes.data
         return twin
+
+    def tightened(self) -> "NativeSystem":
+        """Return a far more accurate twin. Loose tolerances may not bind, so it has its own."""
+        return self.with_tolerances(min(0.01, 1e-8 / self._rtol))
 
     def explain(self, phi: Floats, X: Floats, events: Floats) -> str:
         """Say where a subject's curve is undefined, and what can make it so."""

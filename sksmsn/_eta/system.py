@@ -112,6 +112,7 @@ class System:
     rtol: float = 0.0
     atol: float | None = None
     max_steps: int = 0
+    max_step: float | None = None
 
     @cached_property
     def pieces(self) -> list[Piece]:

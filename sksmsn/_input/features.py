@@ -68,9 +68,10 @@ def _arrange(table: Table, wanted: Wanted, pool: list[int]) -> list[int]:
 
 def _missing_argument(table: Table, name: str, pool: list[int]) -> ValueError:
     labels = [table.key(j) for j in pool]
+    hint = " For the time, use its column's name." if name == "t" else suggestion(name, labels)
     return ValueError(
         f"eta's argument {name!r} is neither a parameter with a value nor a column of X."
-        f"{suggestion(name, labels)} If it is a column, rename it or list eta's columns, in order, "
+        f"{hint} If it is a column, rename it or list eta's columns, in order, "
         f"in feature_cols. If it is a parameter, add it to init. X has {listing(labels)}."
     )
 

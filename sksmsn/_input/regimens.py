@@ -57,6 +57,10 @@ def _pack(regimens: list[Regimen], histories: Sequence[tuple[Any, ...]]) -> Floa
     parts = [part for one in regimens for part in (one._records, end)]
     np.concatenate(parts, out=events[:, : at.FIELDS])
     for j, names in enumerate(histories):
+        if "TIME" in names:  # which is the next record's, as in NONMEM
+            events[:, at.FIELDS + j] = np.where(
+                events[:, at.TIME] < np.inf, events[:, at.TIME], np.nan
+            )
         for one, start in zip(regimens if names else (), sizes.cumsum() - sizes, strict=False):
             if known := [one._names.index(name) for name in names if name in one._names]:
                 events[start : start + len(one._records), at.FIELDS + j] = one._history[:, known[0]]
@@ -93,6 +97,18 @@ def _check_history(
                 "changes in time, and the row's regimen recorded another value then. Transform it "
                 "before dosing.read_records or within the curve, or give the row a new Regimen."
             )
+        # Complex numbers sort by their real parts first.
+        following = np.searchsorted(
+            owner + 1j * events[:, at.TIME].clip(max=1e300), table + 1j * time
+        )
+        between = (events[following, at.TIME] > time) & (abs(history[following] - values) > 0)
+        if between.any():
+            row = int(between.argmax())
+            warn(
+                f"{column.title} has {column.show(layout.source(row))}, where the row's regimen "
+                f"has {history[following[row]]:g}, the value of its next record. The row's own "
+                "value is used. To follow the records, give each new row the next one's value."
+            )
 
 
 def read_regimens(
@@ -121,7 +137,7 @@ def read_regimens(
         within = np.lexsort((turn, time, table, occasion, layout.spread(layout.offsets[:-1])))
         layout = layout._replace(order=within if layout.order is None else layout.order[within])
         table, time, turn = table[within], time[within], turn[within]
-    for j in (j for j, names in enumerate(histories) if names):
+    for j in (j for j, names in enumerate(histories) if names and "TIME" not in names):
         _check_history(features[1 + j], layout, time, table, events, events[:, at.FIELDS + j])
     needed = (events[:, at.KIND] > 0) | (events[:, at.TIME] == np.inf)
     events = events[needed | ~np.isnan(events[:, at.FIELDS :]).all(axis=1)]

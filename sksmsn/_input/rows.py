@@ -15,7 +15,7 @@ from sksmsn._input.layout import (
     row_numbers,
     sort_by_time,
 )
-from sksmsn._input.marks import censor, read_marks
+from sksmsn._input.marks import censor, check_unused_limits, optional_limits, read_marks
 from sksmsn._input.pitfalls import check_duplicates, check_row_order, explaining_layout
 from sksmsn._input.regimens import find_regimens, read_regimens
 from sksmsn._input.schema import Schema, locate_columns
@@ -70,11 +70,15 @@ def _read(
         required += schema.error_cols
     required += [] if schema.regimen_col is None else [schema.regimen_col]
     limit_cols = [] if y is None else schema.limit_cols
-    positions = locate_columns(schema, table, required + limit_cols)
+    required += [key for key in limit_cols if key not in optional_limits(schema)]
+    positions = locate_columns(schema, table, required)
     marked = [key for key in schema.error_cols + limit_cols if key in positions]
     regimens = None if schema.regimen_col is None else positions[schema.regimen_col]
     if schema.histories is not None and regimens is None:  # a model fitted without doses
         regimens = find_regimens(table)
+    response = None if y is None else read_vector(y, "y", table.n_rows)[0]
+    if response is not None:
+        check_unused_limits(schema, table, response)
     ids = time = None
     if not ignore_ids:
         ids = id_column(table, positions.get(schema.group_col), groups)
@@ -94,7 +98,7 @@ def _read(
         covariates={key: table.column(positions[key]) for key in schema.levels},
         marked={key: table.column(positions[key]) for key in marked},
         regimens=None if regimens is None else table.column(regimens),
-        response=None if y is None else read_vector(y, "y", table.n_rows)[0],
+        response=response,
         ids=ids,
         time=time,
     )

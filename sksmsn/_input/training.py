@@ -8,7 +8,7 @@ from sksmsn._input.estimability import check_estimable
 from sksmsn._input.features import Wanted, choose_features, choose_system_columns
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
 from sksmsn._input.labels import describe_duplicates, near_duplicates
-from sksmsn._input.marks import describe_marks, marked_columns
+from sksmsn._input.marks import check_limits_reached, describe_marks, marked_columns
 from sksmsn._input.parameters import parameter_position
 from sksmsn._input.pitfalls import check_codes, wide_hint
 from sksmsn._input.rows import Rows, assemble
@@ -102,6 +102,7 @@ def read_training(
         ids=ids,
         time=None if time is None else table.column(time),
     )
+    check_limits_reached(schema, table, response, rows.panel)
     check_estimable(schema, rows, linear=linear)
     for j, found in levels.items():
         if found is None:

@@ -58,17 +58,26 @@ def fill_linearised_means(request: Request, phi: Floats, out: Floats, lo: int, h
 def fill_exact_means(
     request: Request, subjects: Ints, phi: Floats, weights: Floats, out: Floats
 ) -> None:
-    """Average over weighted nodes `phi`, of shape (subjects, nodes, k)."""
+    """Average over weighted nodes `phi`, of shape (subjects, nodes, k).
+
+    A mean is NaN where one unlikely node sets it, as happens where it does not exist.
+    """
     for j, i in enumerate(subjects):
         values = _responses(request, i, phi[j], np.zeros(phi.shape[1]), True)
         for row in range(len(values)):
-            total = mass = 0.0
+            total = mass = spread = largest = 0.0
             for s in range(phi.shape[1]):
                 # A far node of no weight can still overflow a mean, under heavy tails.
                 if weights[j, s] > 1e-9 and math.isfinite(values[row, s]):
                     total += weights[j, s] * values[row, s]
                     mass += weights[j, s]
-            out[request.future.offsets[i] + row] = total / mass
+            mean = total / mass
+            for s in range(phi.shape[1]):
+                if weights[j, s] > 1e-9 and math.isfinite(values[row, s]):
+                    term = weights[j, s] * abs(values[row, s] - mean)
+                    spread, largest = spread + term, max(largest, term * (weights[j, s] < 0.01))
+            unsound = largest > 0.2 * spread and largest > 1e-3 * abs(mean)
+            out[request.future.offsets[i] + row] = math.nan if unsound else mean
 
 
 @leaf

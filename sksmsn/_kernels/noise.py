@@ -23,7 +23,7 @@ def error_scale(model: int, theta: float, f: float) -> float:
     if model == COMBINED:
         return math.sqrt(1 + (theta * f) ** 2)
     if model == POWER:
-        return abs(f) ** theta
+        return abs(f) ** theta if f else 0.0
     return 1.0
 
 

@@ -146,13 +146,12 @@ def _check_integrator(model: Model) -> None:
     seen, theta = model.training, model.theta
     seen = seen.take(np.arange(0, seen.panel.n_subjects, 1 + seen.panel.n_subjects // 50))
     problem = model.problem(seen.panel, Threads())
-    # Loose tolerances may not bind at all, so a small share of them could change nothing either.
-    tight = model.curve.native.with_tolerances(min(0.01, 1e-8 / model.curve.function.rtol))
-    moves = problem.integrator_errors(theta, seen.points, tight)
+    moves = problem.integrator_errors(theta, seen.points, model.curve.native.tightened())
     if (largest := np.nan_to_num(moves).max()) > 0.01:
         warn(
             "The differential equations are solved too roughly: tighter tolerances move a fitted "
-            f"value by {largest:.2g} of the errors' scale. Lower rtol and any atol in curves.ode.",
+            f"value by {largest:.2g} of the errors' scale. Lower rtol and any atol in curves.ode, "
+            "or set max_step below the briefest event in rates.",
             IntegrationWarning,
         )
 

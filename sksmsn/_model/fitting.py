@@ -133,6 +133,7 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schem
     init = np.array([held.get(*pair) for pair in zip(schema.param_names, init, strict=True)])
     curve = curve.prepared(np.nan_to_num(init), schema.param_names, panel)
     if isinstance(curve, FrozenSystem):
+        curve.warn_of_idle_arguments(panel)
         return curve, schema, rows, start_system(curve, init, panel)
     if eta is not None and wanted is None and options.feature_cols is None and panel.X.shape[1] > 1:
         samples = [X for _, X in checks.scattered_subjects(panel, 2)]

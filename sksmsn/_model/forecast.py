@@ -1,11 +1,16 @@
 """Forecasts and intervals for new rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from sksmsn._eta.native_system import NativeSystem, warn_if_moved
 from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain
 from sksmsn._kernels import forecast as kernels
+from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.systems.layout import FIELDS
 from sksmsn._model import quick_intervals
 from sksmsn._model.model import Model
 from sksmsn._model.uncertainty import parameter_draws
@@ -15,6 +20,7 @@ from sksmsn._solvers.exact.nodes import Nodes, Sampler
 from sksmsn._solvers.exact.rules import Rule, sobol
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.interrupts import check_interrupt
+from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 
@@ -78,12 +84,57 @@ def _points(model: Model, panel: Panel, source: Ints) -> Floats:
     return np.where(source[:, None] < 0, population, model.known.points[source])
 
 
+def _check_unrecorded_changes(model: Model, rows: Rows, source: Ints) -> None:
+    """Warn of a known subject's new value in a column that its regimen has no history of."""
+    panel, known = rows.panel, model.known.panel
+    for j in (j for j, names in enumerate(model.schema.histories or ()) if names):
+        last = known.X[known.offsets[source + 1] - 1, 1 + j][panel.subject]
+        unrecorded = np.isnan(panel.events[panel.X[:, -2].astype(np.int64), FIELDS + j])
+        changed = abs(panel.X[:, 1 + j] - last) > 1e-6 * abs(last)
+        if (changed := changed & unrecorded & (source >= 0)[panel.subject]).any():
+            assert rows.ids is not None
+            row = changed.argmax()
+            warn(
+                f"Subject {plain(rows.ids[panel.subject[row]])!r} has {panel.X[row, 1 + j]:g} for "
+                f"{model.schema.feature_names[1 + j]!r}, but had {last[row]:g}. Its regimen has no "
+                "record of a change, so the new value is taken to have always held. To change it "
+                "from some time on, give read_records a record with EVID 2 that has the new value."
+            )
+
+
+def _own_curves(model: Model, rows: Rows, threads: Threads) -> tuple[Problem, Ints, Floats, Floats]:
+    """Return the problem, `_locate`'s positions, the subjects' parameters and their curves."""
+    problem, source = model.problem(rows.panel, threads), _locate(model, rows)
+    phi = _points(model, rows.panel, source)
+    values = problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
+    _check_unrecorded_changes(model, rows, source)
+    if isinstance(problem.curve, NativeSystem) and problem.curve.is_costly:
+        tight = replace(problem, curve=problem.curve.tightened()).evaluate(phi)
+        noise = row_scales(model.theta.noise, rows.panel, values) * model.theta.sigma2**0.5
+        warn_if_moved(values, tight, 0.01 * noise + 1e-6 * abs(model.training.panel.y).mean())
+    return problem, source, phi, values
+
+
+def _medians_for(unsound: np.ndarray, model: Model, rows: Rows, threads: Threads) -> Floats:
+    """Return the medians of the rows that have no mean."""
+    panel, correlated = rows.panel, bool(model.schema.correlation)
+    subjects = np.unique(panel.subject[unsound])
+    assert rows.ids is not None
+    warn(
+        f"For {unsound.sum()} rows, of the subjects {listing(map(plain, rows.ids[subjects]))}, the "
+        "forecast is the median. Their data leave a long tail open, as censoring can, so the mean "
+        "is set by the most extreme values or does not exist."
+    )
+    part = Rows(panel.take(subjects), rows.ids[subjects], panel.rows_of(subjects), None)
+    return quantiles(model, part, threads, np.array([0.5]), correlated, True)[
+        unsound[part.order], 0
+    ]
+
+
 @np.errstate(all="ignore")  # far nodes overflow, and get no weight
 def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     """Return the conditional mean for known subjects, and the population curve for others."""
-    problem, source = model.problem(rows.panel, threads), _locate(model, rows)
-    phi = _points(model, rows.panel, source)
-    out = problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
+    problem, source, phi, out = _own_curves(model, rows, threads)
     known = np.flatnonzero(source >= 0)
     if len(known) == 0 or not (model.exact or model.schema.correlation):
         return out
@@ -102,6 +153,8 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     else:
         past.over_curve(kernels.fill_linearised_means, request, points, values, calls=2)
     out[rows.panel.rows_of(known)] = values
+    if model.exact and (unsound := np.isnan(out)).any():
+        out[unsound] = _medians_for(unsound, model, rows, threads)
     return problem.require_finite(phi, out, "the subject's likely parameters")
 
 
@@ -113,9 +166,7 @@ def quantiles(
 
     Unless `plug_in`, the nodes are shared out among draws of the population parameters.
     """
-    problem, source = model.problem(rows.panel, threads), _locate(model, rows)
-    phi = _points(model, rows.panel, source)
-    problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
+    problem, source, phi, _ = _own_curves(model, rows, threads)
     request, points = _request(model, problem, source, phi)
     past, out = problem.on(request.past), np.empty((len(problem.panel.X), len(levels)))
     left = np.ones(len(points), dtype=bool)

@@ -20,6 +20,7 @@ def ode(
     rtol: float = 1e-6,
     atol: float | None = None,
     max_steps: int = 20_000,
+    max_step: float | None = None,
 ) -> System:
     """Return the curve of a system of ordinary differential equations, with or without doses.
 
@@ -52,6 +53,9 @@ def ode(
         far, which is 1e-9 if `output` reads the state and 1e-3 if not. So units do not matter.
     max_steps : int, default=20000
         The most steps from one row or dose to the next.
+    max_step : float, default=None
+        The longest step. Set it below the length of any brief event that `rates` builds from t.
+        Without it, an event is seen if it lasts over about 1% of the time at which it starts.
 
     Returns
     -------
@@ -72,8 +76,9 @@ def ode(
     options = dict(locals())
     check_count("n_states", n_states)
     check_count("max_steps", max_steps)
-    for name in ("rtol", "atol") if atol is not None else ("rtol",):
-        check_positive(name, options[name])
+    for name in ("rtol", "atol", "max_step"):
+        if name == "rtol" or options[name] is not None:
+            check_positive(name, options[name])
     if not 1e-13 <= rtol <= 0.01:
         raise ValueError(f"rtol must lie between 1e-13 and 0.01, not {rtol!r}.")
     n = int(n_states)
@@ -82,7 +87,7 @@ def ode(
         output=Piece.checked("output", output, ("A",), form="A, "),
         rates=Piece.checked("rates", rates, ("t", "A"), n, form="t, A, "),
         initial=None if initial is None else Piece.checked("initial", initial, (), n),
-        rtol=float(rtol), atol=atol, max_steps=int(max_steps),
+        rtol=float(rtol), atol=atol, max_steps=int(max_steps), max_step=max_step,
     )  # fmt: skip
 
 

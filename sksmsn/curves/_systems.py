@@ -8,6 +8,7 @@ import pandas as pd
 
 from sksmsn._eta.arguments import Arguments
 from sksmsn._eta.frozen_system import FrozenSystem, frozen_system
+from sksmsn._eta.native_system import warn_if_moved
 from sksmsn._eta.system import System
 from sksmsn._input import resolve_parameters
 from sksmsn._input.features import Wanted, choose_system_columns
@@ -76,6 +77,11 @@ def read_system(
         tuple(name for name in rest if rest[name]),
         tuple(name for name in rest if not rest[name]),
     ).given(table.labels or (), 0 if feature_cols is None else len(as_list(feature_cols)))
+    if system.rates is not None and "TIME" in set(system.rates.named) & set(arguments.columns):
+        raise ValueError(
+            "rates reads the column TIME, which would stand still between rows. Use its first "
+            "argument, t."
+        )
     acting = tuple(name in system.names(acting=True) for name in arguments.columns)
     wanted = Wanted(arguments.columns, repr(system), True, acting, bool(system.n_modes))
     if source == "init":
@@ -116,5 +122,9 @@ def evaluate_system(
     panel, order = in_runs(Panel(X, np.zeros(n), X[:, 0], rows, empty, rows[:0], empty, events))
     native, out = curve.prepared(phi, names, panel).native, np.empty(n)
     native.warn_if_slow()
-    out[order] = native(phi, panel.X, events)
+    out[order] = values = native(phi, panel.X, events)
+    if native.reads_time:
+        size = abs(values) + 1e-3 * abs(values[np.isfinite(values)]).max(initial=0)
+        tight = native.tightened()(phi, panel.X, events)
+        warn_if_moved(values, tight, max(100 * system.rtol, 1e-3) * size + 100 * (system.atol or 0))
     return out

@@ -59,7 +59,7 @@ class ConditionalFit:
             "distance": posterior.distance,
             "rows": sizes,
             "probability": probability,
-            "weight": posterior.weight,
+            "weight": self.subjects.posterior.weight,
         }
         if self.model.schema.has_limits:
             censored = np.bincount(panel.subject, self.rows.panel.sides != 0)
@@ -69,9 +69,15 @@ class ConditionalFit:
     def residuals(self) -> dict[str, Floats]:
         panel, posterior = self.complete.panel, self.subjects.posterior
         population = population_curve(self.model, panel, Threads())
-        fitted = self.model.problem(panel, Threads()).evaluate(posterior.phi)
-        root_weight = np.sqrt(posterior.weight)[panel.subject]
-        errors = self._whiten_errors((panel.y - fitted)[:, None], fitted)[:, 0]
+        problem = self.model.problem(panel, Threads())
+        fitted = near = problem.evaluate(posterior.phi)
+        root_weight = own_weight = np.sqrt(posterior.weight)[panel.subject]
+        if (censored := self.rows.panel.sides != 0).any():
+            # A drawn value needs a curve that has followed it, as a measured one's has.
+            near = np.where(censored, problem.evaluate(self.complete.points), fitted)
+            filled = np.sqrt(self.complete.posterior.weight)[panel.subject]
+            own_weight = np.where(censored, filled, root_weight)
+        errors = self._whiten_errors((panel.y - near)[:, None], near)[:, 0]
         void = np.where(panel.sides, np.nan, 1.0)
         columns: dict[str, Any] = {
             "observed": self.rows.panel.y,
@@ -79,11 +85,11 @@ class ConditionalFit:
             "population_residual": void * (panel.y - population),
             "population_standardized": void * root_weight * self._whiten_marginally(),
             "subject_fit": fitted,
-            "subject_residual": void * (panel.y - fitted),
-            "subject_standardized": void * root_weight * errors,
+            "subject_residual": void * (panel.y - near),
+            "subject_standardized": void * own_weight * errors,
         }
         if self.model.schema.has_limits:
-            columns["censored"] = self.rows.panel.sides != 0
+            columns["censored"] = censored
         return columns
 
     def _whiten_errors(self, values: Floats, fitted: Floats) -> Floats:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from sksmsn._components.mixing import LAWS
+from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.model import Model, Subjects
@@ -38,9 +39,13 @@ def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) 
     fitted = problem.evaluate(sampler.parameters(everyone, x[:, None])[:, 0])
     scales = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, fitted)
     residuals, sides, y = (panel.y - fitted) / scales, panel.sides, panel.y.copy()
-    prior = LAWS[theta.law].draw(theta.nu, _WEIGHTS, rng)
+    prior, timed = LAWS[theta.law].draw(theta.nu, _WEIGHTS, rng), model.schema.time_col is not None
+    # The draws follow the rows' contents, so that their order in X does not matter.
+    order = np.lexsort(
+        [panel.y, *panel.marks.T, *panel.features.T, panel.time * timed, panel.subject]
+    )
     for i in everyone:
-        rows = np.arange(*panel.offsets[i : i + 2])
+        rows = order[slice(*panel.offsets[i : i + 2])]
         known, rows = np.append(residuals[rows[sides[rows] == 0]], x[i]), rows[sides[rows] != 0]
         log_cdfs = special.log_ndtr(np.outer(np.sqrt(prior), sides[rows] * residuals[rows]))
         j = _choose(
@@ -55,13 +60,13 @@ def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) 
 def completed(model: Model, subjects: Subjects) -> Subjects:
     """Return the subjects with each censored response drawn from its conditional distribution.
 
-    The draws are the same on every call. Subjects keep the conditional means that the data give.
+    The draws are the same on every call. The posterior is that of the completed data.
     """
     panel, theta = subjects.panel, model.theta
     if not panel.is_censored:
         return subjects
     chosen, y = np.unique(panel.subject[panel.sides != 0]), panel.y.copy()
-    points, distance = subjects.points.copy(), subjects.posterior.distance.copy()
+    points, posterior = subjects.points.copy(), Posterior(*map(np.copy, subjects.posterior))
     y[panel.rows_of(chosen)] = _draw(
         model, panel.take(chosen), points[chosen], np.random.default_rng(0)
     )
@@ -73,5 +78,6 @@ def completed(model: Model, subjects: Subjects) -> Subjects:
     problem = model.problem(whole.take(chosen), Threads())
     points[chosen] = linearisation_points(problem, theta, points[chosen])
     expansion = problem.linearise(points[chosen], theta)
-    distance[chosen] = problem.posterior(theta, expansion).distance
-    return Subjects(subjects.ids, whole, points, subjects.posterior._replace(distance=distance))
+    for values, found in zip(posterior, problem.posterior(theta, expansion), strict=True):
+        values[chosen] = found
+    return Subjects(subjects.ids, whole, points, posterior)

@@ -51,7 +51,8 @@ def residuals(
         ``censored``
             Only if the model has limits. A censored row's ``observed`` is its limit. Its residuals
             use one draw from its distribution given the subject's data, the same on every call,
-            so that they show no false trend. They are NaN where its error has no scale.
+            and the subject's curve given those draws. So they show no false trend or fan. They are
+            NaN where its error has no scale.
 
     Notes
     -----

@@ -27,6 +27,8 @@ _STANDARD = (
 )  # fmt: skip
 #: What is left out of a file as a matter of course, and so needs no warning.
 _ROUTINE = ("comment and title lines", "columns with no name")
+#: Other tools' names for columns that would change the results.
+_LOOKALIKES = {"TINF": "DUR", "BQL": "BLQ", "BLOQ": "BLQ", "LOQ": "LLOQ", "CENSORING": "CENS"}
 _TOTALS = re.compile(r"((grand |sub)?totals?|sum|mean|median|average|overall|all):?", re.I)
 
 
@@ -153,14 +155,14 @@ def _subjects(cells: Cells) -> tuple[pd.Series, Ints]:
 def _history(
     others: dict[Any, Cells], firsts: Ints, course: Ints
 ) -> tuple[Floats, tuple[Any, ...]]:
-    """Return the values of the columns that change within a subject, and NaN where they do not."""
+    """Return the values of the columns that change within any subject."""
     columns = {}
     for name, cells in others.items():
         if not cells.is_text.any():
-            starts, subject = np.unique(firsts, return_inverse=True)
+            starts = np.unique(firsts)
             low, high = (pick.reduceat(cells.numbers, starts) for pick in (np.fmin, np.fmax))
-            if (changes := low < high).any():
-                values = pd.Series(np.where(changes[subject], cells.numbers, np.nan))
+            if (low < high).any():
+                values = pd.Series(cells.numbers)
                 columns[name] = values.groupby(course).bfill().groupby(firsts).ffill().to_numpy()
     return np.column_stack([np.empty((len(firsts), 0)), *columns.values()]), tuple(columns)
 
@@ -199,12 +201,26 @@ def _regimens(
     return regimens[which]
 
 
-def _filled(cells: Cells, firsts: Ints) -> pd.Series:
-    """Return a column, with a value that each subject gives only once on all of its rows."""
+def _filled(cells: Cells, firsts: Ints, rows: np.ndarray) -> pd.Series:
+    """Return a column at these rows. One given only at baseline or with doses is filled in."""
     values = cells.values()
-    if values.isna().any() and values.groupby(firsts).nunique().max() == 1:
-        return values.fillna(values.groupby(firsts).transform("first"))
-    return values
+    if (missing := values.isna().to_numpy()).any():
+        subjects = values.groupby(firsts)
+        if subjects.nunique().max() == 1 and not missing[firsts].any():
+            values = values.fillna(subjects.transform("first"))
+        elif missing[rows].all():
+            values = subjects.bfill().groupby(firsts).ffill()
+    return values[rows]
+
+
+def _check_lookalikes(others: dict[Any, Cells], taken: set[str]) -> None:
+    for name, cells in others.items():
+        standard = _LOOKALIKES.get(_key(name))
+        if standard and standard not in taken and np.nan_to_num(cells.numbers).any():
+            warn(
+                f"The column {name!r} is passed on unread. If it means {standard}, pass "
+                f"columns={{{standard!r}: {name!r}}}, and if not, columns={{{standard!r}: None}}."
+            )
 
 
 def _report(left_out: dict[str, list[Any]], unit: str) -> dict[str, str]:
@@ -262,6 +278,7 @@ def read_records(source: Any, columns: Any = None) -> tuple[pd.DataFrame, pd.Ser
     sheet = _as_sheet(source, mapping)
     found, others = _read_cells(sheet, mapping)
     sheet.columns.clear()
+    _check_lookalikes(others, {*found, *mapping})
     (ids, firsts), lines, left_out = _subjects(found["ID"]), found["ID"].lines, sheet.skipped
     dates = [(name, found[name], name in mapping) for name in DATES if name in found]
     time = read_times(found["TIME"], dates[-1] if dates else None, firsts)
@@ -271,6 +288,8 @@ def read_records(source: Any, columns: Any = None) -> tuple[pd.DataFrame, pd.Ser
     if "DV" in found and not found["DV"].is_missing[observed].all():
         y, rows, limits = read_responses(found, observed & ~ignored)
         holds = found["DV"].is_text | (np.nan_to_num(found["DV"].numbers) != 0)
+        for flag in (found[name] for name in ("BLQ", "CENS") if name in found):
+            holds |= observed & (np.nan_to_num(flag.numbers) != 0)
         left_out["observations with MDV 1"] = lines[observed & ignored & holds].tolist()
         left_out["observations with no DV"] = lines[observed & ~ignored & ~rows].tolist()
         left_out["values of DV on other records"] = lines[~observed & ~ignored & holds].tolist()
@@ -284,7 +303,7 @@ def read_records(source: Any, columns: Any = None) -> tuple[pd.DataFrame, pd.Ser
     table |= limits | {
         name: found[name].values()[rows] for name in ("CMT", "DVID") if name in found
     }
-    table |= {name: _filled(cells, firsts)[rows] for name, cells in others.items()}
+    table |= {name: _filled(cells, firsts, rows) for name, cells in others.items()}
     X = pd.DataFrame(table).reset_index(drop=True)
     X.attrs["left_out"] = _report(left_out, sheet.unit)
     return X, pd.Series(y, name=found["DV"].name if "DV" in mapping and "DV" in found else "DV")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sksmsn._kernels.systems import layout as at
+from sksmsn._utils.messages import warn
 from sksmsn._utils.typing import Floats
 
 #: The most doses that one record may add.
@@ -51,6 +52,20 @@ def _check_series(interval: Any, doses: Any, steady_state: bool, constant: bool)
         raise ValueError("interval does nothing for one dose. Give doses, or steady_state=True.")
 
 
+def _warn_of_replaced(records: Floats, in_first: np.ndarray) -> None:
+    """Warn if one term of a sum wipes out a dose of the other that is surely meant to stay."""
+    time, dosed = records[:, at.TIME], records[:, at.KIND] % 2 == at.DOSE
+    within = time + records[:, at.INTERVAL] * (records[:, at.STEADY] > 0)
+    for j in np.flatnonzero(records[:, at.STEADY] == 1):
+        recent = (time[:j] == time[j]) | (within[:j] > time[j])
+        if (dosed[:j] & recent & (in_first[:j] != in_first[j])).any():
+            warn(
+                f"The steady state at time {time[j]:g} replaces all that went before, and with it "
+                "a dose of the other regimen. To add to that dose, use steady_state=2."
+            )
+            return
+
+
 class Regimen:
     """A dosing history, which cannot be changed. Put it in the ``REGIMEN`` column of X.
 
@@ -71,10 +86,11 @@ class Regimen:
         The compartment or state that is dosed, from 1. For an oral model, 1 is the depot.
     rate, duration : float or "model", default=None
         Either makes each dose an infusion. "model" leaves it to the curve's argument of that name.
-    steady_state : bool, default=False
+    steady_state : bool or 2, default=False
         Begin at the steady state of this dose every `interval`, in place of all that went before.
         Only `doses` doses follow. With ``amount=0`` and a `rate`, begin at the steady state of a
-        constant infusion, which ends at `time`.
+        constant infusion, which ends at `time`. 2 adds the steady state to what went before, as
+        for an evening dose that differs from the morning one.
 
     Examples
     --------
@@ -104,10 +120,12 @@ class Regimen:
         compartment: int = 1,
         rate: Any = None,
         duration: Any = None,
-        steady_state: bool = False,
+        steady_state: bool | int = False,
     ) -> None:
         amounts = _numbers("amount", amount, 0)
-        _check_series(interval, doses, steady_state, rate is not None and not amounts.any())
+        if steady_state not in (False, True, 2):
+            raise ValueError(f"steady_state must be True, False or 2, not {steady_state!r}.")
+        _check_series(interval, doses, bool(steady_state), rate is not None and not amounts.any())
         if (
             isinstance(compartment, bool)
             or not isinstance(compartment, Integral)
@@ -117,7 +135,7 @@ class Regimen:
         fields = {
             at.TIME: _numbers("time", time), at.KIND: at.DOSE, at.AMOUNT: amounts,
             at.COMPARTMENT: compartment, at.INTERVAL: interval or 0, at.ADDITIONAL: doses - 1,
-            at.STEADY: bool(steady_state),
+            at.STEADY: int(steady_state),
         }  # fmt: skip
         fields[at.RATE], fields[at.DURATION] = _infusion(rate, duration)
         if len(sizes := {np.size(values) for values in fields.values()} - {1}) > 1:
@@ -172,6 +190,7 @@ class Regimen:
         later[tied, at.TURN] += 1 + self._records[:, at.TURN].max(initial=0)
         records = np.vstack([self._records, later])
         order = np.lexsort((records[:, at.TURN], records[:, at.TIME]))
+        _warn_of_replaced(records[order], order < len(self._records))
         parts = [pd.DataFrame(one._history, columns=list(one._names)) for one in (self, other)]
         history = pd.concat(parts).iloc[order].astype(float).bfill()
         names, occasion = tuple(history.columns), max(self._occasion, other._occasion)
@@ -218,6 +237,6 @@ def _describe(record: Floats) -> str:
         f"into {compartment:g}": compartment != 1,
         f"every {interval:g}": additional or (steady and interval),
         f"{'from' if additional or steady else 'at'} {time:g}": True,
-        "at steady state": steady,
+        "at steady state" + " on top" * (int(steady) == 2): steady,
     }
     return " ".join(text for text, shown in parts.items() if shown)

@@ -31,7 +31,7 @@ class LikelihoodRatioResult:
     pvalue : float
         The statistic's tail probability under χ²(df). NaN if the models are not nested.
     caveats : tuple of str
-        Each reason why that law does not hold.
+        Each reason why that distribution does not hold.
     likelihood : {"linearized", "exact"}
         The likelihood that both fits were put on.
     """
@@ -44,14 +44,17 @@ class LikelihoodRatioResult:
 
     @property
     def chi2_holds(self) -> bool:
-        """Whether the statistic follows the χ² law in large samples, as far as can be checked."""
+        """Whether the statistic is χ² in large samples, as far as can be checked."""
         return not self.caveats
 
     def __repr__(self) -> str:
         lines = [f"Likelihood ratio {self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4g}"]
         lines[0] += " (exact likelihood)" * (self.likelihood == "exact")
         if self.caveats:
-            lines += ["The χ² law does not hold:", *(f"* {caveat}" for caveat in self.caveats)]
+            lines += [
+                "The χ² distribution does not hold:",
+                *(f"* {caveat}" for caveat in self.caveats),
+            ]
         return "\n".join(lines)
 
 
@@ -84,8 +87,8 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioResult:
     """Test a fitted model against a larger one that contains it.
 
-    Where the χ² law does not hold, the result and a warning say why. That one curve is a special
-    case of another cannot be checked, and is taken on trust.
+    Where the χ² distribution does not hold, the result and a warning say why. That one curve is a
+    special case of another cannot be checked, and is taken on trust.
 
     Parameters
     ----------
@@ -134,6 +137,6 @@ def likelihood_ratio_test(
                 'is linearised elsewhere. Try a larger n_init, or likelihood="exact".'
             )
     if caveats:
-        warn(f"The χ² law does not hold for this test. {' '.join(caveats)}")
+        warn(f"The χ² distribution does not hold for this test. {' '.join(caveats)}")
     warn_of_shifts([largest_shift(small), largest_shift(large)], "fits", "The test")
     return LikelihoodRatioResult(statistic, df, pvalue, tuple(caveats), LIKELIHOODS[exact])

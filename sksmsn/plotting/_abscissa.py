@@ -57,3 +57,12 @@ def bin_rows(values: Floats, count: int) -> list[Ints]:
         middles = (np.cumsum(sizes) - sizes / 2) / len(values)
         codes = (middles * count).astype(np.int64)[codes]
     return [np.flatnonzero(codes == code) for code in np.unique(codes)]
+
+
+def split_at_gaps(values: Floats, bins: list[Ints]) -> list[Ints]:
+    """Cut in two each bin that spans a wide gap, with a few rows on either side of it."""
+    wide, parts = np.ptp(values[np.concatenate(bins)]) / 4, []
+    for rows in (one[np.argsort(values[one], kind="stable")] for one in bins):
+        gaps = np.diff(values[rows])[2:-2]
+        parts += np.split(rows, [3 + gaps.argmax()]) if gaps.max(initial=0) > wide else [rows]
+    return parts

@@ -3,28 +3,54 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.systems import layout as at
 from sksmsn._model import population, report
 from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
+from sksmsn.dosing._schedule import records_from
 from sksmsn.plotting._abscissa import Abscissa, choose_abscissa
 from sksmsn.plotting._canvas import entries, label, legend, log_scale, observations, panels
 from sksmsn.plotting._grid import fine_rows, series_of, span_of
 from sksmsn.plotting._groups import response_rows, split_rows
 
 
+def _leaders(panel: Panel, groups: list[Ints]) -> tuple[list[int], bool]:
+    """Return the subject whose rows each group's curve follows, and whether their doses agree.
+
+    It has the commonest doses, of those that all groups have if there are any, and the most rows.
+    """
+    subject, doses = panel.subject, np.zeros(panel.n_subjects, dtype=np.int64)
+    if len(panel.events):
+        tables = (
+            records_from(panel.events, int(first)) for first in panel.X[panel.offsets[:-1], -2]
+        )
+        keys = [table[table[:, at.KIND] > 0, : at.FIELDS].tobytes() for table in tables]
+        doses = pd.factorize(np.array(keys, dtype=object))[0]
+    members = [np.unique(subject[rows], return_counts=True) for rows in groups]
+    shared = np.all([np.isin(doses, doses[own]) for own, _ in members], axis=0)
+    ranks = [
+        (sizes, -doses[own] * shared[own], np.bincount(doses)[doses[own]], shared[own])
+        for own, sizes in members
+    ]
+    return [own[np.lexsort(rank)[-1]] for (own, _), rank in zip(members, ranks, strict=True)], bool(
+        shared.any()
+    )
+
+
 def _typical_rows(
-    panel: Panel, rows: Ints, abscissa: Abscissa, span: Floats | None
+    panel: Panel, rows: Ints, leader: int, abscissa: Abscissa, span: Floats | None
 ) -> tuple[Panel, Floats]:
     """Return a fine grid for a group's typical subject."""
-    subjects, firsts, sizes = np.unique(panel.subject[rows], return_index=True, return_counts=True)
-    own = rows[panel.subject[rows] == subjects[sizes.argmax()]]
+    subjects, firsts = np.unique(panel.subject[rows], return_index=True)
+    own = rows[panel.subject[rows] == leader]
     fine, grid, _ = fine_rows(panel, max(series_of(panel, own, abscissa), key=len), abscissa, span)
     fine.design[:] = panel.design[subjects].mean(axis=0)
     for j in range(panel.features.shape[1]):
@@ -51,7 +77,8 @@ def plot_population(
     """Plot the typical curve of each group with its confidence band, over the group's data.
 
     A group's curve has the mean of its subjects' covariate terms, the median of the curve's other
-    columns, and any regimen of its subject with the most rows.
+    columns. With doses, all curves follow the commonest regimen that the groups share. If they
+    share none, each follows one of its own. The legend says whose it is.
 
     Parameters
     ----------
@@ -89,27 +116,30 @@ def plot_population(
     abscissa = choose_abscissa(conditional, X, x)
     name, shown = response_rows(conditional, response)
     span, parts = span_of(conditional, abscissa, shown, x_range), split_rows(conditional, X, by)
+    if by is not None and by == fitted.schema.error_by and not shown.all():
+        raise ValueError("by names the responses, which have a plot each. Use response= instead.")
+    parts = [(title, rows[shown[rows]]) for title, rows in parts if shown[rows].any()]
+    leaders, alike = _leaders(panel, [rows for _, rows in parts])
+    whose = [f", doses of {fitted.schema.group_name} {conditional.ids[i]}" for i in leaders]
+    whose = whose if fitted.schema.regimen_col is not None else [""] * len(parts)
     spread = report.coefficient_spread(report.errors_of(fitted, "auto", model.n_jobs))
     levels = np.array([1 - confidence, 1 + confidence]) / 2
 
     (ax,) = panels(ax, 1, (6.2, 4.4))
     handles, names = [], []
     for j, (title, rows) in enumerate(parts):
-        if not len(rows := rows[shown[rows]]):
-            continue
-        fine, grid = _typical_rows(panel, rows, abscissa, span)
+        fine, grid = _typical_rows(panel, rows, leaders[j], abscissa, span)
         limits = population.confidence_band(fitted, fine, Threads(), *spread, levels)
         points = abscissa.values[rows], panel.y[rows], panel.sides[rows]
         observations(ax, *points, color=f"C{j}", alpha=0.3, label="Observed")
         band = ax.fill_between(grid, *limits.T, color=f"C{j}", alpha=0.25, linewidth=0)
         curve = population.population_curve(fitted, fine, Threads())
         handles.append((band, *ax.plot(grid, curve, color=f"C{j}")))
-        names.append(title or "Population")
+        names.append((title or "Population") + ("" if alike else whose[j]))
     if log:
         log_scale(ax, panel.y[shown])
     marks, mark_names = entries([ax])
-    legend(
-        ax, handles + marks, names + mark_names, title=f"Typical curve, {100 * confidence:g}% band"
-    )
+    heading = f"Typical curve, {100 * confidence:g}% band" + (whose[0] if alike else "")
+    legend(ax, handles + marks, names + mark_names, title=heading)
     label(ax, abscissa.name, name)
     return ax

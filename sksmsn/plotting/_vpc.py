@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from sksmsn._estimator import SMSNNLMERegressor
+from sksmsn._kernels.panel import UPPER
 from sksmsn._model.population import population_curve
 from sksmsn._model.simulation import check_limits_known
 from sksmsn._utils.arguments import as_generator, check_confidence, check_count
@@ -15,7 +16,7 @@ from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
-from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
+from sksmsn.plotting._abscissa import bin_rows, choose_abscissa, split_at_gaps
 from sksmsn.plotting._canvas import (
     VERBATIM,
     compress_tails,
@@ -177,7 +178,8 @@ def plot_vpc(
     bins, ends = list[Ints](), [0]
     for _, rows in parts:
         count = n_bins or int(np.clip(len(rows) // 12, 7 if len(parts) == 1 else 4, 12))
-        bins += [rows[one] for one in bin_rows(abscissa.values[rows], count)]
+        found = [rows[one] for one in bin_rows(abscissa.values[rows], count)]
+        bins += found if n_bins else split_at_gaps(abscissa.values, found)
         ends.append(len(bins))
     correction: Any = 1.0, 0.0
     if prediction_corrected:
@@ -200,7 +202,7 @@ def plot_vpc(
     name = fitted.schema.response_name + ", prediction-corrected" * prediction_corrected
 
     axes = panels(ax, len(parts), (6.6, 4.8) if len(parts) == 1 else (4.2, 4.2))
-    names = [f"{level:g} quantile" for level in levels]
+    names, shares = [f"{level:g} quantile" for level in levels], []
     for one, (title, rows), own in zip(axes, parts, map(slice, ends, ends[1:]), strict=True):
         points = abscissa.values[rows], values[rows], panel.sides[rows]
         observations(one, *points, color="0.55", zorder=1, label="Observed")
@@ -209,13 +211,14 @@ def plot_vpc(
         if log:
             log_scale(one, values[rows])
         one.set_title(title, fontsize="medium", **VERBATIM)
-        label(one, "" if fitted.schema.has_limits else abscissa.name, name)
-        if fitted.schema.has_limits:
+        limited = np.isfinite(panel.marks[rows, : UPPER + 1]).any()
+        label(one, "" if limited else abscissa.name, name)
+        if limited:
             strip, share = _draw_share(one, middles[own], lines[-1, own], bands[:, -1, own])
             label(strip, abscissa.name, "Censored")
-            handles.append(share)
+            shares = [share]
     marks, mark_names = entries(axes)
-    names += ["Share censored"] * fitted.schema.has_limits
+    handles, names = handles + shares, names + ["Share censored"] * len(shares)
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)} if len(axes) == 1 else {}
     on_figure = ax is None and len(axes) > 1
     legend(

@@ -104,9 +104,9 @@ def test_new_rows_between_and_beyond_changing_covariates():
     records, p = pd.DataFrame(rows, columns=kinetics.COLUMNS), {"cl": 1, "v": 10}
     X, curve = dosing.read_records(records)[0], curves.compartments(1, cl=clearance)
     new = X.iloc[[0, 0, 1, 0]].assign(TIME=[2, 7, 8, 13], WT=[50, 50, 120, 50])
-    for time, weight, ours in zip(
-        new["TIME"], new["WT"], curves.evaluate(curve, new, ONE), strict=True
-    ):
+    with pytest.warns(UserWarning, match="the value of its next record"):
+        values = curves.evaluate(curve, new, ONE)
+    for time, weight, ours in zip(new["TIME"], new["WT"], values, strict=True):
         alone = pd.concat(
             [records[records["TIME"] < time], records[1:2].assign(TIME=time, WT=weight)]
         )

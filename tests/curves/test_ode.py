@@ -238,3 +238,59 @@ def test_steady_states_of_nonlinear_rates_do_not_add():
     )
     with pytest.raises(ValueError, match="only for linear rates"):
         curves.evaluate(curves.ode(saturable, first, 1), dosing.read_records(records)[0], {"vm": 9})
+
+
+def test_saturated_elimination_stops_at_zero():
+    curve = curves.ode(lambda t, A, vmax, km: (-vmax * A[0] / (km + A[0]),), first, 1)
+    times = np.array([1.0, 24, 48])
+    for vmax, km in zip(np.linspace(3, 50, 30), np.geomspace(1e-5, 0.1, 30), strict=True):
+        expected = km * special.wrightomega(np.log(100 / km) + (100 - vmax * times) / km)
+        ours = curves.evaluate(curve, at(times, Regimen(100)), {"vmax": vmax, "km": km})
+        assert_allclose(ours, expected, atol=1e-3)
+
+
+def test_a_state_may_cross_zero():
+    spring = curves.ode(lambda t, A, w: (A[1], -w * w * A[0]), first, 2, lambda: (1.0, 0.0))
+    assert_allclose(curves.evaluate(spring, at([2, 20]), {"w": 1}), np.cos([2, 20]), atol=1e-4)
+
+
+def pulse(t, A, length, k=0.1):
+    return ((1.0 if 10 <= t < 10 + length else 0.0) - 0.1 * A[0],)
+
+
+def test_a_brief_event_is_seen_or_warned_of():
+    def expected(length):
+        return pytest.approx(10 * np.expm1(0.1 * length) * np.exp(-1.4), rel=1e-4)
+
+    assert curves.evaluate(curves.ode(pulse, first, 1), at([24]), {"length": 0.5}) == expected(0.5)
+    with pytest.warns(IntegrationWarning, match="set max_step"):
+        curves.evaluate(
+            curves.ode(pulse, first, 1), at([24] * 3, length=[0.011, 0.012, 0.02]), {"k": 0.1}
+        )
+    short = curves.ode(pulse, first, 1, max_step=0.005)
+    assert curves.evaluate(short, at([24]), {"length": 0.01}) == expected(0.01)
+
+
+def divides_in_place(A, k):
+    A[0] /= k
+    return A[0]
+
+
+def whole_numbers(t, A, k):
+    change = np.array([0])
+    change[0] = -k * A[0]
+    return change
+
+
+@pytest.mark.parametrize(
+    ("rates", "output", "message"),
+    [
+        (lambda t, A, k: (-k * A[0],), divides_in_place, "output writes to A"),
+        (whole_numbers, first, "an array of integers"),
+        (lambda t, A, k, TIME: (-k * TIME,), first, "Use its first argument, t"),
+        (lambda t, A, k: (-k,), lambda A, t: A[0] * t, "For the time, use its column's name"),
+    ],
+)
+def test_mistakes_that_would_compile(rates, output, message):
+    with pytest.raises(ValueError, match=message):
+        curves.evaluate(curves.ode(rates, output, 1), at([1], Regimen(1)), {"k": 2})

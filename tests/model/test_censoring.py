@@ -159,6 +159,8 @@ def test_proportional_errors_allow_a_censored_row_where_the_curve_is_zero():
     assert model.fit(X, y).loglik_ == pytest.approx(later.loglik_, abs=0.02)
     residuals = diagnostics.residuals(model)["population_standardized"]
     assert_array_equal(residuals.isna(), X["Time"] == 0)
+    power = model.set_params(error_model="power").fit(X, y)
+    assert_array_equal(power.predict_interval(X[:1]), [[0, 0]])
 
 
 def test_residuals_and_distances_keep_their_distributions():
@@ -171,6 +173,46 @@ def test_residuals_and_distances_keep_their_distributions():
     assert abs(last.mean()) < 0.2
     assert last.std() == pytest.approx(1, abs=0.15)
     assert stats.kstest(distances["probability"], "uniform").pvalue > 0.01
+
+
+def test_censored_rows_show_no_false_fan_in_any_row_order():
+    rng, X = np.random.default_rng(0), simulate(100, seed=0)[0]
+    y = rng.normal([5, -0.5], [1, 0.4], (100, 2))[X["id"]] * np.column_stack([X["t"] ** 0, X["t"]])
+    y, order = rng.normal(y.sum(axis=1), 0.2), rng.permutation(len(X))
+    model = SMSNNLMERegressor(random=["intercept", "t"], distribution="normal", group_col="id")
+    whole = diagnostics.residuals(model.fit(X, y))["subject_standardized"]
+    table = diagnostics.residuals(model.set_params(lower_limit=3).fit(X, y))
+    ours = table["subject_standardized"]
+    assert ours[y <= 3].std() == pytest.approx(whole[y <= 3].std(), rel=0.2)
+    shuffled = diagnostics.residuals(model, X.iloc[order], y[order])["subject_standardized"]
+    assert_allclose(shuffled.sort_index(), ours, atol=1e-3)
+
+
+def test_a_forecast_with_no_mean_is_the_median(data):
+    model = estimator("t", nu=4).fit(*data)
+    rows = pd.DataFrame({"id": [99], "t": [0.0]})
+    patient = model.condition(rows, [HIGH])
+    with pytest.warns(UserWarning, match="subjects 99, the forecast is the median"):
+        forecast = patient.predict(rows)
+    low, high = patient.predict_interval(rows, confidence=0.02, kind="curve", plug_in=True)[0]
+    assert low <= forecast[0] <= high
+
+
+def test_limits_that_miss_the_censored_values(data):
+    X, y = data[0], data[1].clip(2.2)
+    model = estimator("normal", lower_limit=2.2, upper_limit=None)
+    assert model.fit(X, y).loglik_ == pytest.approx(model.fit(X, np.float32(y)).loglik_, abs=0.01)
+    with pytest.warns(UserWarning, match="responses are 2.2, just inside lower_limit"):
+        model.set_params(lower_limit=2.199).fit(X, y)
+    with pytest.raises(ValueError, match="put the limit there"):
+        model.fit(X, np.where(y > 2.2, y, np.nan))
+    with pytest.raises(ValueError, match="holds True and False"):
+        model.set_params(lower_limit="blq").fit(X.assign(blq=y <= 2.2), y)
+    with pytest.warns(UserWarning, match="only zeros and ones"):
+        model.fit(X.assign(blq=1 * (y <= 2.2)), y)
+    model.set_params(group_col=0, feature_cols=[1], lower_limit=2)
+    with pytest.warns(UserWarning, match="not as a column's position"):
+        model.fit(X.assign(limit=2.2).to_numpy(), y)
 
 
 def test_scores_censor_the_forecasts(data, fitted):

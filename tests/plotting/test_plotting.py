@@ -349,6 +349,11 @@ def test_censored_rows_are_marked_and_their_share_is_checked():
     assert strip.lines[0].get_ydata()[0] == pytest.approx(np.mean(y <= 2))
 
 
+def test_a_bin_does_not_span_a_wide_gap(theoph):
+    for ax in plotting.plot_vpc(theoph, by="Dose", n_simulations=5):
+        assert ax.lines[1].get_xdata()[-1] > 23
+
+
 def test_only_plotting_needs_matplotlib():
     code = (
         "import sys; sys.modules['matplotlib'] = None\n"

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -112,9 +113,9 @@ def test_kernels_compile_where_no_folder_can_be_written(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
-@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")
 @pytest.mark.parametrize(("truth", "stages"), [("skew-t", 1), ("normal", 2)])
 def test_stages_on_a_sample_give_the_same_fit(truth, stages, monkeypatch, capsys):
+    warnings.filterwarnings("ignore", "The exact likelihood would move")
     X, y = datasets.make_logistic_growth(2000, distribution=truth, random_state=0)
     model = SMSNNLMERegressor(curves.logistic, random=["asym"], group_col="Subject")
     coef, loglik = model.fit(X, y).coef_, model.loglik_

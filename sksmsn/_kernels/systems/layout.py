@@ -22,6 +22,8 @@ ENTRY, N_STATES, N_PARAMETERS, N_COLUMNS, N_MODES, N_QUANTITIES, MAX_STEPS = ran
 INTEGRATE, EXPLICIT, RATES, INITIAL, OUTPUT = range(7, 12)
 #: and of these arrays: the tolerances, each quantity's kind and source, and which columns act on
 #: the state rather than on the output alone.
+#: The tolerances are rtol, atol, each state's share of its peak, and the longest step: in all,
+#: and as a share of the time.
 TOLERANCES, RECIPES, CONSTANTS, DYNAMIC = range(12, 16)
 PLAN_SIZE = 16
 #: The kinds of quantity: a constant, a value as it is or exponentiated, and a function's result.

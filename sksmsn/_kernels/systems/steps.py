@@ -8,12 +8,14 @@ import math
 from typing import Any
 
 from sksmsn._kernels.jit import leaf
-from sksmsn._kernels.pointers import floats_at
+from sksmsn._kernels.pointers import address_of, call_address, floats_at, shifted
 from sksmsn._kernels.systems.layout import (
     END,
     FAILED,
     MAX_STEPS,
+    N_STATES,
     NOW,
+    RATES,
     RETRIES,
     STEP,
     STEPS,
@@ -25,9 +27,7 @@ from sksmsn._kernels.systems.layout import (
 @leaf
 def allowed_error(memory: Memory, a: int, size: float, top: float) -> float:
     """Return the error allowed in state a at this size, where `top` is the largest state's."""
-    tolerances = floats_at(
-        memory.plan[TOLERANCES]
-    )  # rtol, atol, and each state's share of its peak
+    tolerances = floats_at(memory.plan[TOLERANCES])
     size = max(size, tolerances[2 + a] * memory.peak[a], 1e-12 * top)
     return tolerances[0] * size + tolerances[1] + 1e-300
 
@@ -39,13 +39,34 @@ def next_step(memory: Memory) -> float:
     numbers[STEPS] += 1
     if numbers[STEPS] > memory.plan[MAX_STEPS]:
         numbers[FAILED] = 1.0
-    return 0.0 if numbers[FAILED] else min(numbers[STEP], numbers[END] - numbers[NOW])
+    caps = shifted(floats_at(memory.plan[TOLERANCES]), 2 + memory.plan[N_STATES])
+    longest = min(caps[0], caps[1] * max(abs(numbers[NOW]), 0.01 * abs(numbers[END])))
+    return 0.0 if numbers[FAILED] else min(numbers[STEP], longest, numbers[END] - numbers[NOW])
+
+
+@leaf
+def _overshoot(memory: Memory, n: int, new: Any) -> float:
+    """Return the squared error of states that have crossed a zero at which their rates stop them.
+
+    Saturated elimination is a straight line, on which no error estimate sees the end coming.
+    """
+    square, rates = 0.0, shifted(memory.scratch, 9 * n)
+    for a in range(n):
+        beyond = new[a]
+        if beyond * memory.y[a] < 0:
+            new[a], values = 0.0, address_of(memory.values)
+            arguments = memory.numbers[NOW], address_of(new), values, address_of(rates)
+            call_address(memory.plan[RATES], arguments)
+            new[a] = beyond
+            if (rates[a] + memory.inflow[a]) * memory.y[a] >= 0:
+                square += (beyond / allowed_error(memory, a, abs(memory.y[a]), 0.0)) ** 2
+    return square
 
 
 @leaf
 def judge(memory: Memory, n: int, new: Any, step: float, square: float, order: float) -> bool:
     """Take the step to `new` or not, from its mean squared error, and choose the next."""
-    numbers = memory.numbers
+    numbers, square = memory.numbers, square + _overshoot(memory, n, new)
     shortest = 1e-14 * max(abs(numbers[NOW]), abs(numbers[END]))
     # At the limit a step is tried again at the same size, under a wider limit.
     limit = 4 * 2.0 ** numbers[RETRIES] if numbers[RETRIES] else 4.0

@@ -192,7 +192,7 @@ def _method(kind: str) -> str:
     law = "Student's t, widened for the degrees of freedom that maximum likelihood ignores"
     return (
         f"Standard errors are of the {kind} kind: {_SOURCES[kind]}. Intervals, and tests of "
-        f"zero, use {'the normal law' if kind == 'score' else law}."
+        f"zero, use {'the normal distribution' if kind == 'score' else law}."
     )
 
 
