@@ -1,61 +1,22 @@
 """What the model knows of a row besides its features: its limits, level and weight."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from sksmsn._input.column import Column, MissingValueError, plain
+from sksmsn._input.column import Column, plain
 from sksmsn._input.covariates import encode, label_levels
-from sksmsn._input.regimens import find_regimens
+from sksmsn._input.limits import LIMITS, limits_in, read_limit
 from sksmsn._input.schema import Schema
-from sksmsn._input.table import Table, is_position
-from sksmsn._kernels.panel import LEVEL, LOWER, UNIT, UPPER, Panel
-from sksmsn._utils.messages import warn
+from sksmsn._input.table import Table
+from sksmsn._kernels.panel import LEVEL, LOWER, UNIT, UPPER
 from sksmsn._utils.typing import Floats
-from sksmsn.dosing._responses import LIMIT_COLUMNS
-
-_LIMITS = {"lower_limit": (LOWER, -np.inf), "upper_limit": (UPPER, np.inf)}
-#: A response this near to its limit is at it, and tied ones this near are suspect.
-_ROUNDING, _NEAR = 2e-7, 0.005
-
-
-def _limit(table: Table, limit: Any, argument: str) -> tuple[Any, ...] | float | None:
-    """Return a number, or the key of a column in a tuple. A number is never a column."""
-    if limit is None:
-        return None
-    if isinstance(limit, Real) and not isinstance(limit, bool):
-        if np.isnan(float(limit)):
-            raise ValueError(f"{argument} is NaN. Give a number, a column's label or None.")
-        return float(limit)
-    if np.ndim(limit) and not isinstance(limit, tuple):
-        raise ValueError(
-            f"{argument} takes one number, or the label of a column of X. For a limit that differs "
-            "between rows, add it to X, so that it follows the rows through cross-validation."
-        )
-    if table.labels is None or is_position(limit):
-        raise ValueError(f"{argument}={limit!r} names a column, so X must be a data frame.")
-    return (table.key(table.position(limit, argument)),)
-
-
-def _short(label: Any) -> str:
-    """Return a label without the step's name that a ColumnTransformer puts in front."""
-    return str(label).rpartition("__")[2]
-
-
-def with_file_limits(table: Table, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options, with the limits that `read_records` found in place of None."""
-    labels = table.labels or ()
-    found = {_short(label): label for label in labels}
-    known = {name: found[column] for name, column in LIMIT_COLUMNS.items() if column in found}
-    unset = {name: label for name, label in known.items() if options.get(name) is None}
-    return dict(options) | (unset if unset and find_regimens(table) is not None else {})
 
 
 def describe_marks(table: Table, response: Column, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the schema's entries for the estimator's arguments of the same names."""
-    found: dict[str, Any] = {name: _limit(table, options.get(name), name) for name in _LIMITS}
+    found: dict[str, Any] = {name: read_limit(table, options.get(name), name) for name in LIMITS}
     for name in ("error_by", "weight_col"):
         if options.get(name) is not None:
             found[name] = table.key(table.position(options[name], name))
@@ -77,7 +38,7 @@ def describe_marks(table: Table, response: Column, options: Mapping[str, Any]) -
 
 def marked_columns(entries: Mapping[str, Any]) -> list[Any]:
     """Return the columns that `describe_marks` names."""
-    limits = [entries[name][0] for name in _LIMITS if isinstance(entries[name], tuple)]
+    limits = [entries[name][0] for name in LIMITS if isinstance(entries[name], tuple)]
     return limits + [entries[name] for name in ("error_by", "weight_col") if name in entries]
 
 
@@ -91,33 +52,6 @@ def _weights(column: Column) -> Floats:
     return weights
 
 
-def _limits_in(column: Column, name: str) -> Floats:
-    fix = "It takes each row's limit, on the scale of y, and not a flag for the censored rows."
-    if isinstance(column.values[0], bool | np.bool_):
-        raise ValueError(f"{column.title} ({name}) holds True and False. {fix}")
-    limits = column.numbers(infinite=True, missing=True)
-    if (limits == 0).any() and limits.any() and np.isin(limits, (-1, 0, 1)).all():
-        warn(f"{column.title} ({name}) holds only zeros and ones. {fix}")
-    return limits
-
-
-def optional_limits(schema: Schema) -> list[Any]:
-    """Return the columns of limits that a file of records lacks if nothing in it is censored."""
-    return [key for key in schema.limit_cols if _short(key) in LIMIT_COLUMNS.values()]
-
-
-def check_unused_limits(schema: Schema, table: Table, response: Column) -> None:
-    """Refuse rows that `read_records` found censored, if the model would take them as measured."""
-    for name, label in with_file_limits(table, {}).items():
-        if getattr(schema, name) is None:
-            limits = table.column(table.position(label, name)).numbers(infinite=True, missing=True)
-            if (limits == response.numbers()).any():
-                raise ValueError(
-                    f"These rows are censored by {label!r}, but the model was fitted with no "
-                    f"{name}. Fit it again on X.assign({label}=np.nan), so that it can take limits."
-                )
-
-
 def read_marks(
     schema: Schema, columns: Mapping[Any, Column], n_rows: int, with_limits: bool
 ) -> Floats:
@@ -125,12 +59,12 @@ def read_marks(
     if not schema.is_marked:
         return np.empty((n_rows, 0))
     marks = np.tile([-np.inf, np.inf, 0.0, 1.0], (n_rows, 1))
-    for name, (j, absent) in _LIMITS.items():
+    for name, (j, absent) in LIMITS.items():
         if with_limits and (limit := getattr(schema, name)) is not None:
             if isinstance(limit, tuple) and limit[0] not in columns:  # see `optional_limits`
                 continue
             if isinstance(limit, tuple):
-                limit = _limits_in(columns[limit[0]], name)
+                limit = limits_in(columns[limit[0]], name)
             marks[:, j] = np.where(np.isnan(limit), absent, limit)
     if (crossed := marks[:, LOWER] >= marks[:, UPPER]).any():
         row = int(crossed.argmax())
@@ -146,54 +80,3 @@ def read_marks(
     if schema.weight_col is not None and schema.weight_col in columns:
         marks[:, UNIT] /= np.sqrt(_weights(columns[schema.weight_col]))
     return marks
-
-
-def censor(response: Column, marks: Floats) -> Floats:
-    """Return the responses, with each that is beyond a limit at that limit."""
-    if not marks.shape[1]:
-        return response.numbers()
-    try:  # the log of a zero below the limit is an ordinary censored value
-        y = response.numbers(infinite=True)
-    except MissingValueError as error:
-        if not np.isfinite(marks[error.row, [LOWER, UPPER]]).any():
-            raise
-        raise MissingValueError.at(
-            error.row,
-            f"{response.title} has a missing value (NaN) at {response.where(error.row)}. If that "
-            "marks a censored value, put the limit there. Drop only rows that were not measured.",
-        ) from None
-    for limits in marks[:, LOWER], marks[:, UPPER]:  # one of the two may have been a float32
-        with np.errstate(invalid="ignore"):
-            y = np.where(abs(y - limits) < _ROUNDING * abs(limits), limits, y)
-    return response._replace(values=y.clip(marks[:, LOWER], marks[:, UPPER])).numbers()
-
-
-def check_limits_reached(schema: Schema, table: Table, response: Column, rows: Panel) -> None:
-    """Warn of signs that censored values have been taken as measured, or the reverse."""
-    for (name, (j, _)), side in zip(_LIMITS.items(), (1, -1), strict=True):
-        if (limit := getattr(schema, name)) is None:
-            continue
-        gaps = side * (rows.y - rows.marks[:, j])
-        limited, y = np.isfinite(gaps) & (gaps > 0), response.numbers(infinite=True)
-        values, counts = np.unique(side * rows.y[limited], return_counts=True)
-        tied = len(values) and counts[0] > max(2, np.sum(gaps == 0))
-        if isinstance(limit, tuple) and limit[0] in optional_limits(schema):
-            column = table.column(table.position(limit[0], name))
-            limits = column.numbers(infinite=True, missing=True)
-            if not (y == limits).any() and (tied or (side * y < side * limits).any()):
-                warn(
-                    f"No response equals its {limit[0]!r}, as read_records left the censored ones. "
-                    "If you have transformed y, transform that column alike."
-                )
-        elif tied and gaps[limited].min() < _NEAR * max(abs(values[0]), 0.2 * np.ptp(rows.y)):
-            warn(
-                f"{counts[0]} responses are {side * values[0]:.10g}, just inside {name}, and count "
-                "as measured. If they stand for censored values, give that number as the limit."
-            )
-        elif table.labels is None and limit in range(table.n_columns):
-            others = table.column(int(limit)).values
-            if np.sum((others == y) & (y != 0)) > 2 and np.all(side * y >= side * others):
-                warn(
-                    f"{name}={limit:g} is taken as a limit, not as a column's position. For a "
-                    "column of limits, pass a data frame and the column's label."
-                )

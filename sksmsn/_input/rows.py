@@ -15,7 +15,8 @@ from sksmsn._input.layout import (
     row_numbers,
     sort_by_time,
 )
-from sksmsn._input.marks import censor, check_unused_limits, optional_limits, read_marks
+from sksmsn._input.limits import censor, check_unused_limits, optional_limits
+from sksmsn._input.marks import read_marks
 from sksmsn._input.pitfalls import check_duplicates, check_row_order, explaining_layout
 from sksmsn._input.regimens import find_regimens, read_regimens
 from sksmsn._input.schema import Schema, locate_columns

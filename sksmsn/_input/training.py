@@ -8,7 +8,8 @@ from sksmsn._input.estimability import check_estimable
 from sksmsn._input.features import Wanted, choose_features, choose_system_columns
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
 from sksmsn._input.labels import describe_duplicates, near_duplicates
-from sksmsn._input.marks import check_limits_reached, describe_marks, marked_columns
+from sksmsn._input.limits import check_limits_reached
+from sksmsn._input.marks import describe_marks, marked_columns
 from sksmsn._input.parameters import parameter_position
 from sksmsn._input.pitfalls import check_codes, wide_hint
 from sksmsn._input.rows import Rows, assemble

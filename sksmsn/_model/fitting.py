@@ -18,7 +18,7 @@ from sksmsn._eta.frozen_system import FrozenSystem
 from sksmsn._eta.system import System
 from sksmsn._input import Rows, Schema, read_training, resolve_parameters, resolve_random
 from sksmsn._input.estimability import check_estimable
-from sksmsn._input.marks import with_file_limits
+from sksmsn._input.limits import with_file_limits
 from sksmsn._input.parameters import check_fixed, resolve_blocks, resolve_fixed
 from sksmsn._input.pitfalls import explaining_layout
 from sksmsn._input.table import Table

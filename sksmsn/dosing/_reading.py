@@ -10,13 +10,12 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from sksmsn._kernels.systems import layout as at
 from sksmsn._utils.messages import listing, unknown_choice, warn
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.dosing._cells import Cells, check_decimal_marks
 from sksmsn.dosing._clock import DATES, read_times
+from sksmsn.dosing._courses import filled, regimens_of
 from sksmsn.dosing._events import read_codes, read_events
-from sksmsn.dosing._regimen import Regimen
 from sksmsn.dosing._responses import LIMIT_COLUMNS, read_responses
 from sksmsn.dosing._text import Sheet, read_sheet
 
@@ -152,67 +151,6 @@ def _subjects(cells: Cells) -> tuple[pd.Series, Ints]:
     return ids, np.searchsorted(codes, codes)
 
 
-def _history(
-    others: dict[Any, Cells], firsts: Ints, course: Ints
-) -> tuple[Floats, tuple[Any, ...]]:
-    """Return the values of the columns that change within any subject."""
-    columns = {}
-    for name, cells in others.items():
-        if not cells.is_text.any():
-            starts = np.unique(firsts)
-            low, high = (pick.reduceat(cells.numbers, starts) for pick in (np.fmin, np.fmax))
-            if (low < high).any():
-                values = pd.Series(cells.numbers)
-                columns[name] = values.groupby(course).bfill().groupby(firsts).ffill().to_numpy()
-    return np.column_stack([np.empty((len(firsts), 0)), *columns.values()]), tuple(columns)
-
-
-def _regimens(
-    found: dict[str, Cells],
-    others: dict[Any, Cells],
-    records: Floats,
-    firsts: Ints,
-    rows: np.ndarray,
-) -> np.ndarray:
-    """Return the regimen of each of these rows. One lasts until its clock is set back."""
-    time, acts = records[:, at.TIME], records[:, at.KIND] > 0
-    new = np.arange(len(time)) == firsts
-    back = np.append(False, np.diff(time) < 0) & ~new
-    found["TIME"].refuse(
-        back & (records[:, at.KIND] < at.RESET),
-        "earlier than in the record before it. Sort each subject's records by time, add the dates "
-        "of clock times, or restart the clock with EVID 3 or 4.",
-    )
-    course = np.cumsum(new | back) - 1
-    # A record's turn rises each time that a dose follows a sample at the same time.
-    moment = new | np.append(True, np.diff(time) != 0)
-    rises = np.cumsum(acts & ~np.roll(acts, 1) & ~moment)
-    records[:, at.TURN] = rises - rises[moment][np.cumsum(moment) - 1]
-    history, names = _history(others, firsts, course)
-    bounds = np.append(np.flatnonzero(new | back), len(time))
-    keys = course[rows] * (len(time) + 1) + records[rows, at.TURN].astype(np.int64)
-    distinct, which = np.unique(keys, return_inverse=True)
-    regimens, tables, last = np.empty(len(distinct), dtype=object), (records, history), -1
-    for j, (number, turn) in enumerate(zip(*np.divmod(distinct, len(time) + 1), strict=True)):
-        start, stop = bounds[number : number + 2]
-        if number != last:
-            tables, last = (records[start:stop], history[start:stop]), number
-        regimens[j] = Regimen._of(*tables, names, int(turn), int(number - course[firsts[start]]))
-    return regimens[which]
-
-
-def _filled(cells: Cells, firsts: Ints, rows: np.ndarray) -> pd.Series:
-    """Return a column at these rows. One given only at baseline or with doses is filled in."""
-    values = cells.values()
-    if (missing := values.isna().to_numpy()).any():
-        subjects = values.groupby(firsts)
-        if subjects.nunique().max() == 1 and not missing[firsts].any():
-            values = values.fillna(subjects.transform("first"))
-        elif missing[rows].all():
-            values = subjects.bfill().groupby(firsts).ffill()
-    return values[rows]
-
-
 def _check_lookalikes(others: dict[Any, Cells], taken: set[str]) -> None:
     for name, cells in others.items():
         standard = _LOOKALIKES.get(_key(name))
@@ -299,11 +237,11 @@ def read_records(source: Any, columns: Any = None) -> tuple[pd.DataFrame, pd.Ser
         raise ValueError("No record is an observation. Check AMT, EVID and MDV.")
     left_out["subjects with no observation"] = ids[np.setdiff1d(firsts, firsts[rows])].tolist()
     table = {"ID": ids[rows], "TIME": time[rows]}
-    table["REGIMEN"] = _regimens(found, others, records, firsts, rows)
+    table["REGIMEN"] = regimens_of(found, others, records, firsts, rows)
     table |= limits | {
         name: found[name].values()[rows] for name in ("CMT", "DVID") if name in found
     }
-    table |= {name: _filled(cells, firsts, rows) for name, cells in others.items()}
+    table |= {name: filled(cells, firsts, rows) for name, cells in others.items()}
     X = pd.DataFrame(table).reset_index(drop=True)
     X.attrs["left_out"] = _report(left_out, sheet.unit)
     return X, pd.Series(y, name=found["DV"].name if "DV" in mapping and "DV" in found else "DV")
