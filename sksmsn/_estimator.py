@@ -368,7 +368,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         X : data frame or array-like of shape (rows, columns)
             The rows. A data frame needs no id column.
         groups : array-like of shape (rows,), default=None
-            Not used.
+            Not used. A string in this place is taken as `kind`.
         kind : {"typical", "median", "mean"}, default="typical"
             `eta` with the random effects at zero, or the median or mean of new subjects' curves at
             each row. With skewed, heavy tails the typical curve can lie far from most subjects.
@@ -378,6 +378,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (rows,)
         """
         check_is_fitted(self)
+        kind = groups if isinstance(groups, str) else kind
         check_choice("kind", kind, population.KINDS)
         rows = self._read(X, ignore_ids=True)
         with Threads(self.n_jobs) as threads:

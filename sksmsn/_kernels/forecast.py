@@ -60,7 +60,7 @@ def fill_exact_means(
 ) -> None:
     """Average over weighted nodes `phi`, of shape (subjects, nodes, k).
 
-    A mean is NaN where one unlikely node sets it, as happens where it does not exist.
+    A mean is NaN where it may not exist: one unlikely node sets it, or likely ones are not finite.
     """
     for j, i in enumerate(subjects):
         values = _responses(request, i, phi[j], np.zeros(phi.shape[1]), True)
@@ -76,7 +76,7 @@ def fill_exact_means(
                 if weights[j, s] > 1e-9 and math.isfinite(values[row, s]):
                     term = weights[j, s] * abs(values[row, s] - mean)
                     spread, largest = spread + term, max(largest, term * (weights[j, s] < 0.01))
-            unsound = largest > 0.2 * spread and largest > 1e-3 * abs(mean)
+            unsound = mass < 0.99 or (largest > 0.2 * spread and largest > 1e-3 * abs(mean))
             out[request.future.offsets[i] + row] = math.nan if unsound else mean
 
 

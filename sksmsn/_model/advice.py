@@ -14,7 +14,7 @@ from sksmsn._kernels.noise import CONSTANT, VANISHING
 from sksmsn._model.model import Model
 from sksmsn._solvers.exact.check import linearisation_shift
 from sksmsn._solvers.linearised.alternation import curvature_at
-from sksmsn._solvers.problem import Fit
+from sksmsn._solvers.problem import Fit, Rival
 from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.threads import Threads
 from sksmsn.exceptions import ApproximationWarning, IntegrationWarning
@@ -111,6 +111,16 @@ def explain_failure(model: Model, fit: Fit, max_iter: int) -> str:
     return f"{cause} Do not rely on its estimates. To mend it, {remedies}."
 
 
+def describe_rival(model: Model, rival: Rival) -> str:
+    j = rival.coefficient
+    return (
+        f"Other coefficients fit about as well, with {model.schema.coef_names[j]!r} at "
+        f"{rival.theta.beta[j]:.3g} and not {model.theta.beta[j]:.3g}, which the standard errors "
+        "do not allow for. Oral data can seldom tell absorption from distribution. Give init near "
+        "the values that you believe, hold one with fixed, or add intravenous doses."
+    )
+
+
 def _far_population(model: Model) -> str:
     """Say so if the typical curve lies to one side of nearly all the data."""
     panel, theta = model.training.panel, model.theta
@@ -136,7 +146,8 @@ def _far_population(model: Model) -> str:
 
 def cautions(model: Model) -> list[str]:
     """Return what is doubtful about a fit that has converged, other than its linearisation."""
-    return [text for text in (_OPEN_SCALE * model.open_scale, _far_population(model)) if text]
+    texts = _OPEN_SCALE * model.open_scale, model.rival, _far_population(model)
+    return [text for text in texts if text]
 
 
 def _check_integrator(model: Model) -> None:

@@ -23,9 +23,10 @@ from sksmsn._input.parameters import check_fixed, resolve_blocks, resolve_fixed
 from sksmsn._input.pitfalls import explaining_layout
 from sksmsn._input.table import Table
 from sksmsn._kernels.jit import explaining_numba
+from sksmsn._kernels.noise import VANISHING
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
-from sksmsn._model.advice import explain_failure
+from sksmsn._model.advice import describe_rival, explain_failure
 from sksmsn._model.model import Model, Subjects, problem_of
 from sksmsn._solvers import ecme
 from sksmsn._solvers.driver import SOLVERS, solve
@@ -142,6 +143,16 @@ def _read(options: Any, X: Any, y: Any, groups: Any) -> tuple[FrozenCurve, Schem
     return curve, schema, rows, init[None]
 
 
+def _check_zeros(options: Any, panel: Panel) -> None:
+    lag, zeros = options.eta.options["lag"], np.sum((panel.y == 0) & (panel.sides == 0))
+    if zeros and (lag is True or callable(lag)):
+        raise ValueError(
+            f"{zeros} responses are zero. A lag can bring the curve as near to them as it likes, "
+            f"so under error_model={options.error_model!r} the likelihood has no maximum. Censor "
+            'them with lower_limit, or use error_model="combined".'
+        )
+
+
 def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structure:
     distribution = resolve_distribution(options.distribution)
     # A fixed ν is ignored by the normal laws, so that one estimator can search over them all.
@@ -160,6 +171,8 @@ def _structure(options: Any, schema: Schema, rows: Rows, noise: Any) -> Structur
             "upper_limit, since censored rows would depend on each other. Set correlation=None; a "
             "further random effect can take up much of the correlation."
         )
+    if isinstance(options.eta, System) and noise.model in VANISHING:
+        _check_zeros(options, rows.panel)
     if len(noise.serial) and rows.panel.sizes.max() < 2:
         raise ValueError(
             f"correlation={options.correlation!r} needs subjects with several rows, and none has "
@@ -207,6 +220,8 @@ def _solve(
     )  # fmt: skip
     if not fit.converged:
         model = replace(model, failure=explain_failure(model, fit, settings.max_iter))
+    elif fit.rivals:
+        model = replace(model, rival=describe_rival(model, fit.rivals[0]))
     return model, fit
 
 

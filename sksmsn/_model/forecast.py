@@ -1,6 +1,7 @@
 """Forecasts and intervals for new rows."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from sksmsn._kernels.systems.layout import FIELDS
 from sksmsn._model import quick_intervals
 from sksmsn._model.model import Model
 from sksmsn._model.uncertainty import parameter_draws
-from sksmsn._solvers.exact.adaptive import at_modes, propose
+from sksmsn._solvers.exact.adaptive import at_modes, efficiency, propose
 from sksmsn._solvers.exact.integral import Integral
-from sksmsn._solvers.exact.nodes import Nodes, Sampler
+from sksmsn._solvers.exact.nodes import Nodes, Proposal, Sampler
 from sksmsn._solvers.exact.rules import Rule, sobol
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.interrupts import check_interrupt
@@ -27,6 +28,8 @@ from sksmsn._utils.typing import Floats, Ints
 #: A subject's new rows are taken this many at a time, which bounds the memory for its nodes.
 _BLOCK = 4096
 _MOST_NODES, _MOST_VALUES = 4096, 2_000_000
+#: Below this effective share, a draw's nodes have missed its posterior.
+_UNEVEN = 0.25
 
 
 def _locate(model: Model, rows: Rows) -> Ints:
@@ -120,15 +123,17 @@ def _medians_for(unsound: np.ndarray, model: Model, rows: Rows, threads: Threads
     panel, correlated = rows.panel, bool(model.schema.correlation)
     subjects = np.unique(panel.subject[unsound])
     assert rows.ids is not None
-    warn(
-        f"For {unsound.sum()} rows, of the subjects {listing(map(plain, rows.ids[subjects]))}, the "
-        "forecast is the median. Their data leave a long tail open, as censoring can, so the mean "
-        "is set by the most extreme values or does not exist."
-    )
     part = Rows(panel.take(subjects), rows.ids[subjects], panel.rows_of(subjects), None)
-    return quantiles(model, part, threads, np.array([0.5]), correlated, True)[
-        unsound[part.order], 0
-    ]
+    medians = quantiles(model, part, threads, np.array([0.5]), correlated, True)
+    medians = medians[unsound[part.order], 0]
+    if len(owners := panel.subject[unsound][np.isfinite(medians)]):
+        names = listing(map(plain, rows.ids[np.unique(owners)]))
+        warn(
+            f"For {len(owners)} rows, of the subjects {names}, the forecast is the median. Their "
+            "data leave a long tail open, as censoring can, so the mean is set by the most extreme "
+            "values or does not exist."
+        )
+    return medians
 
 
 @np.errstate(all="ignore")  # far nodes overflow, and get no weight
@@ -183,6 +188,29 @@ def quantiles(
     return problem.require_finite(phi, out, "the subject's likely parameters")
 
 
+def _draw_nodes(
+    sampler: Sampler, subjects: Ints, proposal: Proposal | None, rule: Rule, noisy: bool, salt: int
+) -> tuple[Floats, Floats, Floats]:
+    """Return each node's parameters, standardised new error and probability."""
+    if proposal is None:
+        nodes = sampler.draw(subjects, rule)
+    else:
+        nodes = sampler.draw_adapted(subjects, len(rule.points), proposal, noisy, salt)
+    errors = nodes.x[..., -1].copy() if noisy else np.zeros(nodes.x.shape[:2])
+    return sampler.parameters(subjects, nodes.x), errors, nodes.weights()[1]
+
+
+def _linearised_anew(sampler: Sampler, subjects: Ints) -> Sampler:
+    """Return a sampler of these subjects alone, for a draw that lies far from the fit."""
+    problem, theta = sampler.problem.take(subjects).alone(), sampler.theta
+    random, typical = theta.loadings.any(axis=1), problem.panel.population(theta.beta)
+    expansion = problem.linearise(np.where(random, sampler.expansion.phi[subjects], typical), theta)
+    for _ in range(3):
+        posterior = problem.posterior(theta, expansion)
+        problem.move(expansion, posterior.phi - expansion.phi, theta, posterior.weight, rough=True)
+    return Sampler(problem, theta, expansion)
+
+
 def _by_nodes(
     model: Model, past: Problem, request: kernels.Request, points: Floats, levels: Floats,
     noisy: bool, plug_in: bool,
@@ -209,13 +237,16 @@ def _by_nodes(
         weights = np.empty((len(subjects), len(thetas), share))
         for m, one in enumerate(samplers):
             check_interrupt()
-            if proposal is None:
-                mine = slice(m * share % len(rule.points), m * share % len(rule.points) + share)
-                nodes = one.draw(subjects, Rule(rule.points[mine], rule.log_weights[mine], rule.df))
-            else:
-                nodes = one.draw_adapted(subjects, share, proposal, noisy, salt=m)
-            errors = nodes.x[..., -1].copy() if noisy else np.zeros(nodes.x.shape[:2])
-            at, weights[:, m] = one.parameters(subjects, nodes.x), nodes.weights()[1]
+            first = m * share % len(rule.points)
+            own = Rule(rule.points[first:][:share], rule.log_weights[first:][:share], rule.df)
+            draw = partial(_draw_nodes, rule=own, noisy=noisy, salt=m)
+            at, errors, weights[:, m] = found = draw(one, subjects, proposal)
+            if len(thetas) > 1 and len(poor := np.flatnonzero(efficiency(found[2]) < _UNEVEN)):
+                near = _linearised_anew(one, subjects[poor])
+                again = draw(near, np.arange(len(poor)), proposal and proposal.take(poor))
+                better = efficiency(again[2]) > efficiency(found[2][poor])
+                for old, new in zip((at, errors, weights[:, m]), again, strict=True):
+                    old[poor[better]] = new[better]
             kernels.fill_values(
                 request._replace(theta=one.theta), subjects, at, errors, noisy, values[m]
             )

@@ -68,6 +68,7 @@ class Model:
     shift: Floats | None = None  # (p,): how far going exact would move β, in standard errors
     open_scale: bool = False  # whether σ² may rest on a few subjects that agree by chance
     failure: str = ""  # why the fit has not converged, and what may help
+    rival: str = ""  # what to say of other coefficients that fit about as well
     penalty: float = 0.0
     fixed: Floats | None = None  # (p,): the held coefficients' values, and NaN for the others
     #: What is costly to work out from the training data. It is shared with conditioned copies.

@@ -37,7 +37,7 @@ def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
         return subjects | {"marks": np.empty((len(subjects["y"]), 0)), "events": np.empty((0, 0))}
 
     blocks = np.arange(len(saved["random"])) if saved["diagonal"] else None
-    added = {"blocks": blocks, "levels": np.zeros((0, 3))}
+    added = {"blocks": blocks, "levels": np.zeros((0, 3)), "rival": ""}
     return saved | added | {key: widened(saved[key]) for key in ("training", "known")}
 
 
@@ -51,7 +51,7 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
 _ADDED = {
     "switched": "", "shift": None, "open_scale": False, "failure": "", "penalty": 0.0, "fixed": None
 }  # fmt: skip
-_SCALARS = ("blocks", "nu_estimated", "exact", "integration_tol", *_ADDED)
+_SCALARS = ("blocks", "rival", "nu_estimated", "exact", "integration_tol", *_ADDED)
 _ARRAYS = ("random", "steps", "scale", "order")
 _PANEL = ("X", "y", "time", "offsets", "design", "owner", "marks", "events")
 _POSTERIOR = ("loglik", "phi", "weight", "distance")

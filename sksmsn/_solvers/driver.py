@@ -146,7 +146,11 @@ def solve(
     if at is None or may_be_ridge(at):
         ridge = find_ridge(problem, fit.theta, fit.points)
         fit = fit._replace(converged=fit.converged and ridge is None, ridge=ridge)
-    if settings.likelihood != "exact" and at is not None and fit.converged:
+    # The linearised likelihood cannot judge a higher point at which it does not settle.
+    beaten = settings.likelihood == "auto" and any(
+        one.gain > 0 and not one.converged for one in fit.rivals
+    )
+    if settings.likelihood != "exact" and at is not None and fit.converged and not beaten:
         shift = linearisation_shift(problem, at, bool(random_kinks))
         return Outcome(fit, False, "", shift, _doubt_about_scale(problem, structure, fit, at))
     if settings.likelihood == "linearized":
@@ -155,6 +159,7 @@ def solve(
     switched = ""
     if settings.likelihood == "auto":
         switched = "did not converge" if fit.ridge is None else "came to rest on a ridge"
+        switched = "did not converge from its most promising start" if fit.converged else switched
         settings.report(1, f"the linearised fit {switched}, so the exact one takes over")
     scan += _scan_breaks(problem, structure, settings, fit, random_kinks if searching else {})
     apart = 0.5 * fit.scale[problem.panel.owner]

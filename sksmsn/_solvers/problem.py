@@ -76,6 +76,17 @@ class Curvature(NamedTuple):
     expansion: Expansion
 
 
+class Rival(NamedTuple):
+    """Another point that a search came to."""
+
+    theta: Parameters
+    points: Floats
+    gain: float  # its log-likelihood less the fit's, under the same distribution
+    converged: bool
+    held: bool = False  # whether a coefficient was held there, so that it is no maximum
+    coefficient: int = 0  # the one in which it differs most
+
+
 class Fit(NamedTuple):
     """A solver's result."""
 
@@ -87,6 +98,7 @@ class Fit(NamedTuple):
     n_iter: int
     ridge: Floats | None = None  # see `find_ridge`
     curvature: Curvature | None = None  # if the solver has it at hand
+    rivals: tuple[Rival, ...] = ()  # see `close_rivals`
 
     def objective(self, structure: Structure) -> float:
         """Return the log-likelihood with any penalty."""
@@ -348,8 +360,10 @@ class Problem:
 
     def require_finite(self, phi: Floats, values: Floats, where: str) -> Floats:
         """Return per-row `values`, or raise for the first subject that has one not finite."""
-        if np.isfinite(values).all():
+        # The log of a concentration is rightly minus infinity before the first dose arrives.
+        valid = values < np.inf if isinstance(self.curve, NativeSystem) else np.isfinite(values)
+        if valid.all():
             return values
-        i = self.panel.subject[np.argwhere(~np.isfinite(values))[0, 0]]
+        i = self.panel.subject[np.argwhere(~valid)[0, 0]]
         fix = "Check these rows of X, or write eta in parameters that cannot leave its domain."
         raise explain_failure(self.curve, phi[i], self.panel, i, where, fix)

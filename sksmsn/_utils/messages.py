@@ -32,6 +32,7 @@ def unknown_choice(what: str, value: object, choices: Iterable[object]) -> Value
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package, however deep the call."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("sksmsn."):
+    own = "sksmsn.", "numpy."  # whose errstate wraps some of our functions
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(own):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -153,8 +153,11 @@ def _start(
     sizing = free * np.isin(names, _STANDARD[:6])
     middle = shapes[len(shapes) // 2]
     here, smaller = evaluate(np.array([middle, middle + sizing]))
-    if (usable := (y > 0) & (here > 0)).sum() > 1 and np.allclose(here, np.e * smaller, atol=0):
-        gaps = np.log(evaluate(shapes)[:, usable].clip(1e-300) / y[usable])
+    logged = np.allclose(here, smaller + 1)
+    usable = np.isfinite(here) if logged else (y > 0) & (here > 0)
+    if usable.sum() > 1 and (logged or np.allclose(here, np.e * smaller, atol=0)):
+        values = evaluate(shapes)[:, usable]
+        gaps = values.clip(-690) - y[usable] if logged else np.log(values.clip(1e-300) / y[usable])
         shifts = np.median(gaps, axis=1)
         trials, losses = shapes + shifts[:, None] * sizing, abs(gaps - shifts[:, None]).mean(axis=1)
     else:

@@ -66,6 +66,7 @@ class ConditionalFit:
             columns["censored"] = censored.astype(np.int64)
         return pd.DataFrame(columns, index=pd.Index(self.ids, name=self.model.schema.group_name))
 
+    @np.errstate(invalid="ignore")  # a curve may be infinite at a row that stays censored
     def residuals(self) -> dict[str, Floats]:
         panel, posterior = self.complete.panel, self.subjects.posterior
         population = population_curve(self.model, panel, Threads())
@@ -96,7 +97,9 @@ class ConditionalFit:
         """Divide `values`, of shape (rows, columns), by σg and remove the serial correlation."""
         theta, panel = self.model.theta, self.rows.panel
         scale = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, np.ascontiguousarray(fitted))
-        values = np.ascontiguousarray(values / np.where(scale == 0, np.inf, scale)[:, None])
+        void = (self.complete.panel.sides != 0) | (scale == 0)
+        values = np.where(void[:, None], 0.0, values / np.where(void, 1.0, scale)[:, None])
+        values = np.ascontiguousarray(values)
         whiten(theta.noise, panel.time, panel.offsets, values)
         return values
 

@@ -71,9 +71,9 @@ def completed(model: Model, subjects: Subjects) -> Subjects:
         model, panel.take(chosen), points[chosen], np.random.default_rng(0)
     )
     whole = panel.without_limits()._replace(y=y)
-    # Where a curve of zero leaves an error no scale, there is nothing to draw.
+    # Where a curve of zero leaves an error no scale, or has no log, there is nothing to draw.
     fitted = model.problem(panel, Threads()).evaluate(points)
-    void = row_scales(theta.noise, panel, fitted) == 0
+    void = (row_scales(theta.noise, panel, fitted) == 0) | np.isinf(fitted) | ~np.isfinite(y)
     y[void], whole.marks[void] = panel.y[void], panel.marks[void]
     problem = model.problem(whole.take(chosen), Threads())
     points[chosen] = linearisation_points(problem, theta, points[chosen])

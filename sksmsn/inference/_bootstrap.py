@@ -1,6 +1,6 @@
 """The bootstrap: refit to simulated responses, or to subjects drawn with replacement."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -45,7 +45,7 @@ class BootstrapResult:
     estimates: pd.Series
     replicates: pd.DataFrame
     failures: pd.Series
-    coef_names: tuple[str, ...] = ()
+    coef_names: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def n_failed(self) -> int:
@@ -189,4 +189,6 @@ def bootstrap(
     names = index_of(quantities(fitted))
     replicates = pd.DataFrame([one[0] for one in successes], successes.index, names, dtype=float)
     original = pd.Series(estimates(fitted), names, name="estimate")
-    return BootstrapResult(kind, original, replicates, failures, fitted.schema.coef_names)
+    return BootstrapResult(
+        kind, original, replicates, failures, coef_names=fitted.schema.coef_names
+    )

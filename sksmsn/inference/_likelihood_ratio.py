@@ -1,6 +1,6 @@
 """The likelihood-ratio test between nested fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import stats
@@ -40,7 +40,7 @@ class LikelihoodRatioResult:
     df: int
     pvalue: float
     caveats: tuple[str, ...]
-    likelihood: str = "linearized"
+    likelihood: str = field(default="linearized", kw_only=True)
 
     @property
     def chi2_holds(self) -> bool:
@@ -139,4 +139,6 @@ def likelihood_ratio_test(
     if caveats:
         warn(f"The χ² distribution does not hold for this test. {' '.join(caveats)}")
     warn_of_shifts([largest_shift(small), largest_shift(large)], "fits", "The test")
-    return LikelihoodRatioResult(statistic, df, pvalue, tuple(caveats), LIKELIHOODS[exact])
+    return LikelihoodRatioResult(
+        statistic, df, pvalue, tuple(caveats), likelihood=LIKELIHOODS[exact]
+    )

@@ -34,7 +34,9 @@ def report_short(ids: np.ndarray, short: np.ndarray, k: int, consequence: str) -
     if short.any():
         warn(
             f"{short.sum()} of {len(ids)} subjects have k={k} rows or fewer and no earlier ones, "
-            f"so they {consequence}: {listing(map(plain, ids[short]))}. Lower k to include them."
+            f"so they {consequence}: {listing(map(plain, ids[short]))}."
+            + " Lower k to include them."
+            * (k > 1)
         )
 
 

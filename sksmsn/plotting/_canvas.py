@@ -129,8 +129,12 @@ def compress_tails(ax: Axes, values: Floats, which: str) -> None:
     for name in which:
         getattr(ax, f"set_{name}scale")("asinh", linear_width=bulk)
         axis = getattr(ax, f"{name}axis")
-        powers = 10.0 ** np.arange(np.ceil(np.log10(bulk)), np.log10(extreme) + 1)
-        powers = powers[:: 1 + len(powers) // 5]
-        axis.set_major_locator(FixedLocator([*-powers[::-1], 0, *powers]))
+        powers = 10.0 ** np.arange(np.floor(np.log10(bulk)), np.log10(extreme) + 1)
+        ticks = np.outer(powers, [1, 3] if len(powers) < 6 and values.min() >= 0 else [1]).ravel()
+        ticks = ticks[ticks > bulk / 2]
+        ticks = ticks[:: 1 + len(ticks) // 9 if values.min() >= 0 else 1 + len(ticks) // 5]
+        axis.set_major_locator(FixedLocator([*-ticks[::-1], 0, *ticks]))
+        if values.min() >= 0:
+            getattr(ax, f"set_{name}lim")(-0.2 * bulk, 1.3 * extreme)
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(NullLocator())

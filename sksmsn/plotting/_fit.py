@@ -77,7 +77,8 @@ def _trace(
     request = Rows(fine, history.ids, np.arange(len(grid)), None)
     limits = forecast.quantiles(model, request, threads, *band)
     curve = model.problem(fine, threads).evaluate(history.posterior.phi)
-    return _Trace(rows, doses, grid, curve, population_curve(model, fine, threads), limits)
+    parts = curve, population_curve(model, fine, threads), limits
+    return _Trace(rows, doses, grid, *(np.where(np.isinf(part), np.nan, part) for part in parts))
 
 
 def _draw(ax: Any, trace: _Trace, panel: Panel, abscissa: Abscissa, band_name: str) -> None:
@@ -173,6 +174,7 @@ def plot_fit(
         np.concatenate([part for one in series for part in (panel.y[one.rows], one.band.ravel())])
         for series in traces
     ]
+    heights = [values[~np.isnan(values)] for values in heights]
     alike = np.ptp(np.concatenate(heights)) < 3 * np.median([np.ptp(h) for h in heights])
     axes = panels(ax, len(chosen), (2.6, 2.2), sharex=True, sharey=bool(alike or log))
     for one, i, series in zip(axes, chosen, traces, strict=True):

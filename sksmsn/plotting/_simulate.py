@@ -11,13 +11,13 @@ from sksmsn.diagnostics._conditional import ConditionalFit
 
 
 def replicate_responses(conditional: ConditionalFit, rng: np.random.Generator) -> Floats:
-    """Draw y, with NaN where a heavy tail throws a subject out of the curve's domain."""
+    """Draw y, censored, with NaN where a heavy tail throws a subject out of the curve's domain."""
     model, panel = conditional.model, conditional.rows.panel
     effects, spread = draw_effects(model, panel.n_subjects, rng)
     with np.errstate(all="ignore"):
         phi = panel.population(model.theta.beta) + effects
         fitted = model.problem(panel, Threads()).evaluate(phi)
-        y = fitted + draw_errors(model, panel, fitted, spread, rng)
+        y = panel.clipped(fitted + draw_errors(model, panel, fitted, spread, rng))
     return np.where(np.isfinite(y), y, np.nan)
 
 

@@ -58,7 +58,7 @@ def _statistics(
 ) -> Floats:
     """Return each bin's quantiles, and last its share of censored rows."""
     panel = conditional.rows.panel
-    recorded = panel._replace(y=panel.clipped(y))
+    recorded = panel._replace(y=y)
     censored = recorded.sides != 0
     quantiles = _binned_quantiles(recorded.y * correction[0] + correction[1], bins, levels)
     return np.vstack([quantiles, [censored[rows].mean() for rows in bins]])
@@ -73,11 +73,24 @@ def _draw_quantiles(
         band = ax.fill_between(middles, low, high, color=color, alpha=0.22, linewidth=0)
         look: dict[str, Any] = {"color": color, "linestyle": style, "marker": marker}
         handles.append((band, *ax.plot(middles, line, markersize=3.5, **look)))
-    # Under heavy tails, a few points or a band's edge would squash everything else.
-    span = np.ptp(lines) or np.inf
-    bottom, top = ax.get_ylim()
-    ax.set_ylim(max(bottom, lines.min() - 0.6 * span), min(top, lines.max() + 0.6 * span))
     return handles
+
+
+def _frame(ax: Axes, lines: Floats, values: Floats) -> None:
+    """Keep the lines in view, which under heavy tails a few points or a band would squash."""
+    span, (bottom, top) = np.ptp(lines) or np.inf, ax.get_ylim()
+    near = values[(values > lines.min() - 2 * span) & (values < lines.max() + 2 * span)]
+    low = min(lines.min() - 0.6 * span, near.min(initial=np.inf) - 0.1 * span)
+    high = max(lines.max() + 0.6 * span, near.max(initial=-np.inf) + 0.1 * span)
+    ax.set_ylim(max(bottom, low), min(top, high))
+    if hidden := np.sum((values < low) | (values > high)):
+        place: dict[str, Any] = {
+            "transform": ax.transAxes,
+            "ha": "right",
+            "va": "top",
+            "fontsize": "small",
+        }
+        ax.text(0.98, 0.98, f"{hidden} of the points lie out of view", **place)
 
 
 def _draw_share(ax: Axes, middles: Floats, line: Floats, band: Floats) -> tuple[Axes, Any]:
@@ -117,8 +130,8 @@ def plot_vpc(
 
     The simulations keep the rows' design and covariates, and draw new subjects. If the model
     could have produced the data, each line stays mostly within its band. Points far beyond the
-    lines are left out of view. With limits, the simulations are censored as the data are, and a
-    strip below compares the shares of censored rows.
+    lines are left out of view, and counted. With limits, the simulations are censored as the data
+    are, and a strip below compares the shares of censored rows.
 
     Parameters
     ----------
@@ -183,7 +196,8 @@ def plot_vpc(
         ends.append(len(bins))
     correction: Any = 1.0, 0.0
     if prediction_corrected:
-        correction = _correction(population_curve(fitted, panel, Threads()), bins)
+        typical = population_curve(fitted, panel, Threads())
+        correction = _correction(np.where(np.isinf(typical), panel.y, typical), bins)
     check_limits_known(panel)
     simulated, lost = np.empty((n_simulations, len(levels) + 1, len(bins))), 0.0
     for replicate in simulated:
@@ -210,6 +224,8 @@ def plot_vpc(
         compress_tails(one, points[0], "x")
         if log:
             log_scale(one, values[rows])
+        else:
+            _frame(one, lines[:-1, own], values[rows])
         one.set_title(title, fontsize="medium", **VERBATIM)
         limited = np.isfinite(panel.marks[rows, : UPPER + 1]).any()
         label(one, "" if limited else abscissa.name, name)

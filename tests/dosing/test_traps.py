@@ -1,6 +1,8 @@
 """Records and forecasts that could be taken in another way than was meant."""
 
 import io
+import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,12 +10,13 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from sksmsn import SMSNNLMERegressor, curves, datasets, plotting
+from sksmsn import SMSNNLMERegressor, curves, datasets, diagnostics, plotting
 from sksmsn.dosing import Regimen, read_records
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 X, y = datasets.load_phenobarb(return_X_y=True)
+RANDOM = ["log_cl", "log_v", "log_ka"]
 RENAL = curves.compartments(1, cl=lambda log_cl, CR: np.exp(log_cl) * CR, v=1.0)
 
 
@@ -96,3 +99,51 @@ def test_groups_curves_follow_the_same_doses():
     ax = plotting.plot_population(model, rows, values, by="arm", ax=Figure().subplots())
     assert_allclose(ax.lines[1].get_xydata(), ax.lines[3].get_xydata())
     assert "doses of ID" in ax.get_legend().get_title().get_text()
+
+
+def oral_study(seed, typical, times, n=40, **options):
+    """Subjects that vary in clearance, volume and absorption, with 15% noise on the log scale."""
+    rng, logs = np.random.default_rng(seed), {f"log_{k}": np.log(v) for k, v in typical.items()}
+    curve = curves.compartments(1 + ("q" in typical), True, output=np.log, **options)
+    rows, spread = pd.DataFrame({"TIME": times, "REGIMEN": Regimen(100)}), (0.3, 0.25, 0.4)
+    values = []
+    for effects in rng.normal(0, spread, (n, 3)):
+        own = {name: logs[name] + b for name, b in zip(RANDOM, effects, strict=True)}
+        values.append(rng.normal(curves.evaluate(curve, rows, logs | own), 0.15))
+    rows = pd.concat([rows.assign(ID=i) for i in range(n)], ignore_index=True)
+    return estimator(curve, random=RANDOM), rows, np.concatenate(values), pd.Series(logs)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_absorption_like_distribution_is_right_or_warned_of(seed):
+    antibody = {"cl": 0.008, "v": 3, "q": 0.02, "v2": 2.5, "ka": 0.01}
+    times = 24 * np.array([0.25, 1, 2, 4, 7, 10, 14, 21, 28, 42, 56, 84])
+    model, rows, values, truth = oral_study(seed, antibody, times)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(rows, values)
+    assert caught or (abs(model.coef_ - truth) < 4 * model.standard_errors()[:5]).all()
+
+
+def test_a_swap_that_the_data_cannot_decide_is_named():
+    typical = {"cl": 5, "v": 20, "q": 10, "v2": 60, "ka": 4}
+    model, rows, values, _ = oral_study(0, typical, [0.1, 0.25, 0.5, 1, 2, 4, 8, 12, 24, 48])
+    with pytest.warns(UserWarning, match="Other coefficients fit about as well"):
+        model.set_params(random=[]).fit(rows, values)  # for which the two are the same curve
+    assert "Other coefficients" in str(pickle.loads(pickle.dumps(model)).summary())
+
+
+def test_the_log_of_nothing_before_a_lag():
+    typical = {"cl": 4, "v": 40, "ka": 1.2, "lag": 0.4}
+    model, rows, values, truth = oral_study(0, typical, [0.25, 0.5, 1, 2, 4, 8, 24], 20, lag=True)
+    plain = estimator(curves.compartments(1, True, lag=True), error_model="proportional")
+    with pytest.raises(ValueError, match="20 responses are zero"):
+        plain.fit(rows, np.exp(values))
+    model.set_params(lower_limit=-3).fit(rows, values)
+    assert model.coef_[3] == pytest.approx(truth["log_lag"], abs=0.1)
+    early = rows["TIME"] < 0.4
+    assert np.array_equal(np.isinf(model.predict(rows)), early)
+    assert model.score(rows, values) > 0.95
+    assert np.array_equal(diagnostics.residuals(model)["population_standardized"].isna(), early)
+    assert np.isfinite(plotting.plot_fit(model, ax=Figure().subplots())[0].get_ylim()).all()
+    plotting.plot_vpc(model, ax=Figure().subplots(), prediction_corrected=True, n_simulations=5)

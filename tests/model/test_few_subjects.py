@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from sklearn.base import clone
 
-from sksmsn import SMSNNLMERegressor, curves, datasets, inference
+from sksmsn import SMSNNLMERegressor, curves, datasets, dosing, inference
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -246,3 +246,18 @@ def test_the_summary_shows_only_figures_that_mean_something(fit_theoph):
     )
     assert f"{quartile * heavy.sigma2_**0.5:.4g} (robust" in str(summary)
     assert "nu=4" in str(summary)
+
+
+def test_a_weakly_determined_coefficient_leaves_intervals_accurate():
+    # A second compartment that the data hardly show sends some draws far from the fit.
+    X, y = datasets.load_theoph(return_X_y=True)
+    X = X.assign(REGIMEN=[dosing.Regimen(dose) for dose in X["Dose"]])
+    model = SMSNNLMERegressor(
+        curves.compartments(2, oral=True), random=["log_cl", "log_v"], distribution="normal",
+        group_col="Subject",
+    ).fit(X, y)  # fmt: skip
+    limits = model.predict_interval(X[X["Time"] == 0])  # where every curve is zero
+    assert_allclose(abs(limits), 1.96 * model.sigma2_**0.5, rtol=0.04)
+    assert_array_equal(
+        model.predict_population(X, "median"), model.predict_population(X, kind="median")
+    )

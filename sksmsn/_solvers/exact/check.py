@@ -16,7 +16,7 @@ from sksmsn._utils.typing import Floats
 
 #: All subjects are used up to this many, and an eighth of them beyond eight times that.
 _SAMPLE = 200
-_FEW, _DOUBTFUL, _STEPS = 100, (1.0, 2.0), 8
+_FEW, _DOUBTFUL, _STEPS = 100, (0.7, 2.0), 8
 _STEP = 1e-5
 #: A shift so large that a far smaller sample shows it beyond doubt.
 _PLAIN = 6.0

@@ -17,8 +17,9 @@ from sksmsn._solvers.exact.ascent import Ascent, fine, rough
 from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.pooled import Pooled
-from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
+from sksmsn._solvers.problem import Fit, Problem, Rival, Settings, Structure
 from sksmsn._solvers.ridges import find_ridge, hidden_steps
+from sksmsn._solvers.rivals import close_rivals, rough_errors
 from sksmsn._solvers.space import parameter_scale, resolution
 from sksmsn._utils.threads import CHUNK
 from sksmsn._utils.typing import Floats
@@ -121,6 +122,9 @@ class ExactSearch:
             self._first = self._last
         runs = [self._from_linearised(linearised)]
         runs += map(self._from_linearised, rivals)
+        for rival in linearised.rivals:
+            self._highest.clear()  # each is to be followed to its end
+            runs.append(self._grow(rival.theta, rival.points))
         gain = runs[0].loglik - (runs[0].first or -np.inf)
         # A costly curve takes minutes from a pooled start, so it needs more reason for one.
         costly = problem.curve.is_costly
@@ -133,6 +137,9 @@ class ExactSearch:
         top = max(map(_height_of, runs))
         close = [run for run in runs if _height_of(run) >= top - 0.01]
         best = max(close, key=lambda run: (len(close) > 1 and self._is_sound(run), _height_of(run)))
+        found = [
+            Rival(one.theta, one.points, one.loglik - best.loglik, one.converged) for one in runs
+        ]
         if self._first is not self._last:
             best.climb(self._last)
         theta = starts.embed(best.theta, self.structure.distribution, self.structure.random)
@@ -148,7 +155,12 @@ class ExactSearch:
         if converged:
             integral.warn_if_rough()
         n_iter = max(best.n_iter, 1)  # finding the start to be the maximum takes one
-        return Fit(theta, integral.posterior, points, scale, converged, n_iter, ridge)
+        others: tuple[Rival, ...] = ()
+        if pooled.rivals:
+            found += [one for one in linearised.rivals if one.held]
+            errors = rough_errors(problem, self.structure, theta, points)
+            others = close_rivals(theta.beta, errors, found)
+        return Fit(theta, integral.posterior, points, scale, converged, n_iter, ridge, None, others)
 
 
 def _height_of(run: Ascent) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.linearised.alternation import Alternation, DampedAlternation
 from sksmsn._solvers.linearised.modes import ModeSearch
-from sksmsn._solvers.problem import Fit, Problem, Settings, Structure
+from sksmsn._solvers.problem import Fit, Problem, Rival, Settings, Structure
 from sksmsn._utils.typing import Floats
 
 #: The tolerance at which rival starts are compared, and the iterations that each is first given.
@@ -36,6 +36,7 @@ class Multistart:
         # Restarts would get round a small max_iter, and take it for a sign of cycling.
         self._cut_short = settings.max_iter < _PATIENCE
         self._highest = -np.inf
+        self.rivals: tuple[Rival, ...] = ()  # of the normal fit
 
     def run(
         self, theta: Parameters, expansion: Expansion, kind: type[Alternation] = Alternation,

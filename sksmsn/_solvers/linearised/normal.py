@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from sksmsn._kernels.records import Noise
 from sksmsn._solvers import starts
 from sksmsn._solvers.linearised.alternation import Alternation
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.linearised.multistart import Multistart
 from sksmsn._solvers.pooled import Pooled
+from sksmsn._solvers.problem import Rival
+from sksmsn._solvers.rivals import APART, close_rivals, rough_errors
 from sksmsn._utils.threads import CHUNK
 from sksmsn._utils.typing import Floats
 
@@ -32,6 +36,34 @@ def _start_from(
         wide = theta._replace(loadings=width * theta.loadings)
         AitkenRelaxation(problem, wide, expansion).iterate(wide, 20, 1e-2)
     return [multistart.run(theta, expansion, known=known)]
+
+
+def _rivals(
+    multistart: Multistart, pooled: Pooled, best: Alternation, runs: list[Alternation]
+) -> tuple[Rival, ...]:
+    """Judge the runs' ends, and points towards their starts, since a valley may lead there."""
+    problem, structure, beta = multistart.problem, multistart.structure, best.theta.beta
+    errors, held = rough_errors(problem, structure, best.theta, best.expansion.phi), []
+    for start in (pooled.beta, *pooled.rivals):
+        gaps = abs(start - beta) / errors
+        shares = (1.0, 1.1 * APART / gaps.max()) if gaps.max() > 1.1 * APART else ()
+        for near in (beta + share * (start - beta) for share in shares):
+            part = problem.holding(np.where(gaps == gaps.max(), near, problem.held))
+            found = _start_from(
+                Multistart(part, structure, multistart.settings), near, structure.noise
+            )
+            held += [run for run in found if run.converged]
+    ends = [
+        Rival(
+            run.closest.theta,
+            run.closest.points,
+            run.closest.loglik - best.loglik,
+            run.converged,
+            run in held,
+        )
+        for run in runs + held
+    ]
+    return close_rivals(beta, errors, ends)
 
 
 def fit_normal(multistart: Multistart, pooled: Pooled) -> tuple[Alternation, bool]:
@@ -62,10 +94,10 @@ def fit_normal(multistart: Multistart, pooled: Pooled) -> tuple[Alternation, boo
     for beta in pooled.rivals:
         runs += _start_from(multistart, beta, noise)
     best = multistart.restart(runs, runs[0].space.origin)
-    if (
-        multistart.problem.curve.is_costly
-    ):  # a search costs dozens of probes, so two must call for it
+    if multistart.problem.curve.is_costly:  # a search costs dozens of probes, so two must ask
         multimodal = multimodal and multistart.has_other_modes(best)
     best = multistart.search_modes(best) if multimodal else best
+    if pooled.rivals:
+        multistart.rivals = _rivals(multistart, pooled, best, runs)
     multistart.settings.report(1, f"normal: log-likelihood {best.loglik:.4f}")
     return best, multimodal

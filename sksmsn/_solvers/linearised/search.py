@@ -151,4 +151,5 @@ class Search:
 
 
 def fit_newton(problem: Problem, structure: Structure, settings: Settings, pooled: Pooled) -> Fit:
-    return Search(problem, structure, settings).fit(pooled)
+    search = Search(problem, structure, settings)
+    return search.fit(pooled)._replace(rivals=search.multistart.rivals)
