@@ -1,10 +1,13 @@
 """The closed forms and the dosing rules, against matrix exponentials."""
 
+import warnings
+
 import kinetics
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from sksmsn import SMSNNLMERegressor, curves, dosing
 from sksmsn.dosing import Regimen
@@ -133,11 +136,27 @@ def test_it_starts_itself_in_any_units(n, oral, unit):
     truth = logs({name[4:]: p[name[4:]] for name in curve.param_names})
     X, y = simulate(curve, truth, unit)
     options = {"random": ["log_cl"], "distribution": "normal", "error_model": "proportional"}
+    warnings.filterwarnings("ignore", "Other coefficients fit about as well")  # see the next test
     ours, best = (
         SMSNNLMERegressor(curve, init=init, group_col="ID", **options).fit(X, y)
         for init in (None, truth)
     )
     assert ours.loglik_ == pytest.approx(best.loglik_, abs=0.01)
+
+
+def test_a_plateau_that_the_standard_errors_miss_is_warned_of():
+    curve = curves.compartments(2, oral=True)
+    X, y = simulate(curve, logs({"cl": 3, "v": 10, "q": 8, "v2": 15, "ka": 2.5}))
+    model = SMSNNLMERegressor(
+        curve, random=["log_cl"], distribution="normal", error_model="proportional", group_col="ID"
+    )
+    with pytest.warns(UserWarning, match="about as well, with 'log_v'"):
+        model.fit(X, y)
+    # Six standard errors away, a quadratic likelihood would have fallen by 18.
+    far = model.coef_[1] - 6 * model.standard_errors()["log_v"]
+    init = dict(zip(model.coef_names_, model.coef_, strict=True)) | {"log_v": far}
+    held = clone(model).set_params(init=init, fixed={"log_v": far}, likelihood="exact").fit(X, y)
+    assert held.loglik_ > model.loglik_ - 3.5
 
 
 def test_a_lag_is_estimated():
