@@ -26,8 +26,9 @@ from sksmsn._utils.typing import Floats, Ints
 
 #: The seconds that one call of a kernel should take at most.
 _LONGEST = 0.1
-#: The seconds of work above which even a few subjects are shared among threads.
-_WORTH_SHARING = 3e-4
+#: The seconds of work above which even a few subjects are shared among threads, and above which
+#: each thread takes several turns, to even out subjects of unequal cost.
+_WORTH_SHARING, _WORTH_EVENING = 3e-4, 0.02
 _NO_SIGMAS = np.zeros(0)
 
 
@@ -216,8 +217,10 @@ class Problem:
         size = self.n_subjects if size is None else size
         threads = self.threads if self.threads.count == 1 or curve.is_compiled else Threads()
         most = min(chunk if bounded else size, 1 + int(_LONGEST / seconds))
-        if threads.count > 1 and size * seconds > _WORTH_SHARING:
-            most = min(most, -(-size // (threads.count * (1 + 3 * curve.is_costly))))
+        # A cheap curve's timing is mostly the overhead of calling it from Python.
+        work = size * seconds * (1.0 if curve.is_costly else 0.1)
+        if threads.count > 1 and work > _WORTH_SHARING:
+            most = min(most, -(-size // (threads.count * (4 if work > _WORTH_EVENING else 1))))
         results = threads.over(size, kernel, *args, chunk=chunk, most=most) if size else []
         curve.warn_if_slow(again=False)
         return results

@@ -18,6 +18,8 @@ from sksmsn._utils.typing import Floats, Ints
 T = TypeVar("T")
 #: The most nodes in a batch, and the most residuals that one call of a kernel holds at once.
 _BATCH_NODES, _MOST_CELLS = 40_000, 4_000_000
+#: From so many, a lone subject's nodes are shared among threads.
+_MANY_NODES = 4096
 #: A spread that one subject's data could hardly detect, in its standard errors.
 _WEAK = 0.3
 #: How much an adapted rule's tails are widened, in 1 / df, along its first and its later axes.
@@ -110,8 +112,22 @@ class Sampler:
             halves = [self.weigh(subjects, half.copy()) for half in np.array_split(x, 2, axis=1)]
             return Density(*map(np.hstack, zip(*halves, strict=True)))
         density = Density(np.empty(x.shape[:2]), np.empty(x.shape[:2]))
-        weigh_nodes(self.batch(subjects), x, density)
+        batch = self.batch(subjects)
+        self._over_nodes(lambda x, *out: weigh_nodes(batch, x, Density(*out)), 1, x, *density)
         return density
+
+    def _over_nodes(self, kernel: Callable[..., None], calls: int, *arrays: Floats) -> None:
+        """Call a kernel on arrays that begin (subjects, nodes), in parts if one subject has many.
+
+        One stubborn subject can need more nodes than all the others together.
+        """
+        subjects, size = arrays[0].shape[:2]
+        if subjects > 1 or size < _MANY_NODES:
+            return kernel(*arrays)
+        self.problem.over_curve(
+            lambda lo, hi: kernel(*(array[:, lo:hi] for array in arrays)),
+            calls=calls, size=size, chunk=size,
+        )  # fmt: skip
 
     def place(self, subjects: Ints, rule: Rule) -> tuple[Floats, Floats, Density]:
         """Return nodes on the linearised posteriors, their log weights, and its density."""
@@ -145,7 +161,11 @@ class Sampler:
         x, log_volume = np.empty(scores.shape), np.empty(log_weights.shape)
         axes, steps = curved.Axes(*proposal[:3]), self.problem.steps
         path, batch = np.empty((len(subjects), size, self.depth, len(steps))), self.batch(subjects)
-        curved.place_curved_nodes(batch, steps, axes, scores, margins, x, log_volume, path)
+
+        def place(scores: Floats, *out: Floats) -> None:
+            curved.place_curved_nodes(batch, steps, axes, scores, margins, *out)
+
+        self._over_nodes(place, 4 * dim**2, scores, x, log_volume, path)
         exact = self.weigh(subjects, x)
         return Nodes(subjects, x, scores, log_weights + log_volume, exact, None, path)
 
