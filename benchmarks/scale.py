@@ -12,6 +12,7 @@ from pathlib import Path
 import cases
 import numpy as np
 import peers
+from exact import chick_weight
 from peers import timed
 from sklearn.base import clone
 
@@ -71,20 +72,22 @@ def threads():
     rows = oral.X.assign(REGIMEN=dosing.Regimen(4.0))
     curve = curves.ode(absorption, lambda A, lcl, lke: A[1] * np.exp(lke - lcl), 2)
     as_ode = oral.estimator().set_params(eta=curve, feature_cols=None, time_col="Time")
+    chicks, data = chick_weight(), (rows, oral.y)
     fits = {
-        "exact": oral.estimator("skew-t", likelihood="exact").set_params(random=None),
-        "censored": oral.estimator("skew-t", lower_limit=2.5),
-        "ODE, linearised": as_ode,
-        "ODE, exact": clone(as_ode).set_params(likelihood="exact"),
+        "exact": (oral.estimator("skew-t", likelihood="exact").set_params(random=None), data),
+        "censored": (oral.estimator("skew-t", lower_limit=2.5), data),
+        "ODE, linearised": (as_ode, data),
+        "ODE, exact": (clone(as_ode).set_params(likelihood="exact"), data),
+        "ChickWeight, exact": (chicks.estimator("skew-t", likelihood="exact"), chicks[1:3]),
     }
 
-    def fit(model, jobs):
-        return clone(model).set_params(n_jobs=jobs).fit(rows, oral.y)
+    def fit(model, data, jobs):
+        return clone(model).set_params(n_jobs=jobs).fit(*data)
 
-    print("36 subjects: seconds on one thread, and the gain from two")
-    for name, model in fits.items():
+    print("36 subjects, or 50 chicks: seconds on one thread, and the gain from two")
+    for name, (model, data) in fits.items():
         (one, first), (two, second) = peers.in_turns(
-            *(partial(timed, partial(fit, model, jobs)) for jobs in (1, 2)), rounds=5
+            *(partial(timed, partial(fit, model, data, jobs)) for jobs in (1, 2)), rounds=5
         )
         same = np.array_equal(first.coef_, second.coef_)
         print(f"  {name}: {one:.2f}, {one / two:.2f}; identical estimates: {same}")
