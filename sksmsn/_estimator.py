@@ -440,7 +440,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 "plug_in=True leaves out. Drop plug_in, or use predict_population."
             )
         rows, model = self._read(X, ignore_ids=True), self._model
-        root, df = report.coefficient_spread(report.errors_of(model, "auto", self.n_jobs))
+        root, df = report.coefficient_spread(report.errors_of(model, "auto", self))
         with Threads(self.n_jobs) as threads:
             return rows.restore(
                 population.confidence_band(model, rows.panel, threads, root, df, levels)
@@ -613,7 +613,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             exist is NaN; ``attrs["reasons"]`` says why, and ``attrs["kind"]`` names the kind.
         """
         check_is_fitted(self)
-        return report.errors_of(self._model, kind, self.n_jobs).standard_errors()
+        return report.errors_of(self._model, kind, self).standard_errors()
 
     @defer_interrupts
     def conf_int(self, confidence: float = 0.95, kind: str = "auto") -> pd.DataFrame:
@@ -641,7 +641,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         check_choice("kind", kind, ("auto", *report.KINDS, "profile"))
-        errors = report.errors_of(self._model, "auto" if kind == "profile" else kind, self.n_jobs)
+        errors = report.errors_of(self._model, "auto" if kind == "profile" else kind, self)
         if kind == "profile":
             rough = np.linalg.norm(report.coefficient_spread(errors)[0], axis=1)
             return profile_intervals(self, self._model, rough, confidence)

@@ -1,9 +1,7 @@
 """From an estimator's arguments and data to a `Model`."""
 
-import multiprocessing
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from threading import current_thread, main_thread
 from typing import Any
 
 import numpy as np
@@ -235,9 +233,7 @@ def fit_model(
     structure = _structure(options, schema, rows, noise)
     fixed = resolve_fixed(check_fixed(options.fixed), schema.coef_names)
     start = previous.theta if previous and _can_resume(previous, schema, structure) else None
-    # A worker's line would be written over those of the others.
-    alone = multiprocessing.parent_process() is None and current_thread() is main_thread()
-    with Status(alone and options.verbose == 0) as status, explaining_numba():
+    with Status(options.verbose) as status, explaining_numba():
         settings, threads = _settings(options, status), Threads(options.n_jobs, status.update)
         model, fit = _solve(settings, structure, curve, schema, rows, init, fixed, start, threads)
     return replace(model, curve=curve.recorded(fit.points, rows.panel)), fit

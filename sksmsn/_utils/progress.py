@@ -1,8 +1,10 @@
 """The progress of long jobs: of one fit, and of independent tasks on joblib's active backend."""
 
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterable
+from threading import current_thread, main_thread
 from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
@@ -20,10 +22,13 @@ class _Bar(tqdm):
 
 
 class Status:
-    """A line on standard error that says what a fit is doing, once it has run for a while."""
+    """A line on standard error that says what a job is doing, once it has run for a while."""
 
-    def __init__(self, shown: bool) -> None:
-        self._shown, self._text, self._start = shown, "starting", time.monotonic()
+    def __init__(self, verbose: int, job: str = "fitting", text: str = "starting") -> None:
+        # A worker's line would be written over those of the others.
+        alone = multiprocessing.parent_process() is None and current_thread() is main_thread()
+        self._shown, self._job, self._text = alone and verbose == 0, job, text
+        self._start = time.monotonic()
         self._bar: Any = None
 
     def __enter__(self) -> "Status":
@@ -34,11 +39,11 @@ class Status:
             self._bar.close()
 
     def update(self, text: str | None = None) -> None:
-        """Note what the fit is doing, or with no text, that it is still going."""
+        """Note what the job is doing, or with no text, that it is still going."""
         self._text, elapsed = text or self._text, time.monotonic() - self._start
         if not self._shown or elapsed < _FIT_DELAY:
             return
-        line = f"[sksmsn] fitting for {elapsed:.0f} s: {self._text.strip()}"
+        line = f"[sksmsn] {self._job} for {elapsed:.0f} s: {self._text.strip()}"
         if self._bar is None:
             # A log file keeps every state of the line, so it gets fewer.
             pause = 0.5 if getattr(sys.stderr, "isatty", bool)() else 5.0

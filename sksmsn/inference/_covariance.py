@@ -23,4 +23,4 @@ def parameter_covariance(model: SMSNNLMERegressor, kind: str = "auto") -> pd.Dat
     DataFrame of shape (parameters, parameters)
         Labelled as the standard errors are, and NaN where they are.
     """
-    return errors_of(fitted_model(model), kind, model.n_jobs).covariance()
+    return errors_of(fitted_model(model), kind, model).covariance()

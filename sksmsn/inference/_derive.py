@@ -50,7 +50,7 @@ def _from_bootstrap(result: BootstrapResult, function: Any, tail: float) -> pd.D
 
 def _from_model(estimator: SMSNNLMERegressor, function: Any, tail: float) -> pd.DataFrame:
     model = fitted_model(estimator)
-    errors = errors_of(model, "auto", estimator.n_jobs)
+    errors = errors_of(model, "auto", estimator)
     beta = model.theta.beta
     names = estimator.coef_names_
     root = np.where(model.is_fixed[:, None], 0.0, errors.root[: len(beta)])

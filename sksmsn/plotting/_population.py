@@ -122,7 +122,7 @@ def plot_population(
     leaders, alike = _leaders(panel, [rows for _, rows in parts])
     whose = [f", doses of {fitted.schema.group_name} {conditional.ids[i]}" for i in leaders]
     whose = whose if fitted.schema.regimen_col is not None else [""] * len(parts)
-    spread = report.coefficient_spread(report.errors_of(fitted, "auto", model.n_jobs))
+    spread = report.coefficient_spread(report.errors_of(fitted, "auto", model))
     levels = np.array([1 - confidence, 1 + confidence]) / 2
 
     (ax,) = panels(ax, 1, (6.2, 4.4))

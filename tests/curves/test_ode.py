@@ -173,6 +173,42 @@ def test_the_tangents_of_large_studies_give_the_same_fit(monkeypatch):
     assert_allclose(ours.standard_errors()[:3], closed.standard_errors()[:3], rtol=0.02)
 
 
+def shrinkage(t, A, log_kg, log_kd, log_decay, dose):
+    return ((np.exp(log_kg) - dose * np.exp(log_kd - np.exp(log_decay) * t)) * A[0],)
+
+
+def tumour_size(TIME, dose, log_kg, log_kd, log_decay):
+    killed = dose * np.exp(log_kd - log_decay) * (1 - np.exp(-np.exp(log_decay) * TIME))
+    return np.exp(np.exp(log_kg) * TIME - killed)
+
+
+def test_standard_errors_take_second_derivatives_where_they_count(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_FIT_DELAY", 0)
+    monkeypatch.setattr(objective, "_MANY_SOLVES", 0)
+    rng, init = np.random.default_rng(0), {"log_kg": -4.2, "log_kd": -3.2, "log_decay": -3.0}
+    X = at(np.tile([12.0, 24, 36], 60), ID=np.arange(180) // 3, dose=2.0 ** (np.arange(180) // 60))
+    phi = np.array([*init.values()]) + [0.6, 0.6, 0] * rng.normal(size=(60, 3))
+    y = tumour_size(X["TIME"], X["dose"], *phi.repeat(3, 0).T) * (1 + 0.1 * rng.normal(size=180))
+    options = {"init": init, "random": ["log_kg", "log_kd"], "covariance": "diag"}
+    options |= {"distribution": "normal", "error_model": "proportional", "likelihood": "exact"}
+    model = SMSNNLMERegressor(tumour_size, group_col="ID", **options)
+    closed = model.fit(X, y).standard_errors()
+    model.set_params(eta=curves.ode(shrinkage, first, 1, lambda: (1.0,)))
+    with pytest.warns(IntegrationWarning, match="standard errors"):
+        ours = model.fit(X, y).standard_errors()
+    # On tangents alone all are NaN. What differs now is the cap on an ODE's nodes, which warns.
+    assert_allclose(ours, closed, rtol=0.2)
+    assert "s: standard errors" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{"likelihood": "exact"}, {"lower_limit": 50}, {}])
+def test_threads_change_no_digit(options):
+    curve = curves.ode(growth, first, 1, seedling)
+    one, two = (fit_orange(curve, n_jobs=jobs, **options) for jobs in (1, 2))
+    assert one.loglik_ == two.loglik_
+    assert one.standard_errors().equals(two.standard_errors())
+
+
 def test_rates_that_numba_cannot_compile_go_through_python():
     curve = curves.ode(lambda t, A, k: (-special.expit(k) * A[0],), first, 1)
     with pytest.warns(SlowEtaWarning, match="could not compile rates"):

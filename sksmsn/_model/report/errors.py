@@ -1,7 +1,7 @@
 """Standard errors of the reported parameters, by the delta method."""
 
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from sksmsn._model.report import information, kinks
 from sksmsn._model.report.quantities import Quantity, index_of, nu_at_limit, quantities, values
 from sksmsn._model.report.surface import surface_at
 from sksmsn._utils.arguments import check_choice
+from sksmsn._utils.progress import Status
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
@@ -62,21 +63,22 @@ def _too_few_subjects(model: Model, kind: str, size: int) -> str:
     return f'the {kind} kind needs more than {needed} subjects here, not {n}; use kind="hessian"'
 
 
-def errors_of(model: Model, kind: str, n_jobs: int | None) -> Errors:
-    """Return one kind of standard error, from the training data."""
+def errors_of(model: Model, kind: str, options: Any) -> Errors:
+    """Return one kind of standard error, from the training data. `options` is the estimator."""
     check_choice("kind", kind, ("auto", *KINDS))
     kind = "hessian" if kind == "auto" else kind
     model.check_curve()
     if kind not in model.cache:
-        model.cache[kind] = _work_out(model, kind, n_jobs)
+        with Status(options.verbose, "working", "standard errors") as status:
+            model.cache[kind] = _work_out(model, kind, Threads(options.n_jobs, status.update))
     return Errors(model, kind, *model.cache[kind])
 
 
 def _work_out(
-    model: Model, kind: str, n_jobs: int | None
+    model: Model, kind: str, threads: Threads
 ) -> tuple[list[Quantity], Floats, dict[str, str]]:
     papers = kind == "score"
-    with Threads(n_jobs) as threads, np.errstate(all="ignore"):
+    with threads, np.errstate(all="ignore"):
         # Across a fold of the coordinates the score is zero, so the paper's is taken beside it.
         hold_nu = papers or not model.nu_estimated or nu_at_limit(model)
         around = surface_at(model, threads, hold_nu=hold_nu, inside=papers)

@@ -15,6 +15,8 @@ _EXACT_STEP, _LONGEST_STEP = 0.1, 0.02
 _STIFF = 100.0
 #: An upward curvature per subject that neither a maximum nor a ridge can have.
 _RISE = 0.01
+#: The share of a curvature that may be left out with a costly curve's second derivatives.
+_OMITTED = 0.15
 
 
 class Spread(NamedTuple):
@@ -43,6 +45,21 @@ def _second_differences(surface: Surface, lengths: Floats) -> Floats:
     return matrix / np.outer(lengths, lengths)
 
 
+def _omitted_share(surface: Surface, in_full: Surface, matrix: Floats) -> float:
+    """Return about the largest relative error of a curvature that was taken on tangents.
+
+    One step goes along all its principal axes at once, by equal shares of a standard error.
+    """
+    if not np.isfinite(matrix).all():
+        return np.inf
+    values, vectors = np.linalg.eigh(matrix)
+    root = vectors / np.sqrt(np.maximum(abs(values), 1))
+    direction = root.sum(axis=1)
+    length = min(_EXACT_STEP / np.sqrt(surface.size), _LONGEST_STEP / abs(direction).max())
+    change = surface.gradient(length * direction) - in_full.gradient(length * direction)
+    return float(abs(root.T @ change).max() / length)
+
+
 def _exact_curvature(surface: Surface) -> Floats:
     """Difference the score over a tenth of a standard error, across which kinks average out."""
     rough = abs(_curvature(replace(surface, objective=None)).diagonal())
@@ -50,6 +67,10 @@ def _exact_curvature(surface: Surface) -> Floats:
     changes = [surface.gradient(-step) - surface.gradient(step) for step in np.diag(steps)]
     matrix = np.array(changes) / (2 * steps[:, None])
     matrix, n = (matrix + matrix.T) / 2, surface.problem.panel.n_subjects
+    if surface.objective is not None and surface.objective.nodes.tangents.size:
+        in_full = replace(surface, objective=surface.objective.without_tangents())
+        if not _omitted_share(surface, in_full, matrix) < _OMITTED:
+            return _exact_curvature(in_full)
     if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] < -_RISE * n:
         # The score jumps wherever a node crosses a kink. The values cost more, and do not.
         return _second_differences(surface, 2 * steps)

@@ -275,7 +275,7 @@ def _boundary_notes(model: Model, names: list[str]) -> list[str]:
 def summarise(estimator: Any, kind: str, confidence: float) -> Summary:
     """Report on a fitted estimator."""
     model, names = estimator._model, estimator.random_names_
-    table = wald_table(errors_of(model, kind, estimator.n_jobs), confidence)
+    table = wald_table(errors_of(model, kind, estimator), confidence)
     p, (moments, correlations) = len(model.theta.beta), _moments(model, names)
     sections = [
         _overview(estimator, model),

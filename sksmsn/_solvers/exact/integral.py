@@ -206,10 +206,15 @@ class Integral:
     def warn_if_rough(self) -> None:
         errors, tol = self.errors, self._asked
         if not self.error <= 2 * tol * len(errors) ** 0.5:
+            advice = "Try fewer random effects, or raise integration_tol to accept this."
+            if self.sampler.problem.curve.is_costly:
+                advice = (
+                    "Differential equations get few nodes, which can also move standard errors by "
+                    "a sixth. Lower integration_tol for more nodes, or raise it to accept this."
+                )
             warn(
                 f"The exact log-likelihood may be off by {self.error:.2g}: the largest integration "
                 f"rule missed integration_tol={tol:g} for {np.sum(~(errors <= tol))} of "
-                f"{len(errors)} subjects. Try fewer random effects, or raise integration_tol to "
-                "accept this.",
+                f"{len(errors)} subjects. {advice}",
                 IntegrationWarning,
             )

@@ -1,5 +1,6 @@
 """The exact log-likelihood as a smooth function of the parameters, near its nodes."""
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -93,6 +94,12 @@ class ExactObjective:
             tangents, cells = _tangents(problem, offsets, at)
             nodes = nodes._replace(tangents=tangents, cells=cells)
         return cls(sampler.problem, theta, sampler.expansion, nodes)
+
+    def without_tangents(self) -> "ExactObjective":
+        """Return the same likelihood, with the curve differentiated wherever the nodes move."""
+        twin = copy(self)
+        twin.nodes = self.nodes._replace(tangents=np.zeros((0, 0)))
+        return twin
 
     def _batch(self, theta: Parameters) -> Batch:
         problem = self.problem
