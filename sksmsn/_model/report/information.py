@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._model.report.surface import Surface
+from sksmsn._solvers.exact.objective import ExactObjective
 from sksmsn._utils.typing import Floats
 
 _FIRST_STEP, _SECOND_STEP = 1e-5, 1e-3
@@ -45,33 +46,42 @@ def _second_differences(surface: Surface, lengths: Floats) -> Floats:
     return matrix / np.outer(lengths, lengths)
 
 
-def _omitted_share(surface: Surface, in_full: Surface, matrix: Floats) -> float:
-    """Return about the largest relative error of a curvature that was taken on tangents.
+def _omitted_by_tangents(surface: Surface, objective: ExactObjective, matrix: Floats) -> Floats:
+    """Return what the curve's second derivatives add to a curvature that was taken on tangents.
 
-    One step goes along all its principal axes at once, by equal shares of a standard error.
+    A step along all its principal axes at once shows which of them need a step of their own.
     """
-    if not np.isfinite(matrix).all():
-        return np.inf
     values, vectors = np.linalg.eigh(matrix)
-    root = vectors / np.sqrt(np.maximum(abs(values), 1))
-    direction = root.sum(axis=1)
-    length = min(_EXACT_STEP / np.sqrt(surface.size), _LONGEST_STEP / abs(direction).max())
-    change = surface.gradient(length * direction) - in_full.gradient(length * direction)
-    return float(abs(root.T @ change).max() / length)
+    scales = np.sqrt(np.maximum(abs(values), 1))
+    root, in_full = vectors / scales, replace(surface, objective=objective.without_tangents())
+
+    def times(weights: Floats) -> Floats:
+        direction = root @ weights
+        length = min(_EXACT_STEP / np.linalg.norm(weights), _LONGEST_STEP / abs(direction).max())
+        step = length * direction
+        return root.T @ (surface.gradient(step) - in_full.gradient(step)) / length
+
+    omitted, open_ = np.zeros(matrix.shape), np.ones(surface.size)
+    sums = times(open_)
+    while (unexplained := abs(sums - omitted.sum(axis=1)) * open_).max() > _OMITTED:
+        j = unexplained.argmax()
+        omitted[j] = omitted[:, j] = times(np.eye(surface.size)[j])
+        open_[j] = 0
+    return (vectors * scales) @ omitted @ (vectors * scales).T
 
 
-def _exact_curvature(surface: Surface) -> Floats:
+def _exact_curvature(surface: Surface, objective: ExactObjective) -> Floats:
     """Difference the score over a tenth of a standard error, across which kinks average out."""
     rough = abs(_curvature(replace(surface, objective=None)).diagonal())
     steps = np.minimum(_EXACT_STEP / np.sqrt(np.nan_to_num(rough) + 1e-300), _LONGEST_STEP)
     changes = [surface.gradient(-step) - surface.gradient(step) for step in np.diag(steps)]
     matrix = np.array(changes) / (2 * steps[:, None])
     matrix, n = (matrix + matrix.T) / 2, surface.problem.panel.n_subjects
-    if surface.objective is not None and surface.objective.nodes.tangents.size:
-        in_full = replace(surface, objective=surface.objective.without_tangents())
-        if not _omitted_share(surface, in_full, matrix) < _OMITTED:
-            return _exact_curvature(in_full)
-    if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] < -_RISE * n:
+    if not np.isfinite(matrix).all():
+        return matrix
+    if objective.nodes.tangents.size:
+        return matrix + _omitted_by_tangents(surface, objective, matrix)
+    if np.linalg.eigvalsh(matrix)[0] < -_RISE * n:
         # The score jumps wherever a node crosses a kink. The values cost more, and do not.
         return _second_differences(surface, 2 * steps)
     return matrix
@@ -80,7 +90,7 @@ def _exact_curvature(surface: Surface) -> Floats:
 def _curvature(surface: Surface) -> Floats:
     """Return minus the Hessian of the total log-likelihood."""
     if surface.objective is not None:
-        return _exact_curvature(surface)
+        return _exact_curvature(surface, surface.objective)
     return _second_differences(surface, np.full(surface.size, _SECOND_STEP))
 
 
