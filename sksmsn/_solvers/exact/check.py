@@ -1,5 +1,7 @@
 """How far the exact likelihood would move a linearised fit: one Newton step on a small rule."""
 
+from functools import partial
+
 import numpy as np
 
 from sksmsn._kernels import bfgs
@@ -23,14 +25,17 @@ _PLAIN = 6.0
 
 
 def _correction(
-    problem: Problem, at: Curvature, expansion: Expansion, rule: Rule, x: Floats, axes: Floats
-) -> tuple[float, Floats]:
+    problem: Problem, at: Curvature, expansion: Expansion, rule: Rule, x: Floats, axes: Floats,
+    known: float | None = None,
+) -> tuple[float, Floats]:  # fmt: skip
     """Return the exact log-likelihood less the linearised one, and its slopes along these rows.
 
-    The nodes follow each linearised posterior, where the two densities nearly cancel.
+    The nodes follow each linearised posterior, where the two densities nearly cancel. The first
+    result may be `known` already.
     """
     lengths = np.sqrt((axes * axes).sum(axis=1)) / _STEP
-    thetas = [unpack(at.space, point) for point in (x, *(x + axes / lengths[:, None]))]
+    points = [x] * (known is None) + [*(x + axes / lengths[:, None])]
+    thetas = [unpack(at.space, point) for point in points]
     corrections = np.empty((problem.panel.n_subjects, len(thetas)))
 
     def fill(lo: int, hi: int) -> None:
@@ -47,7 +52,8 @@ def _correction(
     calls = len(thetas) * len(rule.points)
     problem.over_curve(fill, calls=calls, chunk=1 + 100_000 // calls, bounded=True)
     totals = corrections.sum(axis=0)
-    return float(totals[0]), (totals[1:] - totals[0]) * lengths
+    value = float(totals[0]) if known is None else known
+    return value, (totals[-len(axes) :] - value) * lengths
 
 
 def _is_straight(problem: Problem, theta: Parameters, expansion: Expansion, rule: Rule) -> bool:
@@ -97,21 +103,22 @@ def _shift_on(problem: Problem, at: Curvature, sample: int, kinked: bool) -> Flo
 
     # The linearised gradient is zero, and the correction varies little from subject to subject.
     # Its slope along a row of the inverse Hessian is that coordinate's Newton step.
-    step = _correction(problem, at, expansion, rule, at.x, at.inverse[:p])[1]
+    correct = partial(_correction, problem, at, expansion, rule)
+    correction, step = correct(at.x, at.inverse[:p])
     shift = in_standard_errors(step * total / size)
     if total > _FEW or not _DOUBTFUL[0] < abs(shift).max() < _DOUBTFUL[1]:
         return shift
     # With few subjects the likelihood is no parabola, so a close call takes further steps.
     state = start_climb(at.x, at.inverse.copy(), 0.01)._replace(max_calls=_STEPS)
-    linearised, axes, wanted = (
-        Objective(at.space, problem.panel, expansion),
-        np.eye(len(at.x)),
-        True,
-    )
-    while wanted:
+    linearised, axes = Objective(at.space, problem.panel, expansion), np.eye(len(at.x))
+    rest = correct(at.x, axes[p:], correction)[1]
+    first = np.linalg.lstsq(at.inverse[:p, :p], step - at.inverse[:p, p:] @ rest, rcond=None)[0]
+    gradient = np.append(first, rest)
+    while True:
         value, slope = value_and_gradient(linearised, state.trial, 0, size)
-        correction, gradient = _correction(problem, at, expansion, rule, state.trial, axes)
-        wanted = bfgs.advance(state, value + correction, slope + gradient)
+        if not bfgs.advance(state, value + correction, slope + gradient):
+            break
+        correction, gradient = correct(state.trial, axes)
     further = in_standard_errors(
         state.x + state.direction * (state.numbers[bfgs.EXPECTED] < 1) - at.x
     )
