@@ -6,7 +6,7 @@ import numpy as np
 
 from sksmsn._kernels.jit import kernel, leaf
 from sksmsn._kernels.panel import LEVEL, UNIT, Panel
-from sksmsn._kernels.pointers import call_address, floats_at, stack_float
+from sksmsn._kernels.pointers import call_address, floats_at, stack_floats
 from sksmsn._kernels.records import Noise
 from sksmsn._utils.typing import Floats, Ints
 
@@ -67,7 +67,7 @@ def decorrelate(noise: Noise, time: Floats, values: Floats) -> float:
     """Whiten each column of one subject's `values` in place, and return log |R|."""
     if len(noise.serial) == 0:
         return 0.0
-    log_det = stack_float()
+    log_det = stack_floats(1)
     series = (noise.serial.ctypes.data, len(noise.serial), int(noise.continuous))
     rows = time.ctypes.data, values.ctypes.data, len(time), values.shape[1], log_det
     call_address(noise.whitener, series + rows)

@@ -52,15 +52,17 @@ def address_of(context: Any, pointer: Any) -> Any:
 
 
 @intrinsic
-def stack_float(context: Any) -> Any:
-    """Return the address of a float that lasts until the calling function returns."""
+def stack_floats(context: Any, count: Any) -> Any:
+    """Return the address of a constant `count` of floats, which last until the caller returns."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with builder.goto_entry_block():
-            slot = builder.alloca(ir.DoubleType())
+            slot = builder.alloca(ir.DoubleType(), count.literal_value)
         return builder.ptrtoint(slot, context.get_value_type(types.intp))
 
-    return types.intp(), generate
+    return types.intp(count), generate
 
 
 @intrinsic

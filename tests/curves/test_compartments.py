@@ -43,6 +43,28 @@ def test_random_regimens_in_any_subset_and_order_of_rows(n, oral):
         assert_allclose(ours, expected[some], rtol=1e-6, atol=1e-9)
 
 
+def test_a_lone_compartment_with_plain_boluses_among_other_records():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        records, p = kinetics.random_case(rng, 1, False)
+        records.loc[rng.uniform(size=len(records)) < 0.7, ["RATE", "II", "ADDL", "SS"]] = 0
+        records["WT"], lag = 70, rng.choice([0, 0, 0, 1])
+        curve = curves.compartments(1, lag=lag, bioavailability=0.6)
+        ours = curves.evaluate(curve, dosing.read_records(records)[0], logs(p))
+        assert_allclose(ours, kinetics.concentrations(records, 1, False, p, lag, 0.6), atol=1e-8)
+
+
+@pytest.mark.parametrize("count", [20, 130, 3000])
+def test_any_number_of_doses_may_be_waiting(count):
+    given, times = np.linspace(0, 1, count), np.array([3.0, 5.55, 9])
+    doses = pd.DataFrame({"TIME": given, "AMT": 1.0})
+    records = pd.concat([doses, pd.DataFrame({"TIME": times, "DV": 1.0})]).assign(ID=1)
+    X = dosing.read_records(records)[0]
+    ours = curves.evaluate(curves.compartments(1, lag=5), X, logs({"cl": 0.3, "v": 1}))
+    since = times[:, None] - given - 5
+    assert_allclose(ours, (np.exp(-0.3 * since) * (since > 0)).sum(axis=1))
+
+
 @pytest.mark.parametrize(
     "p",
     [

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 from scipy.integrate import solve_ivp
 
 from sksmsn import SMSNNLMERegressor, curves, datasets, dosing
@@ -109,6 +109,18 @@ def test_differences_are_as_accurate_as_values(rates, n, name, value):
         ]
     )
     assert_allclose((steps[1] - steps[0]) / 1e-6, (steps[2] - steps[3]) / 2e-4, rtol=5e-3)
+
+
+def chain(t, A, k):
+    slopes = -k * A
+    slopes[1:] += k * A[:-1]
+    return slopes
+
+
+def test_a_chain_of_many_states():
+    curve, times = curves.ode(chain, lambda A: A[29], 30), np.array([10.0, 15, 20])
+    ours = curves.evaluate(curve, at(times, Regimen(1)), {"k": 2})
+    assert_allclose(ours, stats.poisson.pmf(29, 2 * times), rtol=1e-4)
 
 
 def test_rates_may_jump_in_time():

@@ -32,9 +32,9 @@ CONSTANT, VALUE, EXPONENTIAL, FUNCTION = range(4)
 LAG, BIOAVAILABILITY, INFUSION_RATE, INFUSION_DURATION = range(4)
 PER_STATE = 4
 
-#: The workspace begins with these numbers.
-NOW, END, STEP, RETRIES, STEPS, STIFFNESS, IS_STIFF, FAILED, QUEUED = range(9)
-_NUMBERS = 9
+#: The workspace begins with these numbers. The last is the queue's size, or −1 if too small.
+NOW, END, STEP, RETRIES, STEPS, STIFFNESS, IS_STIFF, FAILED, QUEUED, ROOM = range(10)
+_NUMBERS = 10
 
 #: A user's function, as (t, address of A, address of the values, address of the result),
 PIECE = types.void(types.float64, types.intp, types.intp, types.intp)

@@ -10,16 +10,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._kernels.jit import FALSE, TRUE, inner, leaf, routine
-from sksmsn._kernels.pointers import address_of, floats_at, ints_at, shifted
+from sksmsn._kernels.pointers import address_of, floats_at, ints_at, shifted, stack_floats
 from sksmsn._kernels.systems import compartments, state
 from sksmsn._kernels.systems import layout as at
-from sksmsn._kernels.systems.layout import FAILED, FIELDS, N_COLUMNS, N_STATES, NOW, QUEUED, Memory
+from sksmsn._kernels.systems.layout import (
+    FAILED,
+    FIELDS,
+    N_COLUMNS,
+    N_STATES,
+    NOW,
+    QUEUED,
+    ROOM,
+    Memory,
+)
 from sksmsn._utils.typing import Floats
 
 #: A queued series of events: its next time, first time, interval, events done, events in all, the
 #: state that it acts on, its amount or rate, and 0 for boluses or ±1 for starts and ends.
 _NEXT, _FIRST, _INTERVAL, _DONE, _COUNT, _TARGET, _SIZE, _SWITCH = range(8)
 _WIDTH = 8
+#: The floats of a workspace that lies on the stack, within one page of memory.
+_STACK = 480
 
 
 class _Walk(NamedTuple):
@@ -40,6 +51,9 @@ def _enqueue(
     size: float,
     switch: float,
 ) -> None:
+    if walk.memory.numbers[QUEUED] >= walk.memory.numbers[ROOM]:
+        walk.memory.numbers[ROOM], walk.memory.numbers[FAILED] = -1.0, 1.0
+        return
     item = shifted(walk.queue, _WIDTH * int(walk.memory.numbers[QUEUED]))
     item[_NEXT], item[_FIRST], item[_INTERVAL], item[_DONE] = first, first, interval, 0.0
     item[_COUNT], item[_TARGET], item[_SIZE], item[_SWITCH] = count, target, size, switch
@@ -174,6 +188,24 @@ def _precedes(record: Any, row: Any, turn: float) -> bool:
 
 
 @leaf
+def _plain_boluses(memory: Memory, record: Any, row: Any) -> Any:
+    """Give a lone compartment with no columns its boluses before a row; return the next record."""
+    y, now, span, left = memory.y[0], memory.numbers[NOW], 0.0, 1.0
+    rate, share = memory.scratch[0], memory.quantities[at.BIOAVAILABILITY]
+    plain = memory.quantities[at.LAG] == 0 and 0 <= share < math.inf
+    while plain and now <= record[at.TIME] < row[0] and record[at.KIND] == at.DOSE:
+        if abs(record[at.RATE]) + record[at.DURATION] + record[at.STEADY] + record[at.ADDITIONAL]:
+            break
+        if y and record[at.TIME] - now != span:
+            span = record[at.TIME] - now
+            left = math.exp(-rate * span)
+        y, now = y * left + record[at.AMOUNT] * share, record[at.TIME]
+        record = shifted(record, FIELDS)
+    memory.y[0], memory.numbers[NOW] = y, now
+    return record
+
+
+@leaf
 def _continues(walk: _Walk, record: Any, row: Any, last: Any, m: int, between: bool) -> bool:
     """Whether the state at the last row lies on the way to this one."""
     same = row[m - 2] == last[m - 2]
@@ -212,11 +244,13 @@ def _observe(memory: Memory, out: Any) -> None:
         out[0] = math.nan
 
 
-@inner
+@routine
 def _fill(
-    plan_at: int, work: Floats, phi: Any, X: Any, n: int, m: int, out: Any, events: Any
-) -> None:
-    memory, width = at.memory_at(plan_at, address_of(floats_at(work.ctypes.data))), FIELDS + m - 3
+    plan_at: int, work_at: int, room: int, phi: Any, X: Any, n: int, m: int, out: Any, events: Any
+) -> bool:
+    """Write the rows' values. Return whether `room` for so many queued series was enough."""
+    memory, width = at.memory_at(plan_at, work_at), FIELDS + m - 3
+    memory.numbers[ROOM] = room
     rest, size = floats_at(memory.rest), memory.plan[N_STATES]
     own = shifted(rest, 5 * size)
     walk = _Walk(memory, rest, shifted(rest, size), own, shifted(own, m + width))
@@ -225,12 +259,14 @@ def _fill(
         nothing[j] = math.nan
     for j in range(memory.plan[at.N_PARAMETERS]):
         memory.values[j] = phi[j]
-    record, between = events, False
+    record, between, lone = events, False, m == 3 and size == memory.plan[at.N_MODES] == 1
     for j in range(n):
         row = shifted(X, j * m)
         if j == 0 or not _continues(walk, record, row, shifted(row, -m), m, between):
             record, between = shifted(events, width * int(row[m - 2])), False
             _start(walk, record, row, width)
+        if lone and not memory.numbers[QUEUED]:
+            record = _plain_boluses(memory, record, row)
         while _precedes(record, row, row[m - 1]):
             if m > 3:
                 _use(walk, record, row, TRUE, FALSE)
@@ -246,20 +282,23 @@ def _fill(
             _use(walk, nothing, row, between, FALSE)
         _move(walk, row[0])
         _observe(memory, shifted(out, j))
+    return memory.numbers[ROOM] >= 0
+
+
+@inner
+def _fill_on_heap(plan_at: int, work: Floats, room: int, data: Any) -> bool:
+    """As an argument, `work` stays alive for the whole call."""
+    return _fill(plan_at, address_of(floats_at(work.ctypes.data)), room, *data)
 
 
 def curve(
     plan_at: int, phi_at: int, k: int, X_at: int, n: int, m: int, out_at: int, events_at: int
 ) -> None:
     """A system's curve. X holds the time, the columns, and the two that point into `events`."""
-    plan, X, events, width = ints_at(plan_at), floats_at(X_at), floats_at(events_at), FIELDS + m - 3
-    longest = 0
-    for j in range(n):
-        if j == 0 or X[j * m + m - 2] != X[j * m - 2]:
-            record, doses = shifted(events, width * int(X[j * m + m - 2])), 0
-            while record[at.TIME] < math.inf:
-                record, doses = shifted(record, width), doses + (record[at.KIND] > 0)
-            longest = max(longest, doses)
-    size = at.memory_at(plan_at, 0 * n).rest // 8 + 5 * plan[N_STATES] + m + width
-    work = np.empty(size + 2 * _WIDTH * longest)
-    _fill(plan_at, work, floats_at(phi_at), X, n, m, floats_at(out_at), events)
+    size = at.memory_at(plan_at, 0 * n).rest // 8 + 5 * ints_at(plan_at)[N_STATES] + FIELDS + 2 * m
+    data = floats_at(phi_at), floats_at(X_at), n, m, floats_at(out_at), floats_at(events_at)
+    room = (_STACK - size) // _WIDTH
+    done = room > 0 and _fill(plan_at, stack_floats(_STACK), room, *data)
+    while not done:
+        room = 8 * max(room, 16)
+        done = _fill_on_heap(plan_at, np.empty(size + _WIDTH * room), room, data)
