@@ -23,6 +23,8 @@ from sksmsn._utils.typing import Floats
 #: Iterations in each turn of a kind of step, and the gap below which extrapolation may begin.
 _TURN, _NEAR = 14, 0.03
 _REPEATING = 1e-3
+#: The gap below which the iteration is as good as linear, so that its limit can be foreseen.
+_LINEAR = 1e-5
 #: Rough derivatives serve while the gap after the next step is expected to be above this.
 _FAR = 1e-4
 _QUICK_ROWS = 200_000
@@ -112,6 +114,8 @@ class Alternation:
             self.problem.move(self.expansion, move, self.theta, self.posterior.weight)
         elif self.n_iter:
             self._anderson, self._rough = None, bool(self.gap * min(rate, 1) > _FAR)
+            if self.gap < _LINEAR:
+                self.relaxation.leap()
             self.relaxation.move(self.theta, self._rough)
 
     def step(self, tol: float) -> None:

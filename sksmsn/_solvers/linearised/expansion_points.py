@@ -21,6 +21,7 @@ class AitkenRelaxation:
         size = len(expansion.phi)
         self._gap, self._move = np.zeros(expansion.phi.shape), np.empty(expansion.phi.shape)
         self._factor, self._size = np.ones(size), np.empty(size)
+        self._last: Floats | None = None
 
     def aim(self, theta: Parameters, posterior: Posterior) -> Floats:
         """Plan the next move. Return each subject's squared gap, in standard errors."""
@@ -33,6 +34,16 @@ class AitkenRelaxation:
     def leave(self, subjects: np.ndarray) -> None:
         """Keep these subjects out of the planned move."""
         self._move[subjects] = 0.0
+
+    def leap(self) -> None:
+        """Lengthen the planned move to where the last two lead, if they fall geometrically."""
+        new, old = (self._move / self.scale).ravel(), self._last
+        self._last = new
+        if old is not None and (both := old @ new) > 0.97 * np.sqrt((old @ old) * (new @ new)):
+            ratio = both / (old @ old)
+            if ratio < 0.75:
+                self._move /= 1 - ratio
+                self._last = None
 
     def move(self, theta: Parameters, rough: bool = False) -> None:
         self.problem.move(self.expansion, self._move, theta, self._weights, rough=rough)
