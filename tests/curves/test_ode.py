@@ -112,8 +112,9 @@ def test_differences_are_as_accurate_as_values(rates, n, name, value):
 
 
 def chain(t, A, k):
-    slopes = -k * A
-    slopes[1:] += k * A[:-1]
+    slopes = np.empty(30)
+    for j in range(30):
+        slopes[j] = k * ((A[j - 1] if j else 0) - A[j])
     return slopes
 
 

@@ -145,7 +145,7 @@ COVERAGE = {
     "case",
     [
         "skew-t",
-        "bent",
+        pytest.param("bent", marks=pytest.mark.slow),
         pytest.param("ar1", marks=pytest.mark.slow),
         pytest.param("skew-slash", marks=pytest.mark.slow),
         pytest.param("combined-car1", marks=pytest.mark.slow),
