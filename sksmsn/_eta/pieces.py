@@ -21,17 +21,22 @@ from sksmsn._utils.typing import Floats
 
 PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_size_t] * 3)
 
+# Numba cannot take a tuple or a call of over 30 items within `try`.
 _SOURCE = """
 def gather(plan, values):
     return ({values} 0.0,)
 
+def call(t, A, arguments):
+    return function({call})
+
 def apply(t, A_at, arguments, out):
     A = carray(floats_at(A_at), {n_states})
     try:
-        result = function({call})
-        {outs} = {results}
+        result = call(t, A, arguments)
+        {stores}
     except Exception:
-        {outs} = {nans}
+        for j in range({size}):
+            out[j] = nan
 """
 
 gather: Any = None  # each compiled copy of `_entry` has its own, as in `explicit`
@@ -98,14 +103,15 @@ class NativePiece:
             scope[f"default_{name}"] = argument.default
             call.append(f"arguments[{len(values)}]" if name in names else f"default_{name}")
             values += [f"values[{names.index(name)}],"] if name in names else []
-        count = range(max(piece.size, 1))
+        size = max(piece.size, 1)
+        stores = (f"out[{j}] = result" + f"[{j}]" * indexed for j in range(size))
         source = _SOURCE.format(
             values="".join(values), n_states=self._n_states, call=", ".join(call),
-            outs=", ".join(f"out[{j}]" for j in count), nans=", ".join("nan" for _ in count),
-            results=", ".join(f"result[{j}]" for j in count) if indexed else "result",
+            stores="; ".join(stores), size=size,
         )  # fmt: skip
         scope["function"] = jit_deeply(piece.function, digest, inline=True)
         exec(compile(source, "<system>", "exec"), scope)
+        scope["call"] = checked(scope["call"], digest, inline=True)
         parts = {name: checked(scope[name], digest, inline=True) for name in ("gather", "apply")}
         self._entry = compile_copy(_entry, PIECE, parts, digest, lean=True)
         if piece.role == "rates":

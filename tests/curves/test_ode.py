@@ -112,16 +112,16 @@ def test_differences_are_as_accurate_as_values(rates, n, name, value):
 
 
 def chain(t, A, k):
-    slopes = np.empty(30)
-    for j in range(30):
+    slopes = np.empty(32)
+    for j in range(32):
         slopes[j] = k * ((A[j - 1] if j else 0) - A[j])
     return slopes
 
 
-def test_a_chain_of_many_states():
-    curve, times = curves.ode(chain, lambda A: A[29], 30), np.array([10.0, 15, 20])
+def test_a_chain_of_many_states_compiles():
+    curve, times = curves.ode(chain, lambda A: A[31], 32), np.array([10.0, 15, 20])
     ours = curves.evaluate(curve, at(times, Regimen(1)), {"k": 2})
-    assert_allclose(ours, stats.poisson.pmf(29, 2 * times), rtol=1e-4)
+    assert_allclose(ours, stats.poisson.pmf(31, 2 * times), rtol=1e-4)
 
 
 def test_rates_may_jump_in_time():
