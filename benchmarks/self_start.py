@@ -18,6 +18,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sksmsn import SMSNNLMERegressor, curves
 from sksmsn._utils.typing import Floats, Ints
+from sksmsn.exceptions import ApproximationWarning
 
 TOLERANCE, TARGET = 0.02, 0.98
 
@@ -139,6 +140,7 @@ def succeeds(curve: curves.Curve, seed: int) -> bool:
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("ignore", ApproximationWarning)
             return model.fit(X, y, groups=groups).loglik_
 
     reference = loglik(truth.phi)
@@ -149,7 +151,7 @@ def succeeds(curve: curves.Curve, seed: int) -> bool:
 
 
 def main() -> int:
-    names = [name for name in curves.__all__ if name not in ("Curve", "evaluate")]
+    names = [name for name in curves.__all__ if isinstance(getattr(curves, name), curves.Curve)]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--curves", nargs="+", choices=names, default=names)
