@@ -72,7 +72,8 @@ axes[0].legend()
 
 figure, ax = plt.subplots(figsize=(4.5, 4), layout="constrained")
 ax.scatter(aic.loc[100, "normal"], aic.loc[100, "skew-t"], s=10)
-ax.axline((aic.loc[100, "normal"].min(),) * 2, slope=1, color="gray", linewidth=0.8)
+ax.axline((aic.loc[100, "normal"].min(),) * 2, slope=1, color="gray", label="Equal AIC")
+ax.legend()
 ax.set(xlabel="AIC, normal", ylabel="AIC, skew-t", title=r"25 subjects, $\sigma_b^2$ = 100")
 
 plt.show()

@@ -69,7 +69,7 @@ def entries(axes: Any) -> tuple[list[Any], list[str]]:
 
 def legend(ax: Any, handles: list[Any], names: list[str], **options: Any) -> None:
     """Give an axes or a figure a legend, whose texts may come from the user's data."""
-    options = {"frameon": False, "fontsize": "small", "title_fontsize": "small"} | options
+    options = {"edgecolor": "none", "fontsize": "small", "title_fontsize": "small"} | options
     box = ax.legend(handles, names, **options)
     for text in (box.get_title(), *box.get_texts()):
         text.set(**VERBATIM)

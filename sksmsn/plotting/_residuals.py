@@ -18,9 +18,7 @@ from sksmsn.plotting._canvas import (
     GUIDE,
     compress_tails,
     dots,
-    entries,
     label,
-    legend,
     observations,
     panels,
     shared_legend,
@@ -165,7 +163,7 @@ def plot_acf(
         products = products[~np.isnan(products)]
         acf[j] = products.mean() / np.nanmean(values**2)
         limit[j] = special.ndtri((1 + confidence) / 2) / np.sqrt(len(products))
-    (ax,) = panels(ax, 1, (5.6, 3.8))
+    own_figure, (ax,) = ax is None, panels(ax, 1, (5.6, 3.8))
     ax.bar(lags, 2 * limit, width=1, bottom=-limit, label=f"{100 * confidence:g}% band", **BAND)
     ax.axhline(0, label="Expected", **GUIDE)
     ax.bar(lags, acf, width=0.3, label="Observed")
@@ -173,5 +171,5 @@ def plot_acf(
     ax.set(xlim=(0.5, lags[-1] + 0.5), ylim=(-reach, reach))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     label(ax, f"Lag, in rows within {schema.group_name}", f"Autocorrelation of {level} residuals")
-    legend(ax, *entries([ax]), ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    shared_legend([ax], own_figure)
     return ax

@@ -235,11 +235,11 @@ def plot_vpc(
             shares = [share]
     marks, mark_names = entries(axes)
     handles, names = handles + shares, names + ["Share censored"] * len(shares)
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)} if len(axes) == 1 else {}
-    on_figure = ax is None and len(axes) > 1
-    legend(
-        axes[0].figure if on_figure else axes[0], handles + marks, names + mark_names, ncols=3,
-        title=f"Observed (line), and {100 * confidence:g}% of simulations (band)",
-        **{"loc": "outside upper center"} if on_figure else above,
-    )  # fmt: skip
+    host, place = axes[0], dict[str, Any](ncols=3 if ax is None else 2)
+    if ax is None and len(axes) > 1:
+        host, place["loc"] = host.figure, "outside upper center"
+    elif ax is None:  # with room for a title
+        place |= {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 2.2}
+    title = f"Observed (line), and {100 * confidence:g}% of simulations (band)"
+    legend(host, handles + marks, names + mark_names, title=title, **place)
     return axes if by is not None or several else axes[0]

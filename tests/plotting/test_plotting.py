@@ -286,6 +286,16 @@ def test_bad_options_leave_no_figure(theoph, plot, options, message):
     assert not plt.get_fignums()
 
 
+@pytest.mark.parametrize("plot", [plotting.plot_vpc, plotting.plot_acf])
+@pytest.mark.parametrize("own", [False, True])
+def test_a_legend_leaves_room_for_a_title(theoph, plot, own):
+    ax = plot(theoph, ax=plt.subplots()[1] if own else None)
+    title = ax.set_title("A title")
+    ax.figure.canvas.draw()
+    legend = ax.get_legend() or ax.figure.legends[0]
+    assert not legend.get_window_extent().overlaps(title.get_window_extent())
+
+
 def test_every_line_and_band_is_in_a_legend(theoph):
     for name, axes in draw_all(theoph).items():
         legends = [*axes[0].figure.legends, *filter(None, (ax.get_legend() for ax in axes))]
