@@ -17,7 +17,7 @@ _STIFF = 100.0
 #: An upward curvature per subject that neither a maximum nor a ridge can have.
 _RISE = 0.01
 #: The share of a curvature that may be left out with a costly curve's second derivatives.
-_OMITTED = 0.15
+_OMITTED = 0.1
 
 
 class Spread(NamedTuple):

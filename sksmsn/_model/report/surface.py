@@ -17,6 +17,9 @@ from sksmsn._solvers.space import coordinates_at, resolution, whitening_axes
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
+#: The solves of a costly curve that one step along every coordinate may take.
+_SOLVES = 400_000
+
 
 @dataclass(frozen=True)
 class Surface:
@@ -80,6 +83,9 @@ def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = 
     objective = None
     if model.exact:
         at, tol = unpack(space, centre), model.integration_tol
-        integral = Integral(problem, at, expansion.phi, tol, fine(problem, tol).most_nodes, slack=4)
+        most = fine(problem, tol).most_nodes
+        if problem.curve.is_costly:  # a curvature needs more nodes than a maximum does
+            most = np.clip(_SOLVES / (problem.n_subjects * len(centre)), most, 4 * most)
+        integral = Integral(problem, at, expansion.phi, tol, most, slack=4)
         objective = ExactObjective.of(integral, at, len(centre))
     return Surface(problem, expansion, objective, space, centre, axes)
