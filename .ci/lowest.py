@@ -1,5 +1,6 @@
 """Run the tests on the lowest release of each dependency that pyproject.toml allows."""
 
+import os
 import subprocess
 import tempfile
 import tomllib
@@ -20,9 +21,10 @@ def main():
         python = Path(folder) / "bin" / "python"
         install = [python, "-m", "pip", "install", "--quiet", "--editable", ".[test]", *pins]
         subprocess.run(install, check=True, cwd=ROOT)
-        subprocess.run(
-            [python, "-m", "pytest", "-q", "-n", "2", "--disable-warnings"], check=True, cwd=ROOT
-        )
+        # Another Numba would overwrite the checkout's compiled kernels.
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder) / "cache")}
+        tests = [python, "-m", "pytest", "-q", "-n", "2", "--disable-warnings"]
+        subprocess.run(tests, check=True, cwd=ROOT, env=environment)
 
 
 if __name__ == "__main__":
