@@ -1,6 +1,7 @@
 """Run the tests on the lowest release of each dependency that pyproject.toml allows."""
 
 import os
+import platform
 import subprocess
 import tempfile
 import tomllib
@@ -8,6 +9,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+_AVX512 = "AVX512F AVX512CD AVX512_SKX AVX512_CLX AVX512_CNL AVX512_ICL"
 
 
 def main():
@@ -23,6 +25,9 @@ def main():
         subprocess.run(install, check=True, cwd=ROOT)
         # Another Numba would overwrite the checkout's compiled kernels.
         environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder) / "cache")}
+        if platform.machine() == "x86_64":
+            # With these, NumPy 1.26 rounds exp and log differently where arrays lie side by side.
+            environment["NPY_DISABLE_CPU_FEATURES"] = _AVX512
         tests = [python, "-m", "pytest", "-q", "-n", "2", "--disable-warnings"]
         subprocess.run(tests, check=True, cwd=ROOT, env=environment)
 

@@ -182,6 +182,7 @@ numba.njit, cpu.CPUTargetOptions, compiler.Compiler = njit, object, None
 del event.install_listener
 import sksmsn
 cpu.CPUTargetOptions, compiler.Compiler, event.install_listener = hidden
+sksmsn._kernels.jit.private = lambda *_: object  # it looks again for each curve
 """
 
 
@@ -192,7 +193,8 @@ def test_a_numba_without_the_private_options_gives_the_same_numbers(tmp_path):
 @pytest.mark.slow
 def test_a_numba_without_the_private_options_gives_the_same_fit(tmp_path):
     out = python(WITHOUT_OPTIONS + FIT, NUMBA_CACHE_DIR=str(tmp_path))
-    assert float(out) == pytest.approx(-131.585, abs=1e-3)
+    assert float(out.split()[0]) == pytest.approx(-131.585, abs=1e-3)  # then comes its progress
+    assert "Warning" not in out
 
 
 def test_a_numba_that_rejects_an_option_only_when_compiling_is_named(tmp_path):

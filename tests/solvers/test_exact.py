@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from sksmsn import SMSNNLMERegressor, curves, datasets
-from sksmsn.exceptions import IntegrationWarning
+from sksmsn.exceptions import ApproximationWarning, IntegrationWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -145,7 +145,8 @@ def test_exact_fit_removes_the_bias_of_linearising():
     X, y = datasets.make_logistic_growth(20_000, random_state=0)
     model = SMSNNLMERegressor(curves.logistic, random=["asym"], group_col="Subject")
     truth, standard_errors = np.array([200, 700, 350]), np.array([0.08, 0.29, 0.22])
-    assert abs((model.fit(X, y).coef_ - truth) / standard_errors).max() > 3
+    with pytest.warns(ApproximationWarning):
+        assert abs((model.fit(X, y).coef_ - truth) / standard_errors).max() > 3
     model.set_params(likelihood="exact").fit(X, y)
     assert abs((model.coef_ - truth) / standard_errors).max() < 2.5
 
