@@ -16,8 +16,9 @@ from scijit.integrate import odeint
 from study_models import normal
 
 from sksmsn import curves, dosing
-from sksmsn._model.fitting import _read
-from sksmsn._solvers.problem import Problem
+from sksmsn._model.model import problem_of
+from sksmsn._model.training import prepare
+from sksmsn._solvers.steps import first_scales
 from sksmsn._utils.threads import Threads
 
 OFFSETS, DAYS, DOSE = np.array([0.0, 1, 4, 12, 24]), 5, 20_000.0
@@ -37,8 +38,8 @@ def ours(rtol):
     init = dict(zip(["log_vm", "log_km", "log_v", "log_ka"], PHI[0], strict=True))
     model = normal(curves.ode(rates, lambda A: A[1], 2, rtol=rtol), init=init)
     X = X.assign(REGIMEN=dosing.Regimen(DOSE, 24, DAYS))
-    curve, _, rows, _ = _read(model, X, np.arange(len(X)), None)
-    return Problem(curve.native, rows.panel, np.zeros(4), Threads()).evaluate
+    curve, _, rows, _ = prepare(model, X, np.arange(len(X)), None)
+    return problem_of(curve, rows.panel, first_scales(PHI[0]), Threads(), None).evaluate
 
 
 def by_day(one_day):

@@ -16,8 +16,9 @@ from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._model import forecast, population, report, simulation, storage
 from sksmsn._model.advice import warn_about
-from sksmsn._model.fitting import LIKELIHOODS, NEEDS_EXACT, fit_model
+from sksmsn._model.fitting import fit_model
 from sksmsn._model.model import Model
+from sksmsn._model.options import LIKELIHOODS, NEEDS_EXACT
 from sksmsn._model.profile import profile_intervals
 from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_positive
 from sksmsn._utils.interrupts import defer_interrupts
@@ -158,6 +159,16 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         The number of estimated parameters.
     converged_ : bool
         Whether the solver reached a maximum. A point on a ridge is none.
+    status_ : str
+        "converged", or why not:
+
+        - "max_iter": the iterations ran out, and more may be enough.
+        - "cycling": they ran out, and had long ceased to make progress.
+        - "ridge": the data do not determine some coefficient where the fit came to rest.
+        - "diverged": the likelihood fell away, or became undefined.
+        - "unstable": the iteration does not stay at the best point that it found.
+        - "stalled": an exact fit made no more progress, though its score promised some.
+        - "not_converged": the model was saved by a release that did not record why.
     n_iter_ : int
         The number of iterations of the winning start.
     boundary_ : bool
@@ -271,7 +282,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self
         """
         previous = getattr(self, "_model", None) if self.warm_start else None
-        model, fit = fit_model(self, X, y, groups, previous)
+        model = fit_model(self, X, y, groups, previous)
         theta, schema, nu = model.theta, model.schema, dispersion.nu_of(model.theta).tolist()
         self.n_features_in_ = schema.n_columns
         self.__dict__.pop("feature_names_in_", None)
@@ -280,7 +291,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.coef_, self.coef_names_ = theta.beta.copy(), list(schema.coef_names)
         self.random_names_ = [schema.param_names[j] for j in model.random]
         self.D_, self.sigma2_ = dispersion.dispersion(theta, model.random), theta.sigma2
-        self.D_[~model.free_entries] = 0.0
+        self.D_[~model.effects.free_entries] = 0.0
         variances = level_variances(theta, schema.error_units).tolist()
         self.sigma2_by_level_ = dict(zip(schema.error_levels, variances, strict=False)) or None
         self.delta_, self.lambda_ = dispersion.skewness(theta, model.random)
@@ -290,7 +301,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.loglik_, self.n_params_ = model.loglik, model.n_params
         self.aic_ = 2 * self.n_params_ - 2 * self.loglik_
         self.bic_ = float(np.log(len(model.order))) * self.n_params_ - 2 * self.loglik_
-        self.converged_, self.n_iter_, self.boundary_ = fit.converged, fit.n_iter, model.on_boundary
+        self.converged_ = model.diagnosis.converged
+        self.status_ = model.diagnosis.status.value
+        self.n_iter_ = model.diagnosis.n_iter
+        self.boundary_ = model.on_boundary
         self.likelihood_ = LIKELIHOODS[model.exact]
         self._adopt(model)
         warn_about(model)
@@ -483,7 +497,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """
         rows, model = self._read_observed(X, y, groups), self._model
         with Threads(self.n_jobs) as threads:
-            subjects = model.infer(rows, threads, model.exact, model.integration_tol)
+            subjects = model.infer(rows, threads, model.exact, model.settings.integration_tol)
         conditioned = copy.copy(self)
         conditioned._adopt(model.conditioned(subjects))
         return conditioned
@@ -561,7 +575,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         exact = model.exact if method is None else method == "exact"
         if model.schema.has_limits and not exact:
             raise ValueError(f"{NEEDS_EXACT}. Leave out method.")
-        tol = model.integration_tol if integration_tol is None else integration_tol
+        tol = model.settings.integration_tol if integration_tol is None else integration_tol
         check_positive("integration_tol", tol)
         with Threads(self.n_jobs) as threads:
             return float(model.infer(rows, threads, exact, tol).posterior.loglik.sum())
@@ -644,7 +658,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         errors = report.errors_of(self._model, "auto" if kind == "profile" else kind, self)
         if kind == "profile":
             rough = np.linalg.norm(report.coefficient_spread(errors)[0], axis=1)
-            return profile_intervals(self, self._model, rough, confidence)
+            return profile_intervals(self._model, rough, confidence)
         return report.wald_table(errors, confidence)[["lower", "upper"]]
 
     @defer_interrupts
@@ -667,6 +681,25 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return report.summarise(self, kind, confidence)
 
+    def solver_report(self) -> pd.DataFrame:
+        """Return a row for each run that the solver made, in order.
+
+        A fit grows in stages, from the normal distribution to the one that was asked for, and may
+        try several starts at each. :doc:`/solver` explains how to read the table.
+
+        Returns
+        -------
+        DataFrame of shape (runs, 6)
+            ``stage`` names the run's distribution, and ``start`` where it began. ``status`` is one
+            of those of `status_`, or else "duplicate" or "abandoned" for a run that was stopped
+            because it repeated another or lay far below one. ``loglik`` is where it ended, without
+            any penalty, after ``n_iter`` iterations. ``chosen`` marks the run that became the fit.
+            ``attrs["remedies"]`` lists the extra starts and rescues that were used. A model that
+            was saved before runs were recorded has no rows.
+        """
+        check_is_fitted(self)
+        return self._model.diagnosis.report()
+
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update(vars(self))
@@ -683,7 +716,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     @defer_interrupts
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Arguments that were added after the model was saved take their defaults.
-        self.__dict__.update(SMSNNLMERegressor().get_params() | storage.load_state(state))
+        self.__dict__.update(storage.load_state(SMSNNLMERegressor().get_params() | state))
 
 
 def fitted_model(estimator: Any) -> Model:

@@ -1,11 +1,13 @@
 """Fits that many tests read, made once. A test that changes one must copy it first."""
 
+from dataclasses import replace
 from functools import cache
 
 import dense
 import pytest
 
 from sksmsn import SMSNNLMERegressor, curves
+from sksmsn._solvers import controls
 from sksmsn.datasets import load_theoph
 
 
@@ -41,3 +43,27 @@ def study():
         return dense.Study(X, y, model, truth.as_fitted(model))
 
     return run
+
+
+def _change_controls(monkeypatch, change):
+    for effort in ("STANDARD", "ECONOMY"):
+        monkeypatch.setattr(controls, effort, change(getattr(controls, effort)))
+
+
+@pytest.fixture
+def tune(monkeypatch):
+    """Change fields of one part of the solver's controls, for the rest of the test."""
+
+    def tune(part, **fields):
+        def change(old):
+            return replace(old, **{part: replace(getattr(old, part), **fields)})
+
+        _change_controls(monkeypatch, change)
+
+    return tune
+
+
+@pytest.fixture
+def switch_off(monkeypatch):
+    """Forbid a remedy for the rest of the test."""
+    return lambda remedy: _change_controls(monkeypatch, lambda old: old.without(remedy))

@@ -36,6 +36,11 @@ class Law(ABC):
     def distance_cdf(self, nu: Any, n: Floats, d: Floats) -> Floats:
         """Return P(χ²_n / U ≤ d), the law of the squared Mahalanobis distance."""
 
+    @property
+    def is_multimodal(self) -> bool:
+        """Whether the likelihood can have several maxima in ν, as a finite mixture's does."""
+        return len(self.starts) > 1
+
     def has_moment(self, nu: Any, order: float) -> bool:
         """Whether E[U^(−order/2)] is finite."""
         return self.inverse_moment(nu, order) < np.inf

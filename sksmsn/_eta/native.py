@@ -74,7 +74,7 @@ class Native:
     """A curve that the kernels can call at `address`, which is valid while this object lives."""
 
     #: Whether the values come from numerical integration, and so are slow and not exact.
-    is_costly = False
+    is_integrated = False
 
     def __init__(self, state: Ints, role: str, refusal: str) -> None:
         """`state` begins with a C function's address. `refusal` says why `role` is not compiled."""

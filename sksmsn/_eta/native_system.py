@@ -49,7 +49,11 @@ class NativeSystem(Native):
         watched: np.ndarray,
     ) -> None:  # fmt: skip
         require_jit()
-        names, n, self.is_costly = parameters + columns, system.n_states, system.rates is not None
+        names, n, self.is_integrated = (
+            parameters + columns,
+            system.n_states,
+            system.rates is not None,
+        )
         self.pieces = {piece: native_piece(piece, names, n) for piece in system.pieces}
         recipes, constants = [], np.zeros(len(system.quantities))
         for j, quantity in enumerate(system.quantities):
@@ -117,6 +121,6 @@ class NativeSystem(Native):
             return "its values or derivatives overflow"
         causes = "the output is undefined, as the log of zero is before a dose; a lag, a volume or "
         causes += "the like is negative"
-        if self.is_costly:
+        if self.is_integrated:
             causes += "; or the solution blows up, has no steady state or exceeds max_steps"
         return f"it gives {values[bad[0]]} at time {X[bad[0], 0]:g}. Either {causes}"

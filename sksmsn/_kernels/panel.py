@@ -28,6 +28,21 @@ class Panel(NamedTuple):
     events: Floats  # (records, any): dosing histories, as `systems.layout` describes them
 
     @property
+    def marked(self) -> bool:
+        return bool(self.marks.shape[1])
+
+    @property
+    def has_doses(self) -> bool:
+        return len(self.events) > 0
+
+    @property
+    def has_covariates(self) -> bool:
+        return len(self.owner) > self.n_parameters
+
+    def without_marks(self) -> "Panel":
+        return self._replace(marks=np.empty((len(self.y), 0)))
+
+    @property
     def features(self) -> Floats:
         """X without the columns that point into `events`."""
         return self.X[:, :-DOSING_COLUMNS] if len(self.events) else self.X

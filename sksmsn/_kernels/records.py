@@ -7,6 +7,8 @@ coordinates z and, under a skewed distribution, one more half-normal coordinate 
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sksmsn._utils.typing import Floats
 
 
@@ -33,6 +35,16 @@ class Parameters(NamedTuple):
     law: int  # a code from `_kernels.mixing`
     nu: tuple[float, float]  # padded with zeros
     noise: Noise
+
+    @property
+    def root(self) -> Floats:
+        """L, of shape (k, q): the loadings of the normal coordinates."""
+        return self.loadings[:, : self.loadings.shape[1] - self.skewed]
+
+    @property
+    def Delta(self) -> Floats:
+        """Δ, of shape (k,): the loadings of the half-normal coordinate, or zeros."""
+        return self.loadings[:, -1] if self.skewed else np.zeros(len(self.loadings))
 
 
 class Expansion(NamedTuple):

@@ -1,4 +1,4 @@
-"""What to tell the user about a fit that did not converge, or that the linearisation has moved."""
+"""What to tell the user about a fit that may be wrong, and the warnings that say it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,16 +6,15 @@ from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from sksmsn._eta.frozen_system import FrozenSystem
-from sksmsn._kernels.noise import CONSTANT, VANISHING
+from sksmsn._model.failure import explain_failure
 from sksmsn._model.model import Model
 from sksmsn._solvers.exact.check import linearisation_shift
-from sksmsn._solvers.linearised.alternation import curvature_at
-from sksmsn._solvers.problem import Fit, Rival
-from sksmsn._utils.messages import listing, warn
+from sksmsn._solvers.linearised.criterion import curvature_at
+from sksmsn._solvers.tolerances import integrator_errors
+from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn.exceptions import ApproximationWarning, IntegrationWarning
 
@@ -44,20 +43,23 @@ def silencing(*categories: type[Warning]) -> Iterator[None]:
 
 def largest_shift(model: Model) -> tuple[str, float]:
     """Return the coefficient that the exact likelihood would move most, and by how much."""
-    if model.shift is None:
+    shift = model.diagnosis.shift
+    if shift is None:
         return "", 0.0
-    sizes = np.fmin(abs(model.shift), np.inf)
+    sizes = np.fmin(abs(shift), np.inf)
     return model.schema.coef_names[sizes.argmax()], float(sizes.max())
 
 
 def with_shift(model: Model) -> Model:
     """Return the model with its `shift`, which one saved in the first format lacks."""
-    if model.exact or model.failure or model.shift is not None:
+    diagnosis = model.diagnosis
+    if model.exact or not diagnosis.converged or diagnosis.shift is not None:
         return model
-    seen, problem = model.training, model.problem(model.training.panel, Threads())
+    problem = model.problem(model.training.panel, Threads())
     with np.errstate(all="ignore"):
-        at = curvature_at(problem, model.structure, model.theta, seen.points)
-        return replace(model, shift=linearisation_shift(problem, at))
+        at = curvature_at(problem, model.structure, model.theta, model.training.points)
+        shift = linearisation_shift(problem, at)
+    return replace(model, diagnosis=replace(diagnosis, shift=shift))
 
 
 def describe_shift(name: str, size: float) -> str:
@@ -65,57 +67,13 @@ def describe_shift(name: str, size: float) -> str:
     return f"The exact likelihood would move {name!r} by {amount} standard errors"
 
 
-def _remedies(model: Model, fit: Fit, max_iter: int) -> Iterator[str]:
-    panel, theta = model.training.panel, model.theta
-    if max_iter < 60 or (fit.n_iter >= max_iter and model.exact):
-        yield "raise max_iter"
-    if not model.exact:
-        yield 'use likelihood="exact", which needs no linearisation'
-    with np.errstate(all="ignore"):
-        fitted = model.problem(panel, Threads()).evaluate(fit.points)
-    if theta.noise.model == CONSTANT and np.isfinite(fitted).all() and np.ptp(fitted) > 0:
-        trend = np.corrcoef(
-            stats.rankdata(abs(fitted)), stats.rankdata(abs(panel.scaled(panel.y - fitted)))
-        )[0, 1]
-        if trend > max(0.2, 3 / np.sqrt(len(fitted))):
-            yield 'use error_model="combined", since the residuals grow with the fitted values'
-    elif theta.noise.model in VANISHING and not abs(fitted).min() > 0.01 * abs(fitted).max():
-        yield 'use error_model="combined", since the curve comes close to zero'
-    # These have one sign in every subject, yet their distribution reaches across zero.
-    spread, phi = np.linalg.norm(theta.loadings, axis=1), fit.points
-    one_sign = np.maximum((phi > 0).mean(axis=0), (phi < 0).mean(axis=0)) > 0.9
-    names = np.array(model.schema.param_names)[
-        one_sign & (3 * spread > abs(np.median(phi, axis=0)))
-    ]
-    if names := [name for name in names.tolist() if not name.lower().startswith("l")]:
-        yield f"put {listing(names)} on the log scale, if the sign is known"
-    if fit.ridge is not None or len(model.random) < 2:
-        yield "try another init, or a curve with fewer parameters"
-    else:
-        yield "try another init, or fewer random effects"
-
-
-def explain_failure(model: Model, fit: Fit, max_iter: int) -> str:
-    """Say why a fit has not converged, and what may help."""
-    if fit.ridge is not None:
-        names = np.array(model.schema.coef_names)[fit.ridge > 0.1 * fit.ridge.max()]
-        cause = (
-            "The fit has not converged: it rests on a ridge, where the data do not determine "
-            f"{listing(names.tolist())}."
-        )
-        if model.training.panel.is_censored:
-            cause += " That happens where every row that depends on a coefficient is censored."
-    else:
-        cause = f"The fit has not converged after {fit.n_iter} iterations."
-    remedies = "; or ".join(_remedies(model, fit, max_iter))
-    return f"{cause} Do not rely on its estimates. To mend it, {remedies}."
-
-
-def describe_rival(model: Model, rival: Rival) -> str:
-    j = rival.coefficient
+def _describe_competitor(model: Model) -> str:
+    if model.diagnosis.competitor is None:
+        return model.diagnosis.saved_competitor
+    j, value = model.diagnosis.competitor
     return (
         f"Other coefficients fit about as well, with {model.schema.coef_names[j]!r} at "
-        f"{rival.theta.beta[j]:.3g} and not {model.theta.beta[j]:.3g}, which the standard errors "
+        f"{value:.3g} and not {model.theta.beta[j]:.3g}, which the standard errors "
         "do not allow for. Oral data can seldom tell absorption from distribution. Give init near "
         "the values that you believe, hold one with fixed, or add intravenous doses."
     )
@@ -124,7 +82,7 @@ def describe_rival(model: Model, rival: Rival) -> str:
 def _far_population(model: Model) -> str:
     """Say so if the typical curve lies to one side of nearly all the data."""
     panel, theta = model.training.panel, model.theta
-    if model.failure or not len(model.random) or panel.n_subjects < 5:
+    if not model.diagnosis.converged or not len(model.random) or panel.n_subjects < 5:
         return ""
     with np.errstate(all="ignore"):
         typical = model.problem(panel, Threads()).evaluate(panel.population(theta.beta))
@@ -146,18 +104,22 @@ def _far_population(model: Model) -> str:
 
 def cautions(model: Model) -> list[str]:
     """Return what is doubtful about a fit that has converged, other than its linearisation."""
-    texts = _OPEN_SCALE * model.open_scale, model.rival, _far_population(model)
+    texts = [
+        _OPEN_SCALE if model.diagnosis.open_scale else "",
+        _describe_competitor(model),
+        _far_population(model),
+    ]
     return [text for text in texts if text]
 
 
 def _check_integrator(model: Model) -> None:
     """Warn if tighter tolerances move an ODE's fitted values by a noticeable share of the noise."""
-    if not (isinstance(model.curve, FrozenSystem) and model.curve.native.is_costly):
+    if not (isinstance(model.curve, FrozenSystem) and model.curve.native.is_integrated):
         return
     seen, theta = model.training, model.theta
     seen = seen.take(np.arange(0, seen.panel.n_subjects, 1 + seen.panel.n_subjects // 50))
     problem = model.problem(seen.panel, Threads())
-    moves = problem.integrator_errors(theta, seen.points, model.curve.native.tightened())
+    moves = integrator_errors(problem, theta, seen.points, model.curve.native.tightened())
     if (largest := np.nan_to_num(moves).max()) > 0.01:
         warn(
             "The differential equations are solved too roughly: tighter tolerances move a fitted "
@@ -170,8 +132,8 @@ def _check_integrator(model: Model) -> None:
 def warn_about(model: Model) -> None:
     """Warn if a fit may be wrong."""
     silenced = _silenced.get()
-    if model.failure and ConvergenceWarning not in silenced:
-        warn(model.failure, ConvergenceWarning)
+    if not model.diagnosis.converged and ConvergenceWarning not in silenced:
+        warn(explain_failure(model), ConvergenceWarning)
     for caution in cautions(model) if UserWarning not in silenced else ():
         warn(caution)
     _check_integrator(model)

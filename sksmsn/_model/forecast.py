@@ -15,10 +15,17 @@ from sksmsn._kernels.systems.layout import FIELDS
 from sksmsn._model import quick_intervals
 from sksmsn._model.model import Model
 from sksmsn._model.uncertainty import parameter_draws
-from sksmsn._solvers.exact.adaptive import at_modes, efficiency, propose
-from sksmsn._solvers.exact.integral import Integral
-from sksmsn._solvers.exact.nodes import Nodes, Proposal, Sampler
+from sksmsn._solvers.domain import require_finite
+from sksmsn._solvers.exact.integral import integrate
+from sksmsn._solvers.exact.proposals import at_modes, propose, relative_ess
 from sksmsn._solvers.exact.rules import Rule, sobol
+from sksmsn._solvers.exact.sampler import BATCH_NODES, Nodes, Proposal, Sampler
+from sksmsn._solvers.linearisation import (
+    linearise,
+    move_points,
+    posterior_of,
+    with_interaction,
+)
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.interrupts import check_interrupt
 from sksmsn._utils.messages import listing, warn
@@ -109,9 +116,9 @@ def _own_curves(model: Model, rows: Rows, threads: Threads) -> tuple[Problem, In
     """Return the problem, `_locate`'s positions, the subjects' parameters and their curves."""
     problem, source = model.problem(rows.panel, threads), _locate(model, rows)
     phi = _points(model, rows.panel, source)
-    values = problem.require_finite(phi, problem.evaluate(phi), "the fitted parameters")
+    values = require_finite(problem, phi, problem.evaluate(phi), "the fitted parameters")
     _check_unrecorded_changes(model, rows, source)
-    if isinstance(problem.curve, NativeSystem) and problem.curve.is_costly:
+    if isinstance(problem.curve, NativeSystem) and problem.curve.is_integrated:
         tight = replace(problem, curve=problem.curve.tightened()).evaluate(phi)
         noise = row_scales(model.theta.noise, rows.panel, values) * model.theta.sigma2**0.5
         warn_if_moved(values, tight, 0.01 * noise + 1e-6 * abs(model.training.panel.y).mean())
@@ -146,8 +153,13 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     request, points = _request(model, problem.take(known), source[known], phi[known])
     past, values = problem.on(request.past), np.empty(len(request.future.X))
     if model.exact:
-        integral = Integral(
-            past, model.theta, points, model.integration_tol, _MOST_NODES, separately=True
+        integral = integrate(
+            past,
+            model.theta,
+            points,
+            model.settings.integration_tol,
+            max_nodes=_MOST_NODES,
+            jointly=False,
         )
 
         def average(nodes: Nodes) -> None:
@@ -156,11 +168,11 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
 
         integral.over_nodes(average, largest=True)
     else:
-        past.over_curve(kernels.fill_linearised_means, request, points, values, calls=2)
+        past.scheduler.over_curve(kernels.fill_linearised_means, request, points, values, calls=2)
     out[rows.panel.rows_of(known)] = values
     if model.exact and (unsound := np.isnan(out)).any():
         out[unsound] = _medians_for(unsound, model, rows, threads)
-    return problem.require_finite(phi, out, "the subject's likely parameters")
+    return require_finite(problem, phi, out, "the subject's likely parameters")
 
 
 @np.errstate(all="ignore")
@@ -185,7 +197,7 @@ def quantiles(
             model, past.on(others.past), others, points[rest], levels, noisy, plug_in
         )
         out[request.future.rows_of(rest)] = limits
-    return problem.require_finite(phi, out, "the subject's likely parameters")
+    return require_finite(problem, phi, out, "the subject's likely parameters")
 
 
 def _draw_nodes(
@@ -204,10 +216,19 @@ def _linearised_anew(sampler: Sampler, subjects: Ints) -> Sampler:
     """Return a sampler of these subjects alone, for a draw that lies far from the fit."""
     problem, theta = sampler.problem.take(subjects).alone(), sampler.theta
     random, typical = theta.loadings.any(axis=1), problem.panel.population(theta.beta)
-    expansion = problem.linearise(np.where(random, sampler.expansion.phi[subjects], typical), theta)
+    expansion = linearise(
+        problem, np.where(random, sampler.expansion.phi[subjects], typical), theta
+    )
     for _ in range(3):
-        posterior = problem.posterior(theta, expansion)
-        problem.move(expansion, posterior.phi - expansion.phi, theta, posterior.weight, rough=True)
+        posterior = posterior_of(problem, theta, expansion)
+        move_points(
+            problem,
+            expansion,
+            posterior.phi - expansion.phi,
+            theta,
+            posterior.weight,
+            central=False,
+        )
     return Sampler(problem, theta, expansion)
 
 
@@ -220,18 +241,20 @@ def _by_nodes(
     # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
     tail = min(levels.min(), 1 - levels.max())
     size = max(2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17)), 32 * len(thetas))
-    expansion = at_modes(past, centre, points) if model.exact else past.linearise(points)
+    expansion = at_modes(past, centre, points) if model.exact else linearise(past, points)
     if model.exact:
-        expansion = past.tilted(centre, expansion, past.posterior(centre, expansion).weight)
+        expansion = with_interaction(
+            past, centre, expansion, posterior_of(past, centre, expansion).weight
+        )
     sampler = Sampler(past, centre, expansion)
-    rule, adapt = sobol(sampler.dim + noisy, size, df=6.0), model.exact and sampler.dim
+    rule, adapt = sobol(sampler.dim + noisy, size), model.exact and sampler.dim
     share = max(len(rule.points) // len(thetas), 1)
     samplers = [Sampler(past, theta, expansion) for theta in thetas]
 
     def fill(part: slice) -> None:
         subjects = np.arange(part.start, part.stop)
         where = slice(*future.offsets[[part.start, part.stop]])
-        mild = np.full(len(subjects), past.curve.is_costly)
+        mild = np.full(len(subjects), past.controls.quadrature.always_try_straight)
         proposal = propose(sampler, subjects, mild=mild) if adapt else None
         values = np.empty((len(thetas), where.stop - where.start, share))
         weights = np.empty((len(subjects), len(thetas), share))
@@ -241,10 +264,10 @@ def _by_nodes(
             own = Rule(rule.points[first:][:share], rule.log_weights[first:][:share], rule.df)
             draw = partial(_draw_nodes, rule=own, noisy=noisy, salt=m)
             at, errors, weights[:, m] = found = draw(one, subjects, proposal)
-            if len(thetas) > 1 and len(poor := np.flatnonzero(efficiency(found[2]) < _UNEVEN)):
+            if len(thetas) > 1 and len(poor := np.flatnonzero(relative_ess(found[2]) < _UNEVEN)):
                 near = _linearised_anew(one, subjects[poor])
                 again = draw(near, np.arange(len(poor)), proposal and proposal.take(poor))
-                better = efficiency(again[2]) > efficiency(found[2][poor])
+                better = relative_ess(again[2]) > relative_ess(found[2][poor])
                 for old, new in zip((at, errors, weights[:, m]), again, strict=True):
                     old[poor[better]] = new[better]
             kernels.fill_values(
@@ -258,6 +281,6 @@ def _by_nodes(
 
     longest = int(future.sizes.max())
     calls = share * (1 + len(out) / (len(past.panel.X) + len(points)))
-    chunk = 1 + min(_MOST_VALUES // (size * longest), 40_000 // share)
-    past.over_curve(lambda lo, hi: fill(slice(lo, hi)), calls=calls, chunk=chunk, bounded=True)
+    chunk = 1 + min(_MOST_VALUES // (size * longest), BATCH_NODES // share)
+    past.scheduler.over_curve(lambda lo, hi: fill(slice(lo, hi)), calls=calls, longest=chunk)
     return out

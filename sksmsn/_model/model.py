@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sksmsn._components.dispersion import distribution_of, free_entries, nu_of
+from sksmsn._components.dispersion import distribution_of, nu_of
+from sksmsn._components.effects import Effects
 from sksmsn._components.error_models import count_noise
 from sksmsn._eta import FrozenCurve
 from sksmsn._input import Rows, Schema, match_subjects
@@ -14,11 +15,17 @@ from sksmsn._input.ids import join_ids
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
-from sksmsn._solvers.exact.adaptive import at_modes
-from sksmsn._solvers.exact.fit import linearisation_points
-from sksmsn._solvers.exact.integral import Integral
-from sksmsn._solvers.linearised.expansion_points import find_expansion_points
-from sksmsn._solvers.problem import Problem, Structure
+from sksmsn._model.diagnosis import Diagnosis
+from sksmsn._solvers.controls import controls_for
+from sksmsn._solvers.domain import require_defined
+from sksmsn._solvers.exact.integral import integrate
+from sksmsn._solvers.exact.proposals import at_modes
+from sksmsn._solvers.linearisation import (
+    linearise,
+)
+from sksmsn._solvers.linearised.expansion_points import points_near, settle
+from sksmsn._solvers.problem import Problem, Scales
+from sksmsn._solvers.task import Settings, Structure
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
@@ -28,9 +35,19 @@ SINGULAR = 2e-3
 
 
 def problem_of(
-    curve: FrozenCurve, panel: Panel, steps: Floats, threads: Threads, fixed: Floats | None
+    curve: FrozenCurve, panel: Panel, scales: Scales, threads: Threads, fixed: Floats | None
 ) -> Problem:
-    return Problem(curve.native, panel, steps, threads, fixed, curve.is_linear, curve.is_smooth)
+    """Bind a curve to data. This is the one place where the solver's effort is chosen."""
+    return Problem(
+        curve=curve.native,
+        panel=panel,
+        scales=scales,
+        threads=threads,
+        controls=controls_for(curve.native.is_integrated),
+        fixed=fixed,
+        is_linear=curve.is_linear,
+        is_smooth=curve.is_smooth,
+    )
 
 
 class Subjects(NamedTuple):
@@ -54,23 +71,18 @@ class Model:
     curve: FrozenCurve
     schema: Schema
     theta: Parameters
-    random: Ints
-    blocks: Ints | None  # see `Structure`
+    effects: Effects
     nu_estimated: bool
+    penalty: float
+    fixed: Floats | None  # (p,): the held coefficients' values, and NaN for the others
+    settings: Settings  # as they were at the fit, whatever the estimator's are now
     exact: bool
-    integration_tol: float
-    steps: Floats  # (k,): for finite differences
+    diagnosis: Diagnosis
+    scales: Scales
     scale: Floats  # (k,): each curve parameter's spread or, failing that, its resolution
     training: Subjects
     order: Ints  # training.panel's row j was row order[j] of X
     known: Subjects  # whom `predict` knows: `training`, as changed by `condition`
-    switched: str = ""  # what the linearised fit did, if that made likelihood="auto" go exact
-    shift: Floats | None = None  # (p,): how far going exact would move β, in standard errors
-    open_scale: bool = False  # whether σ² may rest on a few subjects that agree by chance
-    failure: str = ""  # why the fit has not converged, and what may help
-    rival: str = ""  # what to say of other coefficients that fit about as well
-    penalty: float = 0.0
-    fixed: Floats | None = None  # (p,): the held coefficients' values, and NaN for the others
     #: What is costly to work out from the training data. It is shared with conditioned copies.
     cache: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
@@ -79,29 +91,28 @@ class Model:
         return np.zeros(len(self.theta.beta), bool) if self.fixed is None else ~np.isnan(self.fixed)
 
     @property
-    def objective(self) -> float:
-        """The log-likelihood with any penalty."""
-        return self.loglik + self.structure.penalty_at(self.theta)
+    def random(self) -> Ints:
+        return self.effects.parameters
 
     @property
     def loglik(self) -> float:
         return float(self.training.posterior.loglik.sum())
 
     @property
-    def structure(self) -> Structure:
-        theta, nu = self.theta, None if self.nu_estimated else nu_of(self.theta)
-        return Structure(
-            distribution_of(theta), nu, self.random, self.blocks, theta.noise, self.penalty
-        )
+    def criterion(self) -> float:
+        """What the fit maximised: the log-likelihood with any penalty."""
+        return self.structure.criterion(self.theta, self.training.posterior.loglik)
 
     @property
-    def free_entries(self) -> np.ndarray:
-        return free_entries(self.blocks, len(self.random))
+    def structure(self) -> Structure:
+        theta = self.theta
+        nu = None if self.nu_estimated else nu_of(theta)
+        return Structure(distribution_of(theta), nu, self.effects, theta.noise, self.penalty)
 
     @property
     def n_params(self) -> int:
         theta, q = self.theta, len(self.random)
-        effects = (int(self.free_entries.sum()) + q) // 2 + q * theta.skewed
+        effects = (int(self.effects.free_entries.sum()) + q) // 2 + q * theta.skewed
         noise = 1 + count_noise(theta.noise)
         return int(np.sum(~self.is_fixed)) + effects + noise + self.nu_estimated * len(nu_of(theta))
 
@@ -120,7 +131,7 @@ class Model:
         return self._is_singular(len(self.random))
 
     def problem(self, panel: Panel, threads: Threads) -> Problem:
-        return problem_of(self.curve, panel, self.steps, threads, self.fixed)
+        return problem_of(self.curve, panel, self.scales, threads, self.fixed)
 
     def check_curve(self, panel: Panel | None = None) -> None:
         """Make sure that the curve is still the fitted one, and compiles rightly for new rows."""
@@ -130,7 +141,8 @@ class Model:
 
     def infer(self, rows: Rows, threads: Threads, exact: bool, tol: float) -> Subjects:
         """Find these subjects' random effects and likelihoods, with no refit."""
-        panel, seen = rows.panel, self.training.panel
+        panel = rows.panel
+        seen = self.training.panel
         # A subject may have several modes; on the training data, report the fit's own.
         same = all(np.array_equal(a, b, equal_nan=True) for a, b in zip(panel, seen, strict=True))
         start = self.training.points if same else panel.population(self.theta.beta)
@@ -138,7 +150,7 @@ class Model:
         if exact:
             with np.errstate(all="ignore"):
                 return Subjects(rows.ids, panel, *self._integrate(problem, start, same, tol))
-        _, posterior, unsettled = find_expansion_points(problem, self.theta, start)
+        _, posterior, unsettled = settle(problem, self.theta, start)
         if unsettled:
             warn(
                 f"The random effects of {unsettled} of {panel.n_subjects} subjects did not settle, "
@@ -151,14 +163,11 @@ class Model:
         self, problem: Problem, points: Floats, settled: bool, tol: float
     ) -> tuple[Floats, Posterior]:
         theta = self.theta
-        problem.require_defined(
-            problem.linearise(points, theta), theta.noise.model, "the fitted parameters",
-            "Check these rows of X.",
-        )  # fmt: skip
+        require_defined(problem, linearise(problem, points, theta), theta.noise.model)
         if not settled:
-            points = linearisation_points(problem, theta, at_modes(problem, theta, points).phi)
-        integral = Integral(problem, theta, points, tol)
-        integral.warn_if_rough()
+            points = points_near(problem, theta, at_modes(problem, theta, points).phi)
+        integral = integrate(problem, theta, points, tol)
+        integral.warn_if_inaccurate()
         return points, integral.posterior
 
     def conditioned(self, new: Subjects) -> "Model":

@@ -9,8 +9,12 @@ from sksmsn._components.mixing import LAWS
 from sksmsn._kernels import forecast as kernels
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.model import Model
-from sksmsn._solvers.exact.nodes import Sampler
+from sksmsn._solvers.domain import require_finite
 from sksmsn._solvers.exact.rules import mirrored, sobol
+from sksmsn._solvers.exact.sampler import Sampler
+from sksmsn._solvers.linearisation import (
+    linearise,
+)
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
@@ -25,7 +29,7 @@ def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
     panel, order = in_runs(panel) if len(panel.events) else (panel, slice(None))
     problem, phi = model.problem(panel, threads), panel.population(model.theta.beta)
     out = np.empty(len(panel.X))
-    out[order] = problem.require_finite(phi, problem.evaluate(phi), "the population's parameters")
+    out[order] = require_finite(problem, phi, problem.evaluate(phi), "the population's parameters")
     return out
 
 
@@ -35,8 +39,8 @@ def effect_nodes(model: Model) -> tuple[Floats, Floats]:
     empty = seen.take(np.zeros(1, dtype=np.int64))._replace(offsets=np.zeros(2, dtype=np.int64))
     problem, first = model.problem(empty, Threads()), np.zeros(1, dtype=np.int64)
     centre = empty.population(theta.beta)
-    sampler = Sampler(problem, theta, problem.linearise(centre))
-    nodes = sampler.draw(first, sobol(sampler.dim, _NODES, 6.0))
+    sampler = Sampler(problem, theta, linearise(problem, centre))
+    nodes = sampler.draw(first, sobol(sampler.dim, _NODES))
     return sampler.parameters(first, nodes.x)[0] - centre, nodes.weights()[1][0]
 
 
@@ -68,9 +72,7 @@ def _over_curves(
         kernels.fill_values(request, subjects, phi, np.zeros(phi.shape[:2]), False, values)
         return summarise(values)
 
-    parts = problem.over_curve(
-        run, calls=size, chunk=1 + 32 // int(single.sizes.max()), bounded=True
-    )
+    parts = problem.scheduler.over_curve(run, calls=size, longest=1 + 32 // int(single.sizes.max()))
     return np.concatenate(parts)[inverse.ravel()]
 
 

@@ -1,7 +1,6 @@
 """Profile-likelihood intervals for the coefficients."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,9 +21,11 @@ _FARTHEST = 1000.0
 class _Profile:
     """One coefficient's profile, each point of which starts from the nearest one before it."""
 
-    def __init__(self, estimator: Any, model: Model, j: int) -> None:
-        self.estimator, self.model, self.j = estimator, model, j
-        self.centre, self.gain = float(model.theta.beta[j]), 0.0
+    def __init__(self, model: Model, j: int) -> None:
+        self.model = model
+        self.j = j
+        self.centre = float(model.theta.beta[j])
+        self.gain = 0.0
         self._fits = {self.centre: model.theta}
 
     def root(self, value: float) -> float:
@@ -35,13 +36,13 @@ class _Profile:
         nearest = self._fits[min(self._fits, key=lambda known: abs(known - value))]
         for start in (nearest, None):
             try:
-                held, fit = refit_model(
-                    self.estimator, replace(model, fixed=fixed), panel, start=start
-                )
+                held = refit_model(replace(model, fixed=fixed), panel, start=start)
             except ValueError:  # the curve is undefined there
                 continue
-            if fit.converged or fit.ridge is not None:  # a ridge still gives the height
-                self._fits[value], drop = held.theta, model.objective - held.objective
+            # A ridge still gives the height.
+            if held.diagnosis.converged or held.diagnosis.ridge is not None:
+                self._fits[value] = held.theta
+                drop = model.criterion - held.criterion
                 self.gain = max(self.gain, -drop)
                 return float(np.sqrt(2 * max(drop, 0)))
         return np.nan
@@ -67,9 +68,7 @@ class _Profile:
         return np.nan
 
 
-def profile_intervals(
-    estimator: Any, model: Model, errors: np.ndarray, confidence: float
-) -> pd.DataFrame:
+def profile_intervals(model: Model, errors: np.ndarray, confidence: float) -> pd.DataFrame:
     """Return each coefficient's limits. `errors` are rough standard errors, for a first step."""
     check_confidence(confidence)
     target, rows, reasons = stats.norm.ppf((1 + float(confidence)) / 2), [], {}
@@ -78,7 +77,7 @@ def profile_intervals(
             rows.append([np.nan, np.nan])
             reasons[name] = HELD
             continue
-        profile = _Profile(estimator, model, j)
+        profile = _Profile(model, j)
         rows.append([profile.limit(sign * target * errors[j], target) for sign in (-1, 1)])
         if np.isnan(rows[-1]).any():
             reasons[name] = "the fit does not converge with it held near a limit"

@@ -14,8 +14,12 @@ from sksmsn._kernels.mixing import NORMAL, STUDENT
 from sksmsn._kernels.nodes import Batch, Density, place_nodes, weigh_nodes
 from sksmsn._model.model import Model
 from sksmsn._model.uncertainty import parameter_draws
-from sksmsn._solvers.exact.nodes import normalise
-from sksmsn._solvers.exact.rules import sobol
+from sksmsn._solvers.exact.rules import WIDE_DF, sobol
+from sksmsn._solvers.exact.sampler import normalise
+from sksmsn._solvers.linearisation import (
+    linearise,
+    posterior_of,
+)
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.space import prior_centres
 from sksmsn._utils.typing import Floats
@@ -35,7 +39,7 @@ def applies(model: Model, levels: Floats) -> bool:
 @lru_cache(maxsize=64)
 def _errors(dim: int, df: float) -> Floats:
     """Return standardised errors of shape (strata, nodes), one in each of equal strata."""
-    within = special.ndtr(sobol(dim + 1, _NODES, 6.0).points[:, -1])
+    within = special.ndtr(sobol(dim + 1, _NODES).points[:, -1])
     levels = (np.arange(_ERRORS)[:, None] + within) / _ERRORS
     return special.ndtri(levels) if df == np.inf else special.stdtrit(df, levels)
 
@@ -51,23 +55,25 @@ def fill_quick(
     """Write the limits of the subjects that this suits, and mark those that it does not."""
     centre, thetas = parameter_draws(model, max(16, 2 << (model.n_params - 1).bit_length()))
     dim, share, future = centre.loadings.shape[1], _NODES // len(thetas), request.future
-    scores = np.ascontiguousarray(sobol(dim + 1, _NODES, 6.0).points[:, :dim])
+    scores = np.ascontiguousarray(sobol(dim + 1, _NODES).points[:, :dim])
     rule_logs, left = 0.5 * (scores**2).sum(axis=1), np.ones(len(points), dtype=bool)
 
     def fill(lo: int, hi: int) -> None:
         subjects, rows = np.arange(hi - lo), slice(*future.offsets[[lo, hi]])
         part, ahead = past.take(subjects + lo).alone(), future.take(subjects + lo)
-        expansion, shape = part.linearise(points[lo:hi]), (hi - lo, share)
+        expansion, shape = linearise(part, points[lo:hi]), (hi - lo, share)
         logs, u = np.empty((2, hi - lo, _NODES))
         phi, x = np.empty((hi - lo, _NODES, len(centre.loadings))), np.empty((*shape, dim))
         volume, density = np.empty(shape), Density(np.empty(shape), np.empty(shape))
         for m, theta in enumerate(thetas):
             own = slice(m * share, (m + 1) * share)
             batch = Batch(part.curve.address, theta, part.panel, expansion, subjects)
-            place_nodes(batch, scores[own], 6.0, x, volume, density)
+            place_nodes(batch, scores[own], WIDE_DF, x, volume, density)
             weigh_nodes(batch, x, density)
             # So few nodes cannot normalise a draw's posterior, but its linearised total does.
-            logs[:, own] = volume + density.log - part.posterior(theta, expansion).loglik[:, None]
+            logs[:, own] = (
+                volume + density.log - posterior_of(part, theta, expansion).loglik[:, None]
+            )
             u[:, own] = density.u / theta.sigma2
             phi[:, own] = prior_centres(part.panel, theta)[:, None] + x @ theta.loadings.T
         weights = normalise(logs + rule_logs)[1]
@@ -84,5 +90,5 @@ def fill_quick(
             )
 
     calls = _NODES * (1 + len(out) / (len(past.panel.X) + len(points)))
-    past.over_curve(fill, calls=calls, chunk=_BATCH, bounded=True)
+    past.scheduler.over_curve(fill, calls=calls, longest=_BATCH)
     return left

@@ -7,6 +7,7 @@ from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import LOWER, UPPER, Panel
 from sksmsn._kernels.serial import correlate
 from sksmsn._model.model import Model
+from sksmsn._solvers.domain import require_finite
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
@@ -49,5 +50,5 @@ def simulate(model: Model, panel: Panel, threads: Threads, rng: np.random.Genera
     problem = model.problem(panel, threads)
     effects, spread = draw_effects(model, panel.n_subjects, rng)
     phi = panel.population(model.theta.beta) + effects
-    fitted = problem.require_finite(phi, problem.evaluate(phi), "a drawn subject's parameters")
+    fitted = require_finite(problem, phi, problem.evaluate(phi), "a drawn subject's parameters")
     return fitted + draw_errors(model, panel, fitted, spread, rng)

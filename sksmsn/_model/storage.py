@@ -1,60 +1,40 @@
 """The saved form of a model: plain arrays and built-in containers, under a format number.
 
-The keys below are the format. To change them, raise `FORMAT` and add a step to `_MIGRATIONS`.
+The keys below are the format. To change them, raise `FORMAT` and add a step to `migrations.py`.
 """
 
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from sksmsn._components.dispersion import distribution_of
+from sksmsn._components.effects import Effects, Term
 from sksmsn._components.error_models import ERROR_MODELS, resolve_noise
 from sksmsn._components.mixing import resolve_distribution
 from sksmsn._input import Schema
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
+from sksmsn._model.diagnosis import Competitor, Diagnosis
+from sksmsn._model.migrations import MIGRATIONS
 from sksmsn._model.model import Model, Subjects
 from sksmsn._model.saved_curves import dump_curve, dump_eta, load_curve, load_eta
+from sksmsn._solvers.driver import Switch
+from sksmsn._solvers.journal import Run, Status
+from sksmsn._solvers.linearisation import linearise, posterior_of
+from sksmsn._solvers.problem import Scales
+from sksmsn._solvers.task import Settings
 from sksmsn._utils.threads import Threads
 
-FORMAT = 3
+FORMAT = 4
 
-
-def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """It held the user's `eta` itself, which `load_curve` freezes as it finds it."""
-    return saved | _ADDED | {"curve": saved["eta"]}
-
-
-def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
-    """It had no limits, levels, weights, blocks or doses."""
-
-    def widened(subjects: dict[str, Any] | None) -> dict[str, Any] | None:
-        if subjects is None:
-            return None
-        return subjects | {"marks": np.empty((len(subjects["y"]), 0)), "events": np.empty((0, 0))}
-
-    blocks = np.arange(len(saved["random"])) if saved["diagonal"] else None
-    added = {"blocks": blocks, "levels": np.zeros((0, 3)), "rival": ""}
-    return saved | added | {key: widened(saved[key]) for key in ("training", "known")}
-
-
-#: Turns the saved form of each older format into that of the next.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    1: _from_format_1,
-    2: _from_format_2,
-}
-
-#: What format 2 added besides the curve, as a model of format 1 has it.
-_ADDED = {
-    "switched": "", "shift": None, "open_scale": False, "failure": "", "penalty": 0.0, "fixed": None
-}  # fmt: skip
-_SCALARS = ("blocks", "rival", "nu_estimated", "exact", "integration_tol", *_ADDED)
-_ARRAYS = ("random", "steps", "scale", "order")
+_AS_THEY_ARE = ("nu_estimated", "exact", "penalty", "fixed")
+_ARRAYS = ("scale", "order")
 _PANEL = ("X", "y", "time", "offsets", "design", "owner", "marks", "events")
 _POSTERIOR = ("loglik", "phi", "weight", "distance")
+#: A curve has changed if the subjects' Mahalanobis distances move by this share, on average.
+_CHANGED = 1e-3
 
 
 def _writable(saved: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
@@ -77,12 +57,27 @@ def _load_subjects(saved: dict[str, Any]) -> Subjects:
     )
 
 
-def dump(model: Model) -> dict[str, Any]:
-    theta = model.theta
-    return {key: getattr(model, key) for key in _SCALARS + _ARRAYS} | {
-        "format": FORMAT,
-        "curve": dump_curve(model.curve),
-        "schema": asdict(model.schema),
+def _dump_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
+    return vars(diagnosis) | {
+        "status": diagnosis.status.value,
+        "runs": [vars(run) | {"status": run.status.value} for run in diagnosis.runs],
+        "switch": diagnosis.switch and diagnosis.switch.value,
+        "competitor": diagnosis.competitor and tuple(diagnosis.competitor),
+    }
+
+
+def _load_diagnosis(saved: dict[str, Any]) -> Diagnosis:
+    decoded: dict[str, Any] = {
+        "status": Status(saved["status"]),
+        "runs": tuple(Run(**run | {"status": Status(run["status"])}) for run in saved["runs"]),
+        "switch": saved["switch"] and Switch(saved["switch"]),
+        "competitor": saved["competitor"] and Competitor(*saved["competitor"]),
+    }
+    return Diagnosis(**saved | decoded)
+
+
+def _dump_parameters(theta: Parameters) -> dict[str, Any]:
+    return {
         "distribution": distribution_of(theta).name,
         "beta": theta.beta,
         "sigma2": theta.sigma2,
@@ -92,67 +87,102 @@ def dump(model: Model) -> dict[str, Any]:
         "error_theta": theta.noise.theta,
         "serial": theta.noise.serial,
         "levels": theta.noise.levels,
+    }
+
+
+def _load_parameters(saved: dict[str, Any], schema: Schema) -> Parameters:
+    law, skewed = resolve_distribution(saved["distribution"])
+    noise = resolve_noise(saved["error_model"], schema.correlation)
+    noise = noise._replace(theta=saved["error_theta"], **_writable(saved, ("serial", "levels")))
+    return Parameters(
+        sigma2=saved["sigma2"],
+        skewed=skewed,
+        law=law.code,
+        nu=saved["nu"],
+        noise=noise,
+        **_writable(saved, ("beta", "loadings")),
+    )
+
+
+def dump(model: Model) -> dict[str, Any]:
+    terms = [{"parameters": term.parameters, "blocks": term.blocks} for term in model.effects.terms]
+    return {
+        **{key: getattr(model, key) for key in _AS_THEY_ARE + _ARRAYS},
+        **_dump_parameters(model.theta),
+        "format": FORMAT,
+        "curve": dump_curve(model.curve),
+        "schema": asdict(model.schema),
+        "terms": terms,
+        "settings": model.settings._asdict(),
+        "scales": model.scales._asdict(),
+        "diagnosis": _dump_diagnosis(model.diagnosis),
         "training": _dump_subjects(model.training),
         "known": None if model.known is model.training else _dump_subjects(model.known),
     }
 
 
-def _compare_distances(model: Model) -> Model:
-    """Judge a curve that was saved with no record of its values, by the subjects' distances."""
-    training, curve = model.training, model.curve
-    problem = model.problem(training.panel, Threads())
-    now = problem.posterior(model.theta, problem.linearise(training.points)).distance
-    before = training.posterior.distance
-    if not np.mean(abs(now - before) / (1 + before)) < 1e-3:
-        curve = replace(curve, doubt="it no longer gives the fit's residuals")
-    return replace(model, curve=curve.recorded(training.points, training.panel))
-
-
-def load(saved: dict[str, Any]) -> Model:
+def load(saved: dict[str, Any], estimator: dict[str, Any]) -> Model:
+    """Return the model. An older format leaves some of it to the `estimator`'s attributes."""
     if saved["format"] > FORMAT:
         raise ValueError(
             f"This model was saved in format {saved['format']}, but this version of sksmsn reads "
             f"formats up to {FORMAT}. Upgrade sksmsn."
         )
     for version in range(saved["format"], FORMAT):
-        saved = _MIGRATIONS[version](saved)
-    schema, (law, skewed) = Schema(**saved["schema"]), resolve_distribution(saved["distribution"])
-    noise = resolve_noise(saved["error_model"], schema.correlation)
-    noise = noise._replace(theta=saved["error_theta"], **_writable(saved, ("serial", "levels")))
-    theta = Parameters(
-        sigma2=saved["sigma2"], skewed=skewed, law=law.code, nu=saved["nu"], noise=noise,
-        **_writable(saved, ("beta", "loadings")),
-    )  # fmt: skip
+        saved = MIGRATIONS[version](saved, estimator)
+    schema = Schema(**saved["schema"])
     training = _load_subjects(saved["training"])
+    terms = [Term(**term | _writable(term, ("parameters",))) for term in saved["terms"]]
     model = Model(
-        curve=load_curve(saved["curve"]), schema=schema, theta=theta, training=training,
+        curve=load_curve(saved["curve"]),
+        schema=schema,
+        theta=_load_parameters(saved, schema),
+        effects=Effects(tuple(terms)),
+        settings=Settings(**saved["settings"]),
+        scales=Scales(**_writable(saved["scales"], Scales._fields)),
+        diagnosis=_load_diagnosis(saved["diagnosis"]),
+        training=training,
         known=training if saved["known"] is None else _load_subjects(saved["known"]),
-        **{key: saved[key] for key in _SCALARS}, **_writable(saved, _ARRAYS),
-    )  # fmt: skip
-    if not (model.curve.built_in or model.curve.record or len(training.panel.events)):
+        **{key: saved[key] for key in _AS_THEY_ARE},
+        **_writable(saved, _ARRAYS),
+    )
+    if not (model.curve.built_in or model.curve.record or training.panel.has_doses):
         model = _compare_distances(model)
     model.check_curve()
     return model
+
+
+def _compare_distances(model: Model) -> Model:
+    """Judge a curve that was saved with no record of its values, by the subjects' distances."""
+    training = model.training
+    curve = model.curve
+    problem = model.problem(training.panel, Threads())
+    now = posterior_of(problem, model.theta, linearise(problem, training.points)).distance
+    before = training.posterior.distance
+    if not np.mean(abs(now - before) / (1 + before)) < _CHANGED:
+        curve = replace(curve, doubt="it no longer gives the fit's residuals")
+    return replace(model, curve=curve.recorded(training.points, training.panel))
 
 
 def dump_state(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return what is pickled of an estimator."""
     state = dict(attributes)
     if (data := dump_eta(state.get("eta"))) is not None:
-        state["eta"], state["_saved_eta"] = None, data
+        state["eta"] = None
+        state["_saved_eta"] = data
     if "_model" in state:
         state["_model"] = dump(state["_model"])
     return state
 
 
 def load_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Return an estimator's attributes, with any that were added after it was saved."""
     attributes = dict(state)
     if "_model" in attributes:
-        attributes["_model"] = load(attributes["_model"])
-        attributes.setdefault(
-            "likelihood_", "exact" if attributes["_model"].exact else "linearized"
-        )
+        model = attributes["_model"] = load(attributes["_model"], attributes)
+        attributes.setdefault("likelihood_", "exact" if model.exact else "linearized")
         attributes.setdefault("sigma2_by_level_", None)
+        attributes.setdefault("status_", model.diagnosis.status.value)
     if "_saved_eta" in attributes:
         attributes["eta"] = load_eta(attributes.pop("_saved_eta"))
     return attributes

@@ -9,60 +9,83 @@ import numpy as np
 
 from sksmsn._components.dispersion import inside_boundary
 from sksmsn._components.mixing import LAWS
-from sksmsn._kernels.coordinates import unpack
-from sksmsn._kernels.objective import Objective, value_and_gradient
+from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.records import Parameters
 from sksmsn._model.model import Model
-from sksmsn._solvers.bfgs import BFGS
+from sksmsn._solvers.bfgs import BFGS, Objective, negative_hessian
 from sksmsn._solvers.exact.rules import mirrored
+from sksmsn._solvers.linearisation import (
+    linearise,
+)
+from sksmsn._solvers.linearised.criterion import LinearisedCriterion
 from sksmsn._solvers.problem import Problem
-from sksmsn._solvers.space import coordinates_at, resolution, typical_variance
+from sksmsn._solvers.scales import resolution, typical_variance
+from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
-DRAWS, _STEP = 128, 1e-6
+DRAWS = 128
+_STEP = 1e-6
 #: The prior's weight, for a fit that has no penalty of its own.
 _PRIOR = 0.5
 #: The least curvature in the solver's coordinates, which bounds the draws where the data say
-#: nothing, as on ν. The coefficients have no such bound.
+#: nothing, as on ν. That of the coefficients only keeps the matrix regular.
 _LEAST_CURVATURE = 4.0
+_LEAST_CURVATURE_OF_BETA = 1e-4
+#: Further from the fit the linearisation says little, and a tilted surface need have no maximum.
+_FURTHEST = 3
 
 
-def _mode(model: Model, problem: Problem) -> tuple[Objective, Floats, Floats]:
-    """Return the posterior, its mode and a root of its covariance, on the fit's linearisation."""
-    theta, structure, size = model.theta, model.structure, problem.panel.n_subjects
-    expansion = problem.linearise(model.training.points, theta)
+class _Tilted(Objective):
+    """An objective less a linear function, which is zero at `origin`."""
+
+    def __init__(self, objective: Objective, origin: Floats, slope: Floats) -> None:
+        self._objective = objective
+        self._origin = origin
+        self._slope = slope
+
+    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
+        value, gradient = self._objective.value_and_gradient(x)
+        return float(value - self._slope @ (x - self._origin)), gradient - self._slope
+
+
+def _laplace(model: Model, problem: Problem) -> tuple[Coordinates, Floats, Floats]:
+    """Return coordinates, and the posterior's mode and a root of its covariance in them.
+
+    The likelihood is the one that is linearised where the fit left the subjects.
+    """
+    theta = model.theta
+    structure = model.structure
+    size = problem.n_subjects
+    expansion = linearise(problem, model.training.points, theta)
     space, fitted = coordinates_at(problem, structure, theta, expansion)
-    # An exact fit is no maximum of the linearised likelihood, until that is tilted to make it one.
-    tilt = value_and_gradient(Objective(space, problem.panel, expansion), fitted, 0, size)[1]
-    tilt = np.nan_to_num(tilt) * model.exact
-    prior = space._replace(penalty=structure.penalty or _PRIOR)
-    objective = Objective(prior, problem.panel, expansion)
+    slope = np.zeros(len(fitted))
+    if model.exact:  # which is no maximum of the linearised criterion, until that is tilted
+        slope = LinearisedCriterion(problem, space, expansion).value_and_gradient(fitted)[1]
+    with_prior = space._replace(penalty=structure.penalty or _PRIOR)
+    criterion = LinearisedCriterion(problem, with_prior, expansion)
+    posterior = _Tilted(criterion, fitted, np.nan_to_num(slope))
 
-    def posterior(x: Floats) -> tuple[float, Floats]:
-        parts = problem.over_subjects(value_and_gradient, objective, x)
-        value, gradient = (sum(part[j] for part in parts) for j in (0, 1))
-        return float(value - tilt @ (x - fitted)), gradient - tilt
-
+    # The prior is zero on the boundary, so the search starts inside it, by less with more subjects.
     margin = min(0.5, 3 / np.sqrt(size)) * resolution(problem, theta, expansion)
-    start = inside_boundary(theta, model.random, np.minimum(margin, model.scale), size)
-    optimiser = BFGS(coordinates_at(problem, structure, start, expansion, space)[1])
-    first = optimiser.x
-    optimiser.climb(posterior, 1e-9)
-    # Far from the fit the linearisation says little, and a tilted surface need have no maximum.
-    mode = optimiser.x if abs(optimiser.x - fitted).max() < 3 else first
-    hessian = BFGS(mode, 1e-5).hessian(posterior)
-    values, vectors = np.linalg.eigh(hessian)
+    inside = inside_boundary(theta, model.random, np.minimum(margin, model.scale), size)
+    start = coordinates_at(problem, structure, inside, expansion, space)[1]
+    optimiser = BFGS(start)
+    optimiser.maximise(posterior, tol=1e-9)
+    mode = optimiser.x if abs(optimiser.x - fitted).max() < _FURTHEST else start
+
+    values, vectors = np.linalg.eigh(negative_hessian(posterior, mode, step=1e-5))
     hessian = (vectors * abs(values)) @ vectors.T
-    hessian += np.diag(np.where(np.arange(len(mode)) < len(theta.beta), 1e-4, _LEAST_CURVATURE))
-    return objective, mode, np.linalg.cholesky(np.linalg.inv(hessian))
+    least = np.full(len(mode), _LEAST_CURVATURE)
+    least[: len(theta.beta)] = _LEAST_CURVATURE_OF_BETA
+    return space, mode, np.linalg.cholesky(np.linalg.inv(hessian + np.diag(least)))
 
 
 def _bulk(theta: Parameters) -> Floats:
     """Return where most subjects lie, relative to β. Heavy, skewed tails drag the mean away."""
     if not theta.skewed:
         return np.zeros(len(theta.loadings))
-    return (LAWS[theta.law].centring(theta.nu) + np.sqrt(2 / np.pi)) * theta.loadings[:, -1]
+    return (LAWS[theta.law].centring(theta.nu) + np.sqrt(2 / np.pi)) * theta.Delta
 
 
 def _spreads(theta: Parameters, level: float) -> Floats:
@@ -80,8 +103,9 @@ def _draw(model: Model, count: int | None) -> list[Parameters]:
     of a spread that is nearly normal, which gives Student's t for a balanced random intercept.
     """
     problem = model.problem(model.training.panel, Threads())
-    objective, mode, root = _mode(model, problem)
-    space, panel, level = objective.space, problem.panel, problem.level
+    space, mode, root = _laplace(model, problem)
+    panel = problem.panel
+    level = problem.responses.typical
     centre, free = unpack(space, mode), np.isnan(problem.held[panel.intercepts])
     bulk, spreads = _bulk(centre), _spreads(centre, level)
     near = [unpack(space, mode + step) for step in _STEP * np.eye(len(mode))]

@@ -1,101 +1,142 @@
-"""Maximise a smooth objective, keeping what is learnt of its curvature from call to call."""
+"""Maximise a smooth function by BFGS, keeping what is learnt of its curvature from call to call.
 
-from typing import Any
+The steps themselves are in `_kernels.bfgs`. This module starts them from the true Hessian, restarts
+them if they stall, and checks that they have not come to rest on a saddle.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from sksmsn._kernels import bfgs
-from sksmsn._kernels.objective import Objective, ascend, values_and_gradients
+from sksmsn._solvers.remedies import Remedy
 from sksmsn._utils.typing import Floats
 
-_RESTARTS = 4
+_MAX_ATTEMPTS = 4
 #: A gain in log-likelihood that rounding may hide from a line search, and that no user would miss.
-_NEGLIGIBLE = 1e-5
+_NEGLIGIBLE_GAIN = 1e-5
+#: If a restart gains nothing, an expected gain below this is put down to the curvature's error.
+_UNREACHABLE_GAIN = 1e-2
+#: A curvature below this counts as none, in coordinates that are of order one.
+_FLAT = 1e-3
+#: The steps that are tried along a direction of upward curvature.
+_SADDLE_STEPS = (0.3, -0.3, 0.05, -0.05, 0.01, -0.01)
+#: One ascent may evaluate the function this many times for each coordinate, and once more so many.
+_CALLS_PER_COORDINATE = 10
 
 
-def _evaluate(objective: Any, points: Floats) -> Floats:
-    """Return a row with the value and the gradient at each point."""
-    if isinstance(objective, Objective):
-        return values_and_gradients(objective, points, 0, objective.panel.n_subjects)
-    return np.array([np.append(*objective(point)) for point in points])
+class Objective(ABC):
+    """A function to be maximised. Only `value_and_gradient` is needed; the rest may be faster."""
+
+    @abstractmethod
+    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]: ...
+
+    def at_points(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the values, of shape (points,), and the gradients, of shape (points, size)."""
+        values, gradients = zip(*map(self.value_and_gradient, points), strict=True)
+        return np.array(values), np.array(gradients)
+
+    def gradients_for_hessian(self, points: Floats) -> Floats:
+        """Return gradients that need only be good enough for a curvature."""
+        return self.at_points(points)[1]
+
+    def ascend(self, state: bfgs.Climb) -> None:
+        """Answer the ascent's requests until it makes no more."""
+        while bfgs.advance(state, *self.value_and_gradient(state.trial)):
+            pass
 
 
-def start_climb(x: Floats, inverse: Floats | None, tol: float, share: float = 0.0) -> bfgs.Climb:
+def start_ascent(x: Floats, inverse: Floats, tol: float, gain_share: float = 0.0) -> bfgs.Climb:
     """Return the state of an ascent from x, which updates `inverse` in place."""
-    assert inverse is not None
-    gradient, direction = np.zeros(len(x)), np.zeros(len(x))
-    most = 10 * len(x) + 10
     return bfgs.Climb(
-        x.copy(), x.copy(), gradient, direction, inverse, np.zeros(6), tol, share, most
+        x=x.copy(),
+        trial=x.copy(),
+        gradient=np.zeros(len(x)),
+        direction=np.zeros(len(x)),
+        inverse=inverse,
+        numbers=np.zeros(6),
+        tol=tol,
+        share=gain_share,
+        max_calls=_CALLS_PER_COORDINATE * (len(x) + 1),
     )
 
 
-class BFGS:
-    """BFGS from `x`, restarted from the true Hessian whenever it stalls.
+def negative_hessian(objective: Objective, x: Floats, step: float = 1e-6) -> Floats:
+    """Return minus the Hessian by forward differences of the gradient, or I if it is undefined."""
+    points = x + step * np.eye(len(x) + 1, len(x), -1)  # x itself, then a step along each axis
+    gradients = objective.gradients_for_hessian(points)
+    half = (gradients[0] - gradients[1:]) / (2 * step)
+    return half + half.T if np.isfinite(half.sum()) else np.eye(len(x))
 
-    An objective is an `Objective`, or a callable that returns a value and a gradient. The
-    callable may have a cheaper likeness, `sampled`, that is good enough for its curvature.
+
+def inverse_curvature(
+    objective: Objective, x: Floats, floor: float = _FLAT
+) -> tuple[Floats, Floats | None]:
+    """Invert minus the Hessian, with each eigenvalue made positive and at least `floor`.
+
+    Also returns a direction in which the function curves upward, if there is one.
     """
+    values, vectors = np.linalg.eigh(negative_hessian(objective, x))
+    inverse = (vectors / np.maximum(abs(values), floor)) @ vectors.T
+    return inverse, vectors[:, 0] if values[0] < -_FLAT else None
 
-    def __init__(self, x: Floats, hessian_step: float = 1e-6) -> None:
+
+class BFGS:
+    """A point, and an inverse Hessian that carries over as the objective changes a little."""
+
+    def __init__(self, x: Floats, use: Callable[[Remedy], bool] = lambda _: True) -> None:
+        """`use` says whether a remedy may be used, as `Task.use` does."""
         self.x = x
         self.value = -np.inf
         self.inverse: Floats | None = None
-        self._hessian_step = hessian_step
+        self._use = use
 
-    def hessian(self, objective: Any) -> Floats:
-        """Return minus the Hessian, or the identity if that is undefined."""
-        points = self.x + self._hessian_step * np.eye(len(self.x) + 1, len(self.x), -1)
-        gradients = _evaluate(getattr(objective, "sampled", objective), points)[:, 1:]
-        hessian = (gradients[0] - gradients[1:]) / (2 * self._hessian_step)
-        return hessian + hessian.T if np.isfinite(hessian.sum()) else np.eye(len(self.x))
+    def maximise(self, objective: Objective, tol: float, gain_share: float = 0.0) -> bool:
+        """Climb until the expected gain is below `tol`, or below a share of the gain so far.
 
-    def measure(self, objective: Any, floor: float = 1e-3) -> Floats | None:
-        """Reset `inverse` from the Hessian. Return a direction that curves upward, if any."""
-        values, vectors = np.linalg.eigh(self.hessian(objective))
-        self.inverse = (vectors / np.maximum(abs(values), floor)) @ vectors.T
-        return vectors[:, 0] if values[0] < -1e-3 else None
-
-    def climb(self, objective: Any, tol: float, share: float = 0.0) -> bool:
-        """Climb until the expected gain is below `tol`, or below `share` of the gain so far."""
-        for attempt in range(_RESTARTS):
-            if attempt or self.inverse is None:
-                self.measure(objective)
+        Returns whether that was reached.
+        """
+        for attempt in range(_MAX_ATTEMPTS):
+            restarting = attempt > 0
+            if restarting and not self._use(Remedy.HESSIAN_RESTART):
+                break
+            if restarting or self.inverse is None:
+                self.inverse = inverse_curvature(objective, self.x)[0]
             before = self.value
-            expected = self._ascend(objective, tol, share)
-            stalled = attempt > 0 and self.value - before < _NEGLIGIBLE and expected < 1e-2
-            if expected < _NEGLIGIBLE or stalled:
+            state = start_ascent(self.x, self.inverse, tol, gain_share)
+            objective.ascend(state)
+            self.x = state.x
+            self.value = float(state.numbers[bfgs.VALUE])
+            expected = float(state.numbers[bfgs.EXPECTED])
+            if expected < _NEGLIGIBLE_GAIN:
+                return True
+            fruitless = restarting and self.value - before < _NEGLIGIBLE_GAIN
+            if fruitless and expected < _UNREACHABLE_GAIN:
                 return True
         return False
 
-    def improve(self, objective: Any, tol: float) -> bool:
-        """Return whether a supposed maximum could be bettered, and if so move.
-
-        The coordinates are stationary at every boundary, so BFGS can rest on a saddle there.
-        """
+    def confirm_maximum(self, objective: Objective, tol: float) -> bool:
+        """Climb again from the true Hessian. Return whether that gains nothing, or else move."""
         start = self.value
-        upward = self.measure(objective)
+        self.inverse, upward = inverse_curvature(objective, self.x)
         if upward is not None:
-            trials = [self.x + length * upward for length in (0.3, -0.3, 0.05, -0.05, 0.01, -0.01)]
-            values = _evaluate(objective, np.array(trials))[:, 0]
-            best = int(np.where(values > start, values, -np.inf).argmax())
-            if values[best] > start + 1e-12 * abs(start) + 1e-9:
-                self.x = trials[best]
-                self.measure(objective)
-        x, value = self.x, self.value
-        self.climb(objective, tol)
-        if self.value > start + _NEGLIGIBLE + 10 * tol:
-            return True
-        self.x, self.value = x, value
-        return False
+            self._leave_saddle(objective, upward)
+        x = self.x
+        value = self.value
+        self.maximise(objective, tol)
+        if self.value > start + _NEGLIGIBLE_GAIN + 10 * tol:
+            return False
+        self.x = x
+        self.value = value
+        return True
 
-    def _ascend(self, objective: Any, tol: float, share: float) -> float:
-        """Run BFGS once, and return the gain that it still expects."""
-        state = start_climb(self.x, self.inverse, tol, share)
-        if isinstance(objective, Objective):
-            ascend(state, objective, 0, objective.panel.n_subjects)
-        else:
-            while bfgs.advance(state, *objective(state.trial)):
-                pass
-        self.x, self.value = state.x, float(state.numbers[bfgs.VALUE])
-        return float(state.numbers[bfgs.EXPECTED])
+    def _leave_saddle(self, objective: Objective, upward: Floats) -> None:
+        """The coordinates are stationary at every boundary, so BFGS can rest on a saddle there."""
+        trials = np.array([self.x + length * upward for length in _SADDLE_STEPS])
+        values = objective.at_points(trials)[0]
+        best = int(np.where(values > self.value, values, -np.inf).argmax())
+        beyond_rounding = self.value + 1e-12 * abs(self.value) + 1e-9
+        if values[best] > beyond_rounding and self._use(Remedy.SADDLE_ESCAPE):
+            self.x = trials[best]
+            self.inverse = inverse_curvature(objective, self.x)[0]

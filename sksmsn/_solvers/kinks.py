@@ -1,7 +1,12 @@
-"""Curves with a break point, whose likelihood has a local maximum between many pairs of times."""
+"""Find the parameters in which the curve has a kink, as a broken stick has in its break point.
+
+Each parameter is moved along a grid. A kink shows as a second difference that stands far above its
+neighbours, and that shrinks in proportion to the spacing when the grid is refined.
+"""
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +14,28 @@ from sksmsn._eta.checks import scattered_subjects
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats, Ints
 
-#: The grid on which a parameter is moved, and its reaches each way in the parameter's scale.
-_GRID, _REACHES = np.linspace(-1, 1, 41), np.array([8.0, 40.0, 200.0])
+_GRID = np.linspace(-1, 1, 41)
+_CELL = _GRID[1] - _GRID[0]
+#: The grid is stretched to each of these many times the parameter's scale.
+_REACHES = np.array([8.0, 40.0, 200.0])
+#: A wider grid is coarser, so it counts only beyond this share of its reach. The one before it,
+#: a fifth as wide, has seen up to there.
+_SEEN_BEFORE = 0.85 / 5
+#: A spike is this many times its neighbours, and this share of the curve, which is above rounding.
+_SPIKE_RATIO = 20
+_LEAST_SPIKE = 1e-9
+#: A spike is looked at more closely this many times, each on a grid over three of the last cells.
+_REFINEMENTS = 2
+#: On that grid a kink's spike is under this share of what it was. A jump or a pole stays as large.
+_SHRINKAGE = 0.25
+_N_SUBJECTS = 2
+
+
+class Span(NamedTuple):
+    """The least and the greatest move of a parameter at which some row meets a kink."""
+
+    low: float
+    high: float
 
 
 def _spikes(values: Floats) -> Floats:
@@ -19,48 +44,59 @@ def _spikes(values: Floats) -> Floats:
     Entry g covers the cell from grid point g + 2 to g + 3.
     """
     bend = abs(np.diff(values, 2, axis=0))
-    inner, outer = bend[1:-2] + bend[2:-1], bend[:-3] + bend[3:]
-    return np.where(inner > 20 * outer + 1e-9 * abs(values[2:-3]), inner, 0.0)
+    inner = bend[1:-2] + bend[2:-1]
+    outer = bend[:-3] + bend[3:]
+    return np.where(inner > _SPIKE_RATIO * outer + _LEAST_SPIKE * abs(values[2:-3]), inner, 0.0)
 
 
-def _along(problem: Problem, points: Floats, subjects: Ints, moves: Floats) -> Floats:
+def _curves(problem: Problem, points: Floats, subjects: Ints, moves: Floats) -> Floats:
     """Return these subjects' curves, of shape (moves, rows), with each move added to φ."""
     phi = (points[subjects] + moves[:, None]).reshape(-1, points.shape[1])
     return problem.take(np.tile(subjects, len(moves))).evaluate(phi).reshape(len(moves), -1)
 
 
 def _stays_sharp(curve: Callable[[Floats], Floats], cell: int, spike: float) -> bool:
-    """Look ever closer: a sharp bend turns smooth, and a jump or a pole stays as large."""
+    """Look ever closer. A sharp bend turns smooth, so that its spike vanishes."""
     grid = _GRID
-    for _ in range(2):
+    for _ in range(_REFINEMENTS):
         grid = grid[cell + 2] + (grid[1] - grid[0]) * (0.5 + 1.5 * _GRID)
         closer = _spikes(curve(grid))
-        if not 0 < closer.max() < 0.25 * spike:
+        if not 0 < closer.max() < _SHRINKAGE * spike:
             return False
-        cell, spike = int(closer.argmax()), closer.max()
+        cell = int(closer.argmax())
+        spike = closer.max()
     return True
 
 
-def find_kinks(problem: Problem, points: Floats, scale: Floats) -> dict[int, tuple[float, float]]:
-    """Return the free parameters in which the curve has kinks, and moves that span those."""
-    parameters = np.flatnonzero(np.isnan(problem.held[problem.panel.intercepts]))
-    if problem.is_smooth or not len(parameters):
+def find_kinks(problem: Problem, points: Floats, scale: Floats) -> dict[int, Span]:
+    """Return the free parameters in which the curve has kinks, and the moves that span those."""
+    if problem.is_smooth:
         return {}
-    subjects = np.array([i for i, _ in scattered_subjects(problem.panel, 2)])
-    axes = (np.diag(scale)[parameters, None] * _REACHES[:, None]).reshape(-1, len(scale))
-    moves, cell = (_GRID[:, None, None] * axes).reshape(-1, len(scale)), _GRID[1] - _GRID[0]
-    spikes = _spikes(_along(problem, points, subjects, moves).reshape(len(_GRID), len(axes), -1))
-    found: dict[int, tuple[float, float]] = {}
+    parameters = np.flatnonzero(np.isnan(problem.held[problem.panel.intercepts]))
+    if not len(parameters):
+        return {}
+    k = len(scale)
+    subjects = np.array([i for i, _ in scattered_subjects(problem.panel, _N_SUBJECTS)])
+    # An axis is the move to the end of one grid: each parameter in turn, at each reach.
+    axes = (np.diag(scale)[parameters, None] * _REACHES[:, None]).reshape(-1, k)
+    values = _curves(problem, points, subjects, (_GRID[:, None, None] * axes).reshape(-1, k))
+    spikes = _spikes(values.reshape(len(_GRID), len(axes), -1))  # (cells, axes, rows)
 
     def one_row(axis: Floats, row: int, grid: Floats) -> Floats:
-        return _along(problem, points, subjects, grid[:, None] * axis)[:, row]
+        return _curves(problem, points, subjects, grid[:, None] * axis)[:, row]
 
+    found: dict[int, Span] = {}
     for a in np.flatnonzero(spikes.any(axis=(0, 2))):
-        g, row = np.unravel_index(spikes[:, a].argmax(), spikes[:, a].shape)
-        if _stays_sharp(partial(one_row, axes[a], int(row)), int(g), spikes[g, a, row]):
-            j, reach = int(parameters[a // len(_REACHES)]), axes[a].sum()
-            low, high = ((_GRID[2:-3] + cell / 2)[spikes[:, a].any(axis=1)] * reach)[[0, -1]]
-            # A wider grid is coarser, so it counts only beyond the reach of the one before.
-            known, seen = found.get(j, (low, high)), 0.85 * reach / 5
-            found[j] = low if low < -seen else known[0], high if high > seen else known[1]
+        cell, row = np.unravel_index(spikes[:, a].argmax(), spikes[:, a].shape)
+        if not _stays_sharp(partial(one_row, axes[a], int(row)), int(cell), spikes[cell, a, row]):
+            continue
+        parameter = int(parameters[a // len(_REACHES)])
+        reach = axes[a].sum()
+        moves = (_GRID[2:-3] + _CELL / 2)[spikes[:, a].any(axis=1)] * reach
+        known = found.get(parameter, Span(moves[0], moves[-1]))
+        seen = _SEEN_BEFORE * reach
+        found[parameter] = Span(
+            low=moves[0] if moves[0] < -seen else known.low,
+            high=moves[-1] if moves[-1] > seen else known.high,
+        )
     return found

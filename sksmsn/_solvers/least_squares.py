@@ -1,10 +1,41 @@
-"""One curve for all subjects, by Levenberg-Marquardt."""
+"""One curve for all subjects, by Levenberg-Marquardt with Moré's (1978) scaling.
+
+Each step solves (JᵀJ + λ S) Δβ = Jᵀe, where S holds the largest diagonal of JᵀJ seen so far.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from sksmsn._kernels.records import Expansion
+from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats
+
+_MAX_STEPS = 50
+#: The fit is only a start. It ends when a step promises less than this share of the squared error.
+_ENOUGH = 1e-3
+#: λ at first, after a refused step at least, and where the search gives up.
+_FIRST_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-4
+_MOST_DAMPING = 1e8
+#: A step is taken if it earns this share of the fall that it promised, and λ falls above the next.
+_ACCEPTABLE = 0.25
+_VERY_GOOD = 0.75
+#: A step that leaves a parameter less than this share of its effect may have landed on a plateau.
+_LEAST_SENSITIVITY = 0.01
+
+
+class LeastSquares(NamedTuple):
+    """A pooled fit."""
+
+    beta: Floats
+    expansion: Expansion  # there, with any weights in its Gram matrices
+    n_steps: int
+
+    @property
+    def error(self) -> float:
+        return squared_error(self.expansion)
 
 
 def squared_error(expansion: Expansion) -> float:
@@ -14,16 +45,19 @@ def squared_error(expansion: Expansion) -> float:
 def _weigh(problem: Problem, expansion: Expansion, weights: Floats | None) -> Expansion:
     if weights is None:
         return expansion
-    rows = expansion.rows[:, : len(problem.steps) + 1] * weights[:, None]
+    rows = expansion.rows[:, : expansion.gram.shape[1]] * weights[:, None]
     gram = np.add.reduceat(rows[:, :, None] * rows[:, None, :], problem.panel.offsets[:-1])
     return expansion._replace(gram=gram)
 
 
 def _normal_equations(problem: Problem, expansion: Expansion) -> tuple[Floats, Floats]:
-    design, owner, gram = problem.panel.design, problem.panel.owner, expansion.gram
-    if len(owner) == len(problem.steps) and problem.fixed is None:
+    """Return JᵀJ and Jᵀe, for β in the problem's basis."""
+    gram = expansion.gram
+    if not problem.panel.has_covariates and problem.fixed is None:
         total = gram.sum(axis=0)
         return total[:-1, :-1], total[:-1, -1]
+    design = problem.panel.design
+    owner = problem.panel.owner
     matrix = np.einsum("ia,ib,iab->ab", design, design, gram[:, owner][:, :, owner])
     vector = np.einsum("ia,ia->a", design, gram[:, owner, -1])
     return problem.basis.T @ matrix @ problem.basis, problem.basis.T @ vector
@@ -31,35 +65,40 @@ def _normal_equations(problem: Problem, expansion: Expansion) -> tuple[Floats, F
 
 def least_squares(
     problem: Problem, beta: Floats, expansion: Expansion, weights: Floats | None = None
-) -> tuple[Floats, Expansion, int]:
+) -> LeastSquares:
     """Improve β, whose expansion is given, until the gain is small beside the noise."""
-    panel, expansion = problem.panel, _weigh(problem, expansion, weights)
-    error, damping = squared_error(expansion), 1e-2
-    size = np.zeros(len(beta))
-    for n_steps in range(50):  # noqa: B007
+    expansion = _weigh(problem, expansion, weights)
+    error = squared_error(expansion)
+    damping = _FIRST_DAMPING
+    largest_diagonal = np.zeros(len(beta))
+    for n_steps in range(_MAX_STEPS):
         matrix, vector = _normal_equations(problem, expansion)
         # Remembering the largest curvature stops a parameter from running off where it is flat.
-        size = np.maximum(size, matrix.diagonal())
-        unit = 1 / np.sqrt(np.where(size > 0, size, 1.0))
-        values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
-        pull = vectors.T @ (vector * unit)
-        values = np.maximum(values, 0)
-        if pull @ (pull / (values + 1e-4)) <= 1e-3 * error:
+        largest_diagonal = np.maximum(largest_diagonal, matrix.diagonal())
+        unit = 1 / np.sqrt(np.where(largest_diagonal > 0, largest_diagonal, 1.0))
+        curvatures, axes = np.linalg.eigh(matrix * unit * unit[:, None])
+        curvatures = np.maximum(curvatures, 0)
+        slopes = axes.T @ (vector * unit)
+        if slopes @ (slopes / (curvatures + _LEAST_DAMPING)) <= _ENOUGH * error:
             break
-        while damping < 1e8:
-            step = pull / (values + damping)
-            trial_beta = beta + problem.basis @ (unit * (vectors @ step))
-            trial = problem.linearise(panel.population(trial_beta), rough=not problem.is_linear)
-            trial = _weigh(problem, trial, weights)
+
+        while True:
+            if damping >= _MOST_DAMPING:
+                return LeastSquares(beta, expansion, n_steps)
+            step = slopes / (curvatures + damping)
+            trial_beta = beta + problem.basis @ (unit * (axes @ step))
+            points = problem.panel.population(trial_beta)
+            trial = _weigh(problem, linearise(problem, points, central=problem.is_linear), weights)
             trial_error = squared_error(trial)
-            ratio = (error - trial_error) / (step @ (2 * pull - values * step))
-            # A step that costs a parameter most of its effect may have landed on a plateau.
-            alive = (trial.sensitivity >= 0.01 * expansion.sensitivity).all()
-            if ratio > 0.25 and alive and np.isfinite(trial.gram.sum()):
-                damping *= 0.1 if ratio > 0.75 else 1
-                beta, expansion, error = trial_beta, trial, trial_error
+            earned = (error - trial_error) / (step @ (2 * slopes - curvatures * step))
+            responsive = (trial.sensitivity >= _LEAST_SENSITIVITY * expansion.sensitivity).all()
+            if earned > _ACCEPTABLE and responsive and np.isfinite(trial.gram.sum()):
                 break
-            damping = max(10 * damping, 1e-4)
-        else:
-            break
-    return beta, expansion, n_steps
+            damping = max(10 * damping, _LEAST_DAMPING)
+
+        if earned > _VERY_GOOD:
+            damping *= 0.1
+        beta = trial_beta
+        expansion = trial
+        error = trial_error
+    return LeastSquares(beta, expansion, n_steps)

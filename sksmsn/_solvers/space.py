@@ -9,10 +9,12 @@ from sksmsn._components.dispersion import free_entries, symmetric_root
 from sksmsn._components.error_models import ERROR_MODELS
 from sksmsn._components.mixing import LAWS
 from sksmsn._kernels.coordinates import LEAST_RATIO, MAX_PARTIAL, Coordinates
-from sksmsn._kernels.noise import CONSTANT, error_scale
+from sksmsn._kernels.noise import error_scale
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise, Parameters
-from sksmsn._solvers.problem import Problem, Structure
+from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.scales import parameter_scale, typical_variance, variance_floor
+from sksmsn._solvers.task import Structure
 from sksmsn._utils.typing import Floats, Ints
 
 
@@ -22,60 +24,6 @@ def prior_centres(panel: Panel, theta: Parameters) -> Floats:
     if theta.skewed:
         centres += LAWS[theta.law].centring(theta.nu) * theta.loadings[:, -1]
     return centres
-
-
-def variance_floor(problem: Problem, q: int) -> float:
-    """Return the least error variance, where noise-free data end.
-
-    A subject with no more rows than random effects loses precision sooner as σ² falls.
-    """
-    share = 1e-8 if problem.fewest_rows <= q else 1e-14
-    return share * problem.spread**2 + 1e-20 * problem.size**2
-
-
-def typical_variance(theta: Parameters, level: float) -> float:
-    """Return the error variance at a typical response."""
-    if theta.noise.model == CONSTANT:
-        return theta.sigma2
-    return theta.sigma2 * error_scale(theta.noise.model, theta.noise.theta, level) ** 2
-
-
-def resolution(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
-    """Return the change in each curve parameter that one subject's data can just detect."""
-    information = expansion.sensitivity / len(expansion.gram)
-    variance = typical_variance(theta, problem.level)
-    return np.sqrt(variance / (information + variance / (1e6 * problem.steps) ** 2))
-
-
-def parameter_scale(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
-    """Return the scale of each curve parameter: its spread over subjects, or its resolution."""
-    return np.sqrt(resolution(problem, theta, expansion) ** 2 + (theta.loadings**2).sum(axis=1))
-
-
-def beta_information(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
-    """Return the information on β in the linearised model under normality, for all subjects."""
-    design, owner = problem.panel.design, problem.panel.owner
-    unit = resolution(problem, theta, expansion)
-    gram = problem.precisions(theta, expansion, np.arange(len(design)))[:, :-1, :-1]
-    gram, root = gram * np.outer(unit, unit), theta.loadings / unit[:, None]
-    if not np.isfinite(gram.sum() + root.sum()):
-        return np.full((len(owner), len(owner)), np.nan)
-    inner = np.eye(len(unit)) + gram @ (root @ root.T)
-    try:
-        precision = np.linalg.solve(inner, gram)
-    except np.linalg.LinAlgError:  # rounding has swallowed the identity
-        precision = np.linalg.pinv(inner) @ gram
-    matrix = np.array(
-        [design[:, j] @ (design * precision[:, a, owner]) for j, a in enumerate(owner)]
-    )
-    return matrix / np.outer(unit[owner], unit[owner])
-
-
-def whitening_axes(problem: Problem, space: Coordinates, expansion: Expansion) -> Floats:
-    """Return axes for β's coordinates along which each subject has unit information."""
-    matrix = beta_information(problem, space.origin, expansion) / problem.panel.n_subjects
-    values, vectors = np.linalg.eigh(np.nan_to_num(space.basis.T @ matrix @ space.basis))
-    return vectors / np.sqrt(np.where(values > 1e-13 * max(values[-1], 1), values, 1.0))
 
 
 def _nu_coordinates(theta: Parameters) -> tuple[list[list[float]], list[float]]:
@@ -130,22 +78,26 @@ def coordinates_at(
     scale = parameter_scale(problem, theta, expansion)
     if like is not None:
         scale[structure.random] = like.scale
-    random, blocked = structure.random, structure.blocks is not None
-    blocks = None if structure.blocks is None else tuple(structure.blocks.tolist())
+    random, blocked = structure.random, structure.effects.terms[0].blocks is not None
+    blocks = (
+        None
+        if structure.effects.terms[0].blocks is None
+        else tuple(structure.effects.terms[0].blocks.tolist())
+    )
     slots = _slots(len(random), blocks)
     x = [0.0] * (len(theta.beta) + 1)
     x += _effect_coordinates(
         theta.loadings[random] / scale[random, None], theta.skewed, slots, blocked
     )
     nu_ranges, nu_x = _nu_coordinates(theta) if structure.nu is None else ([], [])
-    x += nu_x + _noise_coordinates(theta.noise, problem.level)
+    x += nu_x + _noise_coordinates(theta.noise, problem.responses.typical)
     floor = variance_floor(problem, len(random))
     space = Coordinates(
         origin=theta._replace(beta=problem.hold(theta.beta)),
         basis=scale[problem.panel.owner, None] * problem.basis,
-        variance=max(typical_variance(theta, problem.level) - floor, floor),
+        variance=max(typical_variance(theta, problem.responses.typical) - floor, floor),
         floor=floor,
-        level=problem.level,
+        level=problem.responses.typical,
         random=random,
         scale=scale[random],
         slots=slots,

@@ -10,35 +10,62 @@ from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import PROPORTIONAL, error_scale, error_theta
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._solvers.least_squares import squared_error
-from sksmsn._solvers.problem import Problem, Settings
-from sksmsn._solvers.space import resolution, typical_variance, variance_floor
+from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.remedies import Remedy
+from sksmsn._solvers.scales import resolution, typical_variance, variance_floor
+from sksmsn._solvers.task import Settings, Task
 from sksmsn._utils.typing import Floats, Ints
 
+#: The columns of `Noise.levels`.
+RATIO, THETA, TYPICAL = range(3)
+#: A serial correlation starts at exp(−1.2), about 0.3, across the typical gap between rows.
+_FIRST_DECAY = 1.2
+#: One that has fallen to exp(−8) has no gradient left, and is brought back to exp(−3).
+_VANISHED_DECAY = 8
+_REVIVED_DECAY = 3
+#: ‖δ‖ at a skewed start. It is large, since the likelihood is flat to third order at zero.
 _DELTA = 0.9
+#: A skewed start adds this share of its resolution to each effect's spread. Skewness can then
+#: revive an effect that the symmetric fit set to zero.
+_REVIVING_SPREAD = 0.2
+_HALF_NORMAL_MEAN = np.sqrt(2 / np.pi)
 
 
-def normal_start(problem: Problem, random: Ints, beta: Floats, expansion: Expansion) -> Parameters:
-    """Share a pooled fit's residual variance between the errors and the random effects."""
+def normal_start(
+    problem: Problem, random: Ints, noise: Noise, beta: Floats, expansion: Expansion
+) -> Parameters:
+    """Give the errors a third of a pooled fit's residual variance, and the effects the rest."""
     panel = problem.panel
-    variance = squared_error(expansion) / len(panel.y) + variance_floor(problem, len(random))
-    loadings = np.zeros((panel.n_parameters, len(random)))
-    theta = Parameters(beta, float(variance / 3), loadings, False, NORMAL, (0.0, 0.0), INDEPENDENT)
-    rows_each = len(panel.y) / panel.n_subjects / max(len(random), 1)
-    sd = resolution(problem, theta, expansion)[random] * np.sqrt(2 * rows_each)
-    loadings[random, np.arange(len(random))] = sd
-    return theta
+    q = len(random)
+    variance = squared_error(expansion) / len(panel.y) + variance_floor(problem, q)
+    theta = Parameters(
+        beta=beta,
+        sigma2=float(variance / 3),
+        loadings=np.zeros((panel.n_parameters, q)),
+        skewed=False,
+        law=NORMAL,
+        nu=pad(()),
+        noise=INDEPENDENT,
+    )
+    rows_per_effect = len(panel.y) / panel.n_subjects / max(q, 1)
+    spreads = resolution(problem, theta, expansion)[random] * np.sqrt(2 * rows_per_effect)
+    theta.loadings[random, np.arange(q)] = spreads
+    return noise_start(problem, theta, noise)
 
 
 def _typical_gap(problem: Problem) -> float:
     gaps = np.diff(problem.panel.time)[np.diff(problem.panel.subject) == 0]
-    return float(np.median(gaps)) if len(gaps) else 1.2
+    return float(np.median(gaps)) if len(gaps) else _FIRST_DECAY
 
 
-def off_plateau(problem: Problem, theta: Parameters) -> Parameters:
+def revive_correlation(task: Task, theta: Parameters) -> Parameters:
     """Bring back a continuous-time correlation that has vanished, and with it its gradient."""
-    if not theta.noise.continuous or theta.noise.serial[0] * (gap := _typical_gap(problem)) < 8:
+    if not theta.noise.continuous:
         return theta
-    return theta._replace(noise=theta.noise._replace(serial=np.array([3 / gap])))
+    gap = _typical_gap(task.problem)
+    if theta.noise.serial[0] * gap < _VANISHED_DECAY or not task.use(Remedy.REVIVE_CORRELATION):
+        return theta
+    return theta._replace(noise=theta.noise._replace(serial=np.array([_REVIVED_DECAY / gap])))
 
 
 def _serial_start(problem: Problem, noise: Noise, known: Floats) -> Floats:
@@ -46,77 +73,94 @@ def _serial_start(problem: Problem, noise: Noise, known: Floats) -> Floats:
     serial = np.zeros(len(noise.serial))
     serial[: len(known)] = known
     if len(serial) and not len(known):
-        rate = 1.2 / _typical_gap(problem)
+        rate = _FIRST_DECAY / _typical_gap(problem)
         serial[0] = rate if noise.continuous else np.exp(-rate)
     return serial
 
 
 def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters:
-    """Change to another error model and correlation, keeping the typical error variance."""
-    x = ERROR_MODELS[noise.model].starts[theta.noise.model == PROPORTIONAL]
-    serial = _serial_start(problem, noise, theta.noise.serial)
-    first = error_theta(noise.model, x, problem.level)
+    """Change to another error model and correlation, keeping each level's typical variance."""
     old = theta.noise
+    model = noise.model
+    typical = problem.responses.typical
+    moderate, nearly_proportional = ERROR_MODELS[model].starts
+    coordinate = nearly_proportional if old.model == PROPORTIONAL else moderate
+    first_theta = error_theta(model, coordinate, typical)
+
     levels = noise.levels.copy()
-    for j, level in enumerate(levels[:, 2]):
-        levels[j, 1] = error_theta(noise.model, x, level)
-        levels[j, 0] = error_scale(noise.model, first, problem.level)
-        levels[j, 0] /= error_scale(noise.model, levels[j, 1], level)
+    for j, level in enumerate(levels):
+        level[THETA] = error_theta(model, coordinate, level[TYPICAL])
+        level[RATIO] = error_scale(model, first_theta, typical)
+        level[RATIO] /= error_scale(model, level[THETA], level[TYPICAL])
         if len(old.levels):
-            levels[j, 0] *= old.levels[j, 0] * error_scale(old.model, old.levels[j, 1], level)
-            levels[j, 0] /= error_scale(old.model, old.theta, problem.level)
-    noise = noise._replace(theta=first, serial=serial, levels=levels)
+            before = old.levels[j]
+            level[RATIO] *= before[RATIO] * error_scale(old.model, before[THETA], level[TYPICAL])
+            level[RATIO] /= error_scale(old.model, old.theta, typical)
+
+    serial = _serial_start(problem, noise, old.serial)
+    noise = noise._replace(theta=first_theta, serial=serial, levels=levels)
     unit = theta._replace(sigma2=1.0, noise=noise)
-    ratio = typical_variance(theta, problem.level) / typical_variance(unit, problem.level)
-    return unit._replace(sigma2=ratio)
+    return unit._replace(sigma2=typical_variance(theta, typical) / typical_variance(unit, typical))
 
 
 def with_levels(problem: Problem, noise: Noise, count: int) -> Noise:
     """Return the structure with room for so many levels of `error_by`."""
-    levels = np.array([[1.0, 0.0, level] for level in problem.levels[1:count]]).reshape(-1, 3)
+    if count < 2:
+        return noise
+    typical = problem.responses.typical_by_level[1:count]
+    levels = np.zeros((len(typical), 3))
+    levels[:, RATIO] = 1.0
+    levels[:, TYPICAL] = typical
     return noise._replace(levels=levels)
 
 
 def related_noises(noise: Noise) -> list[Noise]:
     """Return related noise structures, whose fits are further starts for this one."""
     related = [noise._replace(model=model) for model in ERROR_MODELS[noise.model].related]
-    return related + [noise._replace(serial=noise.serial[:1])] * (len(noise.serial) > 1)
+    if len(noise.serial) > 1:
+        related.append(noise._replace(serial=noise.serial[:1]))
+    return related
 
 
 def tail_start(theta: Parameters, law: Law, nu: Nu | Floats) -> Parameters:
     """Give a normal fit heavy tails, shrinking its scales to keep about the same spread."""
     shrink = law.inverse_moment(nu, -2) ** 0.5
-    shrink = min(shrink, 1 / law.inverse_moment(nu, 1)) if law.has_moment(nu, 2) else shrink
-    loadings = theta.loadings * shrink
+    if law.has_moment(nu, 2):
+        shrink = min(shrink, 1 / law.inverse_moment(nu, 1))
     return theta._replace(
-        law=law.code, nu=pad(nu), sigma2=theta.sigma2 * shrink**2, loadings=loadings
+        law=law.code,
+        nu=pad(nu),
+        sigma2=theta.sigma2 * shrink**2,
+        loadings=theta.loadings * shrink,
     )
 
 
-def skew_directions(q: int, settings: Settings) -> Floats:
+def _skew_directions(q: int, settings: Settings) -> Floats:
     """Return unit vectors: both ways along each axis, then random ones, `n_init` in all."""
     axes = np.repeat(np.eye(q), 2, axis=0) * np.tile([[1.0], [-1.0]], (q, 1))
-    count = 2 * q if settings.n_init is None else settings.n_init
-    if count <= 2 * q:
+    count = len(axes) if settings.n_init is None else settings.n_init
+    if count <= len(axes):
         return axes[:count]
     seed = 0 if settings.random_state is None else settings.random_state
-    extra = check_random_state(seed).standard_normal((count - 2 * q, q))
+    extra = check_random_state(seed).standard_normal((count - len(axes), q))
     return np.vstack([axes, extra / np.linalg.norm(extra, axis=1, keepdims=True)])
 
 
-def skew_starts(
-    problem: Problem, random: Ints, theta: Parameters, expansion: Expansion, directions: Floats
-) -> list[Parameters]:
-    """Skew a symmetric fit in each direction, keeping the bulk of its random effects in place."""
-    # A little extra variance lets skewness revive an effect that the symmetric fit set to zero.
-    ridge = np.diag((0.2 * resolution(problem, theta, expansion)[random]) ** 2)
-    root = scaled_root(dispersion(theta, random) + ridge)
+def skew_starts(task: Task, theta: Parameters, expansion: Expansion) -> list[Parameters]:
+    """Skew a symmetric fit in each direction, keeping its effects' bulk and covariance."""
+    problem = task.problem
+    random = task.structure.random
+    added = _REVIVING_SPREAD * resolution(problem, theta, expansion)[random]
+    root = scaled_root(dispersion(theta, random) + np.diag(added**2))
+    # Along a direction of unit variance, Δ has this length and the normal part loses this share.
     length = _DELTA / np.sqrt(1 - 2 / np.pi * _DELTA**2)
     narrowing = 1 - np.sqrt(1 - (1 - 2 / np.pi) * length**2)
-    offset = LAWS[theta.law].centring(theta.nu) + np.sqrt(2 / np.pi)
+    # Heavy tails put the mean further from the bulk, by this many Δ.
+    offset = LAWS[theta.law].centring(theta.nu) + _HALF_NORMAL_MEAN
     intercepts = problem.panel.intercepts[random]
+
     starts = []
-    for direction in directions:
+    for direction in _skew_directions(len(random), task.settings):
         along = root @ direction
         beta = theta.beta.copy()
         beta[intercepts] -= offset * length * along
@@ -127,8 +171,9 @@ def skew_starts(
 
 def embed(theta: Parameters, distribution: Distribution, random: Ints) -> Parameters:
     """Write the fit of a contained distribution as a point of the larger one."""
-    if theta.law != distribution.law.code:
-        theta = theta._replace(law=distribution.law.code, nu=pad(distribution.law.normal_limit))
+    law = distribution.law
+    if theta.law != law.code:
+        theta = theta._replace(law=law.code, nu=pad(law.normal_limit))
     if distribution.skewed and not theta.skewed:
         theta = with_effects(theta, random, theta.loadings[random], np.zeros(len(random)))
     return theta

@@ -1,26 +1,55 @@
-"""The finite-difference step for each curve parameter."""
+"""The finite-difference step, and the typical size, of each curve parameter."""
 
 import numpy as np
 
 from sksmsn._kernels.records import Expansion
-from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.problem import Problem, Scales
 from sksmsn._utils.typing import Floats
 
-_STEP = 6e-6  # the cube root of the machine's precision, which suits central differences
+#: The cube root of the machine's precision, which suits central differences.
+_RELATIVE_STEP = 6e-6
+#: Where the curve is nearly flat, its slope says nothing about a safe step. So no step is longer
+#: than this share of its parameter,
+_LONGEST_STEP = 1e-4
+#: unless that is below this share of what the slope asks for. The parameter then only happens to
+#: be near zero, and counts as being of size one.
+_NEAR_ZERO = 1e-3
+#: A linear model's differences are exact at any step, and rounding spoils short ones.
+_LINEAR_FACTOR = 1000
+#: So does the rounding in an ODE solver's many steps.
+_INTEGRATED_FACTOR = 10
+#: A change of this many steps moves the curve by several times the responses' spread.
+_STEPS_IN_TYPICAL = 1e6
 
 
-def first_steps(init: Floats) -> Floats:
-    return _STEP * np.where(init == 0, 1.0, abs(init))
+def scales_of(step: Floats) -> Scales:
+    return Scales(step, _STEPS_IN_TYPICAL * step)
 
 
-def calibrate_steps(problem: Problem, expansion: Expansion, init: Floats) -> None:
-    """Size each finite difference by its effect on the curve, so that units do not matter."""
-    y, spread = problem.panel.y, problem.spread
-    slope = np.sqrt(expansion.sensitivity / len(y))
-    change = _STEP * spread * (problem.size / spread) ** (1 / 3)
-    # Where the curve is nearly flat, its slope says nothing about a safe step.
-    limit = 1e-4 * np.maximum(np.maximum(abs(expansion.phi[0]), abs(init)), init == 0)
+def first_scales(init: Floats) -> Scales:
+    """Return scales from the starting values alone."""
+    return scales_of(_RELATIVE_STEP * np.where(init == 0, 1.0, abs(init)))
+
+
+def calibrated_steps(problem: Problem, expansion: Expansion, init: Floats) -> Floats:
+    """Size each step by its effect on the curve, so that units do not matter."""
+    responses = problem.responses
+    slope = np.sqrt(expansion.sensitivity / len(problem.panel.y))
+    # This change in the curve balances rounding, which grows with its size, against truncation.
+    change = _RELATIVE_STEP * responses.spread * (responses.size / responses.spread) ** (1 / 3)
     wanted = change / (slope + 1e-300)
-    # Nor does a parameter's size, where it only happens to be near zero.
-    limit = np.where(limit < 1e-3 * wanted, np.maximum(limit, 1e-4), limit)
-    problem.steps = np.minimum(wanted, limit)
+
+    size = np.maximum(np.maximum(abs(expansion.phi[0]), abs(init)), init == 0)
+    limit = _LONGEST_STEP * size
+    limit = np.where(limit < _NEAR_ZERO * wanted, np.maximum(limit, _LONGEST_STEP), limit)
+    return np.minimum(wanted, limit)
+
+
+def final_scales(problem: Problem, expansion: Expansion, init: Floats) -> Scales:
+    """Return the scales for the rest of the fit, from the expansion at the pooled fit."""
+    step = calibrated_steps(problem, expansion, init)
+    if problem.is_linear:
+        step = _LINEAR_FACTOR * step
+    if problem.curve.is_integrated:
+        step = _INTEGRATED_FACTOR * step
+    return scales_of(step)

@@ -21,7 +21,7 @@ class _Bar(tqdm):
     monitor_interval = 0  # its thread would outlive the job, and make a later fork unsafe
 
 
-class Status:
+class StatusLine:
     """A line on standard error that says what a job is doing, once it has run for a while."""
 
     def __init__(self, verbose: int, job: str = "fitting", text: str = "starting") -> None:
@@ -31,7 +31,7 @@ class Status:
         self._start = time.monotonic()
         self._bar: Any = None
 
-    def __enter__(self) -> "Status":
+    def __enter__(self) -> "StatusLine":
         return self
 
     def __exit__(self, *_: object) -> None:

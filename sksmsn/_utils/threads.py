@@ -1,5 +1,6 @@
-"""Share subjects among threads, in chunks that do not depend on the number of threads."""
+"""Share tasks, or ranges of subjects, among threads."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,11 @@ from joblib import effective_n_jobs
 from sksmsn._utils.interrupts import check_interrupt
 
 T = TypeVar("T")
+#: The usual length of a range. It is a matter of speed alone, since whatever sums over a range
+#: gives a length of its own.
 CHUNK = 1024
+#: Large problems take longer ranges, about this many, so that the pool's overhead stays small.
+_MOST_RANGES = 24
 
 
 def _next(waiting: deque[int]) -> int | None:
@@ -64,12 +69,20 @@ class Threads:
         return results
 
     def over(
-        self, size: int, kernel: Callable[..., T], *args: Any, chunk: int = CHUNK,
+        self,
+        size: int,
+        kernel: Callable[..., T],
+        *args: Any,
+        chunk: int | None = None,
         most: int | None = None,
-    ) -> list[T]:  # fmt: skip
-        """Call ``kernel(*args, lo, hi)`` on ranges that cover `size` subjects, `most` at most."""
-        # Large problems take longer chunks, so that the pool's overhead stays small.
-        chunk = min(max(chunk, -(-size // 24)), most or size)
+    ) -> list[T]:
+        """Call ``kernel(*args, lo, hi)`` on ranges that cover `size` subjects.
+
+        A range has at least `chunk` subjects unless that is over `most`. The ranges depend on these
+        numbers alone, and not on the threads.
+        """
+        chunk = max(chunk or CHUNK, math.ceil(size / _MOST_RANGES))
+        chunk = min(chunk, most or size)
         if size <= chunk:
             result = kernel(*args, 0, size)
             check_interrupt()

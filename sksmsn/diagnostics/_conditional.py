@@ -13,6 +13,9 @@ from sksmsn._input import Rows
 from sksmsn._kernels.noise import row_scales, whiten
 from sksmsn._model.model import Model, Subjects
 from sksmsn._model.population import population_curve
+from sksmsn._solvers.linearisation import (
+    jacobian,
+)
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 from sksmsn.diagnostics._imputation import completed
@@ -37,7 +40,9 @@ class ConditionalFit:
             return cls(model, Rows(seen.panel, seen.ids, model.order, None), seen)
         rows = estimator._read_observed(X, y, groups)
         with Threads(estimator.n_jobs) as threads:
-            return cls(model, rows, model.infer(rows, threads, model.exact, model.integration_tol))
+            return cls(
+                model, rows, model.infer(rows, threads, model.exact, model.settings.integration_tol)
+            )
 
     @property
     def ids(self) -> np.ndarray:
@@ -107,15 +112,15 @@ class ConditionalFit:
         """Centre and whiten y under Theorem 1's model given U = û, but for the factor √û."""
         theta, panel, points = self.model.theta, self.complete.panel, self.complete.points
         subject, starts = panel.subject, panel.offsets[:-1]
-        jacobian, fitted = self.model.problem(panel, Threads()).jacobian(points)
+        slopes, fitted = jacobian(self.model.problem(panel, Threads()), points)
         error = panel.y - fitted
         mean, root = panel.population(theta.beta), theta.loadings.copy()
         if theta.skewed:
             half_normal_mean = np.sqrt(2 / np.pi / self.subjects.posterior.weight)
             mean += np.outer(LAWS[theta.law].centring(theta.nu) + half_normal_mean, root[:, -1])
             root[:, -1] *= np.sqrt(1 - 2 / np.pi)
-        centred = error + np.einsum("rk,rk->r", jacobian, (points - mean)[subject])
-        white = self._whiten_errors(np.column_stack([jacobian @ root, centred]), fitted)
+        centred = error + np.einsum("rk,rk->r", slopes, (points - mean)[subject])
+        white = self._whiten_errors(np.column_stack([slopes @ root, centred]), fitted)
         # What remains has covariance I + ZZᵀ, whose symmetric inverse root needs only ZᵀZ. A
         # triangular root would make the result depend on the order of the rows.
         Z, r = white[:, :-1], white[:, -1]

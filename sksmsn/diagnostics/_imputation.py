@@ -8,10 +8,14 @@ from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.model import Model, Subjects
-from sksmsn._solvers.exact.adaptive import at_modes, propose
-from sksmsn._solvers.exact.fit import linearisation_points
-from sksmsn._solvers.exact.nodes import Sampler
+from sksmsn._solvers.exact.proposals import at_modes, propose
 from sksmsn._solvers.exact.rules import hermite
+from sksmsn._solvers.exact.sampler import Sampler
+from sksmsn._solvers.linearisation import (
+    linearise,
+    posterior_of,
+)
+from sksmsn._solvers.linearised.expansion_points import points_near
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 
@@ -26,7 +30,7 @@ def _choose(logs: Floats, rng: np.random.Generator) -> Ints:
 def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) -> Floats:
     """Draw φ, then U, then the censored responses, each given the data and those before it."""
     problem, theta, everyone = model.problem(panel, Threads()), model.theta, np.arange(len(points))
-    sampler = Sampler.aligned(problem, theta, at_modes(problem, theta, points))
+    sampler = Sampler(problem, theta, at_modes(problem, theta, points), jointly=True)
 
     def latent(part: slice) -> Floats:
         subjects = everyone[part]
@@ -76,8 +80,8 @@ def completed(model: Model, subjects: Subjects) -> Subjects:
     void = (row_scales(theta.noise, panel, fitted) == 0) | np.isinf(fitted) | ~np.isfinite(y)
     y[void], whole.marks[void] = panel.y[void], panel.marks[void]
     problem = model.problem(whole.take(chosen), Threads())
-    points[chosen] = linearisation_points(problem, theta, points[chosen])
-    expansion = problem.linearise(points[chosen], theta)
-    for values, found in zip(posterior, problem.posterior(theta, expansion), strict=True):
+    points[chosen] = points_near(problem, theta, points[chosen])
+    expansion = linearise(problem, points[chosen], theta)
+    for values, found in zip(posterior, posterior_of(problem, theta, expansion), strict=True):
         values[chosen] = found
     return Subjects(subjects.ids, whole, points, posterior)

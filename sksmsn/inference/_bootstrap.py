@@ -118,10 +118,10 @@ def _replicate(
             panel = panel.take(rng.integers(panel.n_subjects, size=panel.n_subjects))
             if model.curve.is_linear and _rank(panel.X) < _rank(model.training.panel.X):
                 return "A feature is constant or collinear among the subjects drawn."
-        refitted, fit = refit_model(estimator, model, panel, int(rng.integers(2**31)))
+        refitted = refit_model(model, panel, seed=int(rng.integers(2**31)))
     except (ValueError, ArithmeticError) as error:
         return f"{type(error).__name__}: {error}"
-    if not fit.converged:
+    if not refitted.diagnosis.converged:
         return "The fit did not converge."
     return estimates(refitted), largest_shift(refitted)
 
@@ -140,8 +140,8 @@ def bootstrap(
 
     Each replicate repeats the whole search for a maximum, so the result allows for boundaries and
     for rival maxima, which standard errors do not. If over 5% of them fail, a warning says so.
-    Every replicate uses the model's `likelihood_`, `penalty` and `fixed`, and simulated responses
-    are censored at their rows' limits.
+    Every replicate uses the model's `likelihood_` and the arguments that it was fitted with,
+    whatever has been set since. Simulated responses are censored at their rows' limits.
 
     Parameters
     ----------

@@ -7,8 +7,9 @@ from scipy import stats
 
 from sksmsn._estimator import SMSNNLMERegressor, fitted_model
 from sksmsn._model.advice import largest_shift, warn_of_shifts
-from sksmsn._model.fitting import LIKELIHOODS, refit_model
+from sksmsn._model.fitting import refit_model
 from sksmsn._model.model import Model
+from sksmsn._model.options import LIKELIHOODS
 from sksmsn._model.report.quantities import nu_at_limit
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
@@ -58,27 +59,25 @@ class LikelihoodRatioResult:
         return "\n".join(lines)
 
 
-def _fit_caveats(model: Model, converged: bool, role: str) -> list[str]:
+def _fit_caveats(model: Model, role: str) -> list[str]:
     faults = {
-        "has not converged": not converged,
+        "has not converged": not model.diagnosis.converged,
         "is on the boundary (‖δ‖ = 1 or a singular D)": model.on_boundary,
         "has ν at an end of its range": nu_at_limit(model),
     }
     return [f"The {role} fit {fault}." for fault, found in faults.items() if found]
 
 
-def _on_likelihood(estimator: SMSNNLMERegressor, exact: bool) -> tuple[Model, bool]:
-    """Return the model, refitted if the other one is exact, and whether it has converged."""
-    model = estimator._model
+def _on_likelihood(model: Model, exact: bool) -> Model:
+    """Return the model, refitted if the other one is exact."""
     if model.exact == exact:
-        return model, estimator.converged_
-    if estimator.likelihood == "linearized":
+        return model
+    if model.settings.likelihood == "linearized":
         raise ValueError(
             'A fit with likelihood="linearized" cannot be compared with an exact one. '
             "Fit both models with the same value of likelihood."
         )
-    model, fit = refit_model(estimator, model, model.training.panel, estimator.random_state, exact)
-    return model, fit.converged
+    return refit_model(model, model.training.panel, seed=model.settings.random_state, exact=exact)
 
 
 @defer_interrupts
@@ -120,8 +119,8 @@ def likelihood_ratio_test(
             "Compare their aic_ instead."
         )
     exact = small.exact or large.exact
-    small, small_converged = _on_likelihood(reduced, exact)
-    large, large_converged = _on_likelihood(full, exact)
+    small = _on_likelihood(small, exact)
+    large = _on_likelihood(large, exact)
     statistic = 2 * (large.loglik - small.loglik)
     if parts := unnested_parts(small, large):
         pvalue = np.nan
@@ -129,8 +128,8 @@ def likelihood_ratio_test(
     else:
         pvalue = float(stats.chi2.sf(statistic, df))
         caveats = [*irregularities(small, large)]
-        caveats += _fit_caveats(small, small_converged, "reduced")
-        caveats += _fit_caveats(large, large_converged, "full")
+        caveats += _fit_caveats(small, "reduced")
+        caveats += _fit_caveats(large, "full")
         if statistic < -2 * _SLACK:
             caveats.append(
                 "The full model fits worse: it missed its maximum, does not contain the other, or "

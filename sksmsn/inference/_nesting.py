@@ -49,14 +49,14 @@ def _random_names(model: Model) -> set[str]:
 def _pairs(model: Model) -> set[frozenset[str]]:
     """Return the pairs of random effects that may be correlated."""
     names = [model.schema.param_names[j] for j in model.random]
-    pairs = np.argwhere(np.triu(model.free_entries, 1))
+    pairs = np.argwhere(np.triu(model.effects.free_entries, 1))
     return {frozenset((names[a], names[b])) for a, b in pairs}
 
 
 def _correlates_more(reduced: Model, full: Model, alike: bool) -> bool:
     small, large = _pairs(reduced), _pairs(full)
     if not alike:
-        return full.blocks is None or len(small) <= len(large)
+        return not full.effects.is_blocked or len(small) <= len(large)
     return {pair for pair in small if pair <= _random_names(full)} <= large
 
 

@@ -16,7 +16,7 @@ from sksmsn._input import read_ids
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._input.table import as_list, read_vector
 from sksmsn._model.advice import LARGE_SHIFT, describe_shift, warn_of_shifts
-from sksmsn._model.fitting import has_limits, may_go_exact
+from sksmsn._model.options import has_limits, may_go_exact
 from sksmsn._utils.messages import warn
 from sksmsn._utils.progress import run_tasks
 from sksmsn.exceptions import ApproximationWarning

@@ -3,8 +3,13 @@
 import numpy as np
 
 from sksmsn._model.simulation import draw_effects, draw_errors
-from sksmsn._solvers.exact.adaptive import at_modes
-from sksmsn._solvers.exact.fit import linearisation_points
+from sksmsn._solvers.exact.proposals import at_modes
+from sksmsn._solvers.linearisation import (
+    jacobian,
+    linearise,
+    posterior_of,
+)
+from sksmsn._solvers.linearised.expansion_points import points_near
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 from sksmsn.diagnostics._conditional import ConditionalFit
@@ -30,7 +35,7 @@ def replicate_estimates(
     far out a draw lies.
     """
     model, panel, points = conditional.model, conditional.rows.panel, conditional.subjects.points
-    jacobian, fitted = model.problem(panel, Threads()).jacobian(points)
+    slopes, fitted = jacobian(model.problem(panel, Threads()), points)
     population, subject = panel.population(model.theta.beta), panel.subject
     out = np.empty((count, panel.n_subjects, len(model.random)))
     for replicate in out:
@@ -40,13 +45,13 @@ def replicate_estimates(
             problem = model.problem(panel._replace(y=y), Threads())
             with np.errstate(all="ignore"):
                 phi = at_modes(problem, model.theta, population).phi
-                phi = linearisation_points(problem, model.theta, phi)
+                phi = points_near(problem, model.theta, phi)
             replicate[:] = (phi - population)[:, model.random]
             continue
         effects, spread = draw_effects(model, panel.n_subjects, rng)
-        change = np.einsum("rk,rk->r", jacobian, (population + effects - points)[subject])
+        change = np.einsum("rk,rk->r", slopes, (population + effects - points)[subject])
         y = fitted + change + draw_errors(model, panel, fitted, spread, rng)
         problem = model.problem(panel._replace(y=y), Threads())
-        phi = problem.posterior(model.theta, problem.linearise(points)).phi
+        phi = posterior_of(problem, model.theta, linearise(problem, points)).phi
         replicate[:] = (phi - population)[:, model.random]
     return out

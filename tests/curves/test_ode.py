@@ -11,7 +11,6 @@ from scipy import special, stats
 from scipy.integrate import solve_ivp
 
 from sksmsn import SMSNNLMERegressor, curves, datasets, dosing
-from sksmsn._solvers.exact import objective
 from sksmsn._utils import progress
 from sksmsn.dosing import Regimen
 from sksmsn.exceptions import IntegrationWarning, SlowEtaWarning
@@ -174,9 +173,9 @@ def test_the_logistic_gives_its_closed_forms_fit(likelihood):
     assert_allclose(*(m.predict_population(X, kind="median") for m in (ours, closed)), rtol=1e-3)
 
 
-def test_the_tangents_of_large_studies_give_the_same_fit(monkeypatch):
+def test_the_tangents_of_large_studies_give_the_same_fit(tune):
     # They leave out second derivatives, which move a standard error by 2% with Orange's five trees.
-    monkeypatch.setattr(objective, "_MANY_SOLVES", 0)
+    tune("ascent", store_jacobians_above=0)
     X, y = datasets.make_logistic_growth(60, distribution="normal", random_state=0)
     options = {"data": (X.set_axis(["Tree", "age"], axis=1), y), "random": ["asym", "xmid"]}
     ours = fit_orange(curves.ode(growth, first, 1, seedling), likelihood="exact", **options)
@@ -195,9 +194,9 @@ def tumour_size(TIME, dose, log_kg, log_kd, log_decay):
     return np.exp(np.exp(log_kg) * TIME - killed)
 
 
-def test_standard_errors_take_second_derivatives_where_they_count(monkeypatch, capsys):
+def test_standard_errors_take_second_derivatives_where_they_count(tune, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_FIT_DELAY", 0)
-    monkeypatch.setattr(objective, "_MANY_SOLVES", 0)
+    tune("ascent", store_jacobians_above=0)
     rng, init = np.random.default_rng(0), {"log_kg": -4.2, "log_kd": -3.2, "log_decay": -3.0}
     X = at(np.tile([12.0, 24, 36], 60), ID=np.arange(180) // 3, dose=2.0 ** (np.arange(180) // 60))
     phi = np.array([*init.values()]) + [0.6, 0.6, 0] * rng.normal(size=(60, 3))

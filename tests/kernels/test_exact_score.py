@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sksmsn._kernels.coordinates import unpack
-from sksmsn._solvers.exact.integral import Integral
-from sksmsn._solvers.exact.objective import ExactObjective
+from sksmsn._solvers.exact.criterion import ExactCriterion
+from sksmsn._solvers.exact.integral import integrate
+from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.threads import Threads
 
@@ -18,19 +19,19 @@ def test_the_score_is_the_derivative_of_the_value(study, case):
     problem, points = model.problem(model.training.panel, Threads()), model.training.points
     structure = model.structure._replace(penalty=1.0)
     with np.errstate(all="ignore"):
-        space, x = coordinates_at(problem, structure, model.theta, problem.linearise(points))
+        space, x = coordinates_at(problem, structure, model.theta, linearise(problem, points))
         x += np.random.default_rng(0).normal(scale=0.05, size=len(x))
         # So tight a tolerance gives the subjects with few rows adapted nodes.
-        integral = Integral(problem, unpack(space, x), points, 3e-5, 128)
-        objective = ExactObjective.of(integral, unpack(space, x))
-        anchored = objective.evaluate(unpack(space, x)).loglik
-    assert len(integral.adapted)
+        integral = integrate(problem, unpack(space, x), points, 3e-5, max_nodes=128)
+        objective = ExactCriterion(integral, space, unpack(space, x))
+        anchored = objective.logliks(unpack(space, x))
+    assert len(integral.sampled)
     assert_allclose(anchored, integral.posterior.loglik, atol=1e-3)
 
     x += 0.02
     values = [
-        [objective.value_and_gradient(space, x + sign * step)[0] for sign in (-1, 1)]
+        [objective.value_and_gradient(x + sign * step)[0] for sign in (-1, 1)]
         for step in 1e-5 * np.eye(len(x))
     ]
-    gradient = objective.value_and_gradient(space, x)[1]
+    gradient = objective.value_and_gradient(x)[1]
     assert_allclose(gradient, np.diff(values).ravel() / 2e-5, rtol=1e-3, atol=2e-3)

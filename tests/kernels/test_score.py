@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sksmsn._components.dispersion import distribution_of
 from sksmsn._kernels.objective import Objective, value_and_gradient
-from sksmsn._solvers.problem import Structure
+from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.threads import Threads
 
@@ -17,8 +16,8 @@ def objective_at_fit(estimator):
     model = estimator._model
     theta, panel = model.theta, model.training.panel
     problem = model.problem(panel, Threads())
-    expansion = problem.linearise(model.training.points, theta)
-    structure = Structure(distribution_of(theta), None, model.random, model.blocks, theta.noise)
+    expansion = linearise(problem, model.training.points, theta)
+    structure = model.structure._replace(nu=None)
     space, x = coordinates_at(problem, structure, theta, expansion)
     objective = Objective(space, panel, expansion)
     return lambda at, lo=0, hi=panel.n_subjects: value_and_gradient(objective, at, lo, hi), x

@@ -228,7 +228,9 @@ def test_scores_censor_the_forecasts(data, fitted):
 def test_the_bootstrap_censors_what_it_simulates(fitted, monkeypatch):
     panels, refit = [], _bootstrap.refit_model
     monkeypatch.setattr(
-        _bootstrap, "refit_model", lambda *args: (panels.append(args[2]), refit(*args))[1]
+        _bootstrap,
+        "refit_model",
+        lambda *args, **kw: (panels.append(args[1]), refit(*args, **kw))[1],
     )
     assert inference.bootstrap(fitted, n_resamples=2, random_state=0).n_failed == 0
     for panel in panels:

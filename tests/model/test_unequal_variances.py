@@ -12,8 +12,9 @@ from sklearn.base import clone
 from sksmsn import SMSNNLMERegressor, curves, datasets, diagnostics, inference
 from sksmsn._components.mixing import DISTRIBUTIONS
 from sksmsn._kernels.coordinates import unpack
-from sksmsn._solvers.exact.integral import Integral
-from sksmsn._solvers.exact.objective import ExactObjective
+from sksmsn._solvers.exact.criterion import ExactCriterion
+from sksmsn._solvers.exact.integral import integrate
+from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.threads import Threads
 
@@ -172,15 +173,15 @@ def test_the_score_with_limits_levels_weights_and_blocks():
     fit = model.fit(X, y)._model
     problem, points = fit.problem(fit.training.panel, Threads()), fit.training.points
     with np.errstate(all="ignore"):
-        space, x = coordinates_at(problem, fit.structure, fit.theta, problem.linearise(points))
+        space, x = coordinates_at(problem, fit.structure, fit.theta, linearise(problem, points))
         x += np.random.default_rng(0).normal(scale=0.1, size=len(x))
-        integral = Integral(problem, unpack(space, x), points, 0.003, 128)
-        objective = ExactObjective.of(integral, unpack(space, x))
+        integral = integrate(problem, unpack(space, x), points, 0.003, max_nodes=128)
+        objective = ExactCriterion(integral, space, unpack(space, x))
     values = [
-        [objective.value_and_gradient(space, x + sign * step)[0] for sign in (-1, 1)]
+        [objective.value_and_gradient(x + sign * step)[0] for sign in (-1, 1)]
         for step in 1e-5 * np.eye(len(x))
     ]
-    gradient = objective.value_and_gradient(space, x)[1]
+    gradient = objective.value_and_gradient(x)[1]
     assert_allclose(gradient, np.diff(values).ravel() / 2e-5, rtol=1e-3, atol=3e-3)
 
 

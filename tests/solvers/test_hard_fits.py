@@ -84,7 +84,7 @@ def test_a_biased_fit_names_the_coefficient_and_measures_the_move():
         model.fit(X, y)
     exact = clone(model).set_params(likelihood="exact").fit(X, y)
     moves = (exact.coef_ - model.coef_) / model.standard_errors().iloc[:3]
-    assert_allclose(model._model.shift, moves, atol=0.25)
+    assert_allclose(model._model.diagnosis.shift, moves, atol=0.25)
     assert model.likelihood_ == "linearized"
     assert "so this fit is biased" in words(model)
 

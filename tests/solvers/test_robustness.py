@@ -137,4 +137,4 @@ def test_slight_noise_leaves_no_bias_to_warn_of(distribution, sigma2):
     truth = replace(dense.Population().under("normal"), sigma2=sigma2)
     X, y = dense.balanced(truth, 15, np.arange(2.0, 21, 2), seed=1)
     model = SMSNNLMERegressor(**truth.options(distribution=distribution)).fit(X, y)
-    assert abs(model._model.shift).max() < 0.1
+    assert abs(model._model.diagnosis.shift).max() < 0.1

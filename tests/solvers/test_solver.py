@@ -14,8 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import sksmsn
 from sksmsn import SMSNNLMERegressor, curves, datasets
-from sksmsn._solvers.linearised import search
-from sksmsn._solvers.linearised.multistart import Multistart
+from sksmsn._solvers.remedies import Remedy
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -39,7 +38,7 @@ def test_far_starts_reach_the_same_fit(init):
     assert model.set_params(init=init).fit(X, y).loglik_ == pytest.approx(best, abs=1e-3)
 
 
-def test_a_kinked_curve_gains_from_the_search_for_other_fixed_points(monkeypatch):
+def test_a_kinked_curve_gains_from_the_search_for_other_fixed_points(switch_off):
     def logliks():
         for seed in range(5):
             rng = np.random.default_rng(seed)
@@ -51,7 +50,7 @@ def test_a_kinked_curve_gains_from_the_search_for_other_fixed_points(monkeypatch
             yield model.fit(X, y).loglik_
 
     searched = np.array(list(logliks()))
-    monkeypatch.setattr(Multistart, "search_modes", lambda self, run: run)
+    switch_off(Remedy.OTHER_MODES)
     gains = searched - list(logliks())
     assert gains.min() > -1e-3
     assert gains.max() > 0.5
@@ -114,12 +113,12 @@ def test_kernels_compile_where_no_folder_can_be_written(tmp_path):
 
 
 @pytest.mark.parametrize(("truth", "stages"), [("skew-t", 1), ("normal", 2)])
-def test_stages_on_a_sample_give_the_same_fit(truth, stages, monkeypatch, capsys):
+def test_stages_on_a_sample_give_the_same_fit(truth, stages, tune, capsys):
     warnings.filterwarnings("ignore", "The exact likelihood would move")
     X, y = datasets.make_logistic_growth(2000, distribution=truth, random_state=0)
     model = SMSNNLMERegressor(curves.logistic, random=["asym"], group_col="Subject")
     coef, loglik = model.fit(X, y).coef_, model.loglik_
-    monkeypatch.setattr(search, "_SAMPLE", 500)
+    tune("search", sample_subjects=500)
     assert_allclose(model.set_params(verbose=1).fit(X, y).coef_, coef, rtol=1e-6)
     assert model.loglik_ == pytest.approx(loglik, abs=1e-2)
     # With no clear winner on the sample, the stages are repeated on all subjects.

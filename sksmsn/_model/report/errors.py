@@ -11,7 +11,7 @@ from sksmsn._model.report import information, kinks
 from sksmsn._model.report.quantities import Quantity, index_of, nu_at_limit, quantities, values
 from sksmsn._model.report.surface import surface_at
 from sksmsn._utils.arguments import check_choice
-from sksmsn._utils.progress import Status
+from sksmsn._utils.progress import StatusLine
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
@@ -69,7 +69,7 @@ def errors_of(model: Model, kind: str, options: Any) -> Errors:
     kind = "hessian" if kind == "auto" else kind
     model.check_curve()
     if kind not in model.cache:
-        with Status(options.verbose, "working", "standard errors") as status:
+        with StatusLine(options.verbose, "working", "standard errors") as status:
             model.cache[kind] = _work_out(model, kind, Threads(options.n_jobs, status.update))
     return Errors(model, kind, *model.cache[kind])
 

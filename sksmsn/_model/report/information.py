@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._model.report.surface import Surface
-from sksmsn._solvers.exact.objective import ExactObjective
+from sksmsn._solvers.exact.criterion import ExactCriterion
 from sksmsn._utils.typing import Floats
 
 _FIRST_STEP, _SECOND_STEP = 1e-5, 1e-3
@@ -46,14 +46,14 @@ def _second_differences(surface: Surface, lengths: Floats) -> Floats:
     return matrix / np.outer(lengths, lengths)
 
 
-def _omitted_by_tangents(surface: Surface, objective: ExactObjective, matrix: Floats) -> Floats:
+def _omitted_by_tangents(surface: Surface, objective: ExactCriterion, matrix: Floats) -> Floats:
     """Return what the curve's second derivatives add to a curvature that was taken on tangents.
 
     A step along all its principal axes at once shows which of them need a step of their own.
     """
     values, vectors = np.linalg.eigh(matrix)
     scales = np.sqrt(np.maximum(abs(values), 1))
-    root, in_full = vectors / scales, replace(surface, objective=objective.without_tangents())
+    root, in_full = vectors / scales, replace(surface, objective=objective.with_fresh_jacobians())
 
     def times(weights: Floats) -> Floats:
         direction = root @ weights
@@ -70,7 +70,7 @@ def _omitted_by_tangents(surface: Surface, objective: ExactObjective, matrix: Fl
     return (vectors * scales) @ omitted @ (vectors * scales).T
 
 
-def _exact_curvature(surface: Surface, objective: ExactObjective) -> Floats:
+def _exact_curvature(surface: Surface, objective: ExactCriterion) -> Floats:
     """Difference the score over a tenth of a standard error, across which kinks average out."""
     rough = abs(_curvature(replace(surface, objective=None)).diagonal())
     steps = np.minimum(_EXACT_STEP / np.sqrt(np.nan_to_num(rough) + 1e-300), _LONGEST_STEP)
@@ -79,7 +79,7 @@ def _exact_curvature(surface: Surface, objective: ExactObjective) -> Floats:
     matrix, n = (matrix + matrix.T) / 2, surface.problem.panel.n_subjects
     if not np.isfinite(matrix).all():
         return matrix
-    if objective.nodes.tangents.size:
+    if objective.stores_jacobians:
         return matrix + _omitted_by_tangents(surface, objective, matrix)
     if np.linalg.eigvalsh(matrix)[0] < -_RISE * n:
         # The score jumps wherever a node crosses a kink. The values cost more, and do not.

@@ -7,7 +7,10 @@ from scipy import special, stats
 from sksmsn._components.dispersion import scaled_root, symmetric_root
 from sksmsn._model.report.errors import Errors
 from sksmsn._model.report.quantities import Quantity, estimates, index_of, values
-from sksmsn._solvers.space import beta_information
+from sksmsn._solvers.linearisation import (
+    linearise,
+)
+from sksmsn._solvers.scales import beta_information
 from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
@@ -49,7 +52,7 @@ def coefficient_spread(errors: Errors) -> tuple[Floats, Floats]:
     root = np.where(model.is_fixed[:, None], 0.0, errors.root[:p])
     if not np.isfinite(root).all():
         problem = model.problem(model.training.panel, Threads())
-        expansion = problem.linearise(model.training.points, model.theta)
+        expansion = linearise(problem, model.training.points, model.theta)
         matrix = beta_information(problem, model.theta, expansion)
         matrix = np.nan_to_num(problem.basis.T @ matrix @ problem.basis)
         unit = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf) ** -0.5

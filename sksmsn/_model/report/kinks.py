@@ -3,8 +3,11 @@
 import numpy as np
 
 from sksmsn._model.model import Model
-from sksmsn._solvers.exact.integral import Integral
+from sksmsn._solvers.exact.integral import integrate
 from sksmsn._solvers.kinks import find_kinks
+from sksmsn._solvers.linearisation import (
+    linearise,
+)
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats
@@ -22,8 +25,8 @@ def _loglik(model: Model, problem: Problem, beta: Floats) -> float:
     theta, panel = model.theta._replace(beta=beta), problem.panel
     moved = np.where(theta.loadings.any(axis=1), model.training.points, panel.population(beta))
     if model.exact:
-        return float(Integral(problem, theta, moved, 0.01, 512).posterior.loglik.sum())
-    relaxation = AitkenRelaxation(problem, theta, problem.linearise(moved))
+        return float(integrate(problem, theta, moved, 0.01, max_nodes=512).posterior.loglik.sum())
+    relaxation = AitkenRelaxation(problem, theta, linearise(problem, moved))
     return float(relaxation.iterate(theta, 30, 1e-6)[0].loglik.sum())
 
 

@@ -32,7 +32,7 @@ class Quantity(NamedTuple):
 def _entries(model: Model) -> tuple[Ints, Ints]:
     """Return the rows and columns of D's free entries."""
     rows, columns = np.triu_indices(len(model.random))
-    free = model.free_entries[rows, columns]
+    free = model.effects.free_entries[rows, columns]
     return rows[free], columns[free]
 
 

@@ -18,6 +18,7 @@ from sksmsn._model.advice import (
     largest_shift,
     with_shift,
 )
+from sksmsn._model.failure import explain_failure
 from sksmsn._model.model import Model
 from sksmsn._model.population import effect_nodes, quantiles_of
 from sksmsn._model.report.errors import errors_of
@@ -149,17 +150,17 @@ def _overview(estimator: Any, model: Model) -> Section:
             "errors allow for that. The log-likelihood, AIC and BIC leave the penalty out."
         )
     if not estimator.converged_:
-        notes.append(model.failure or "The fit has not converged. Do not rely on its estimates.")
+        notes.append(explain_failure(model))
     elif not model.exact:
         name, size = largest_shift(with_shift(model))
         rows.append(("Linearisation", f"moves a coefficient by up to {size:.2f} standard errors"))
         if size > LARGE_SHIFT:
             notes.append(f"{describe_shift(name, size)}, so this fit is biased. {GO_EXACT}")
     notes += cautions(model)
-    if model.switched:
+    if switch := model.diagnosis.switch:
         notes.append(
-            f"The likelihood is the exact one because the linearised fit {model.switched}. Compare "
-            'its AIC only with other exact fits\', from likelihood="exact".'
+            f"The likelihood is the exact one because the linearised fit {switch.describe()}. "
+            'Compare its AIC only with other exact fits\', from likelihood="exact".'
         )
     if model.curve.doubt:
         notes.append(f"The curve has changed since the fit: {model.curve.doubt}.")

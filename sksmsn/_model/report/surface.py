@@ -9,16 +9,21 @@ from sksmsn._components.penalty import penalty_at
 from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._model.model import Model
-from sksmsn._solvers.exact.ascent import fine
-from sksmsn._solvers.exact.integral import Integral
-from sksmsn._solvers.exact.objective import ExactObjective
+from sksmsn._solvers.exact.criterion import ExactCriterion
+from sksmsn._solvers.exact.integral import integrate
+from sksmsn._solvers.exact.search import final_accuracy
+from sksmsn._solvers.linearisation import (
+    linearise,
+    posterior_of,
+)
 from sksmsn._solvers.problem import Problem
-from sksmsn._solvers.space import coordinates_at, resolution, whitening_axes
+from sksmsn._solvers.scales import resolution, whitening_axes
+from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
-#: The solves of a costly curve that one step along every coordinate may take.
-_SOLVES = 400_000
+#: Sampled subjects may err this many times more in a curvature, as their errors have no one sign.
+_SAMPLING_SLACK = 4
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class Surface:
 
     problem: Problem
     expansion: Expansion
-    objective: ExactObjective | None
+    objective: ExactCriterion | None
     space: Coordinates
     centre: Floats  # (size,): the fit, in the solver's coordinates
     axes: Floats  # (size, size): their change per unit of u
@@ -46,9 +51,9 @@ class Surface:
         """Return each subject's log-likelihood, with an equal share of any penalty."""
         theta, space = self.parameters(u), self.space
         if self.objective is None:
-            loglik = self.problem.posterior(theta, self.expansion).loglik
+            loglik = posterior_of(self.problem, theta, self.expansion).loglik
         else:
-            loglik = self.objective.evaluate(theta).loglik
+            loglik = self.objective.logliks(theta)
         return loglik + penalty_at(theta, space.random, space.penalty, space.tail_penalty) / len(
             loglik
         )
@@ -57,7 +62,7 @@ class Surface:
         """Return the gradient of the exact total."""
         assert self.objective is not None
         x = self.centre + self.axes @ u
-        return self.axes.T @ self.objective.value_and_gradient(self.space, x)[1]
+        return self.axes.T @ self.objective.value_and_gradient(x)[1]
 
     def along(self, axes: Floats) -> "Surface":
         """Return the surface whose unit steps are the columns of `axes`."""
@@ -67,7 +72,7 @@ class Surface:
 def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = False) -> Surface:
     """Return the training data's surface. With `inside`, a boundary fit is moved just off it."""
     problem, theta, random = model.problem(model.training.panel, threads), model.theta, model.random
-    expansion = problem.linearise(model.training.points, theta)
+    expansion = linearise(problem, model.training.points, theta)
     root, Delta = theta.loadings[random, : len(random)], shift(theta, random)
     if inside and model.on_boundary:
         ridge = np.diag((0.01 * resolution(problem, theta, expansion)[random]) ** 2)
@@ -79,13 +84,18 @@ def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = 
     structure = model.structure._replace(distribution=distribution_of(theta), nu=nu)
     space, centre = coordinates_at(problem, structure, theta, expansion)
     axes, p = np.eye(len(centre)), len(theta.beta)
-    axes[:p, :p] = whitening_axes(problem, space, expansion)  # or collinear terms would look flat
+    # Without this, collinear terms would look flat.
+    axes[:p, :p] = whitening_axes(problem, space.origin, expansion, space.basis)
     objective = None
     if model.exact:
-        at, tol = unpack(space, centre), model.integration_tol
-        most = fine(problem, tol).most_nodes
-        if problem.curve.is_costly:  # a curvature needs more nodes than a maximum does
-            most = np.clip(_SOLVES / (problem.n_subjects * len(centre)), most, 4 * most)
-        integral = Integral(problem, at, expansion.phi, tol, most, slack=4)
-        objective = ExactObjective.of(integral, at, len(centre))
+        at = unpack(space, centre)
+        tol = model.settings.integration_tol
+        control = problem.controls.ascent
+        for_maximum = final_accuracy(problem, tol).max_nodes
+        affordable = control.curvature_evaluations / (problem.n_subjects * len(centre))
+        max_nodes = np.clip(affordable, for_maximum, control.curvature_node_factor * for_maximum)
+        integral = integrate(
+            problem, at, expansion.phi, tol, max_nodes=max_nodes, sampling_slack=_SAMPLING_SLACK
+        )
+        objective = ExactCriterion(integral, space, at, n_gradients=len(centre))
     return Surface(problem, expansion, objective, space, centre, axes)

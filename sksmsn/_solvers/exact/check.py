@@ -1,59 +1,151 @@
-"""How far the exact likelihood would move a linearised fit: one Newton step on a small rule."""
+"""How far the exact likelihood would move a linearised fit: one Newton step on a small rule.
 
-from functools import partial
+The exact log-likelihood is the linearised one plus a correction c(x). At the linearised maximum its
+gradient is ∇c alone, so the step is H⁻¹ ∇c, with the linearised fit's own curvature H. The
+correction is estimated on a few nodes of each linearised posterior, as the log of the ratio of the
+two models' sums there, in which the rule's error nearly cancels.
+"""
 
 import numpy as np
 
 from sksmsn._kernels import bfgs
-from sksmsn._kernels.coordinates import unpack
+from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.nodes import Batch, Density, place_nodes, weigh_nodes
-from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.bfgs import start_climb
-from sksmsn._solvers.exact.nodes import Sampler, normalise
-from sksmsn._solvers.exact.rules import Rule, mirrored
-from sksmsn._solvers.problem import Curvature, Problem
-from sksmsn._solvers.space import typical_variance
+from sksmsn._solvers.bfgs import start_ascent
+from sksmsn._solvers.exact.rules import Rule, fewest_mirrored, mirrored
+from sksmsn._solvers.exact.sampler import Sampler, normalise
+from sksmsn._solvers.linearisation import jacobian, thinned
+from sksmsn._solvers.linearised.criterion import LinearisedCriterion
+from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.results import Curvature
+from sksmsn._solvers.scales import typical_variance
 from sksmsn._utils.typing import Floats
 
-#: All subjects are used up to this many, and an eighth of them beyond eight times that.
-_SAMPLE = 200
-_FEW, _DOUBTFUL, _STEPS = 100, (0.7, 2.0), 8
+#: The length of the correction's forward differences, in the solver's coordinates.
 _STEP = 1e-5
-#: A shift so large that a far smaller sample shows it beyond doubt.
-_PLAIN = 6.0
+#: The most nodes in a batch, which bounds the memory.
+_BATCH_NODES = 100_000
+#: Noise below this share of the responses' variance may be too slight for any curve to bend in it.
+_SLIGHT_NOISE = 1e-8
+#: A curve is straight if its squared bends, over all rows, are below this share of that noise.
+_STRAIGHT = 1e-2
+#: A last Newton step is added to the further ones unless it promises a gain above this.
+_TRUSTED_GAIN = 1.0
 
 
-def _correction(
-    problem: Problem, at: Curvature, expansion: Expansion, rule: Rule, x: Floats, axes: Floats,
-    known: float | None = None,
-) -> tuple[float, Floats]:  # fmt: skip
-    """Return the exact log-likelihood less the linearised one, and its slopes along these rows.
+def linearisation_shift(problem: Problem, at: Curvature, kinked: bool = False) -> Floats:
+    """Return the move in each coefficient, in its standard errors.
 
-    The nodes follow each linearised posterior, where the two densities nearly cancel. The first
-    result may be `known` already.
+    `kinked` says whether the curve has a kink in a random parameter.
     """
-    lengths = np.sqrt((axes * axes).sum(axis=1)) / _STEP
-    points = [x] * (known is None) + [*(x + axes / lengths[:, None])]
-    thetas = [unpack(at.space, point) for point in points]
-    corrections = np.empty((problem.panel.n_subjects, len(thetas)))
+    control = problem.controls.check
+    first_sample = problem.n_subjects // control.first_sample_one_in
+    if problem.n_subjects > control.first_sample_one_in * control.sample_subjects:
+        shift = _shift_on_sample(problem, at, first_sample, kinked)
+        if abs(shift).max() > control.plain_shift:
+            return shift
+    sample = max(control.sample_subjects, problem.n_subjects // control.sample_one_in)
+    return _shift_on_sample(problem, at, sample, kinked)
 
-    def fill(lo: int, hi: int) -> None:
-        subjects, shape = np.arange(lo, hi), (hi - lo, len(rule.points))
-        nodes, work = np.empty((*shape, rule.points.shape[1])), np.empty((4, len(thetas), *shape))
-        for theta, volume, linear, exact, u in zip(thetas, *work, strict=True):
-            batch = Batch(problem.curve.address, theta, problem.panel, expansion, subjects)
-            place_nodes(batch, rule.points, rule.df, nodes, volume, Density(linear, u))
-            weigh_nodes(batch, nodes, Density(exact, u))
-        logs = (work[1:3] + (work[0] + rule.log_weights)).reshape(-1, shape[1])
-        linear, exact = normalise(logs)[0].reshape(2, len(thetas), -1)
-        corrections[lo:hi] = (exact - linear).T
 
-    calls = len(thetas) * len(rule.points)
-    problem.over_curve(fill, calls=calls, chunk=1 + 100_000 // calls, bounded=True)
-    totals = corrections.sum(axis=0)
-    value = float(totals[0]) if known is None else known
-    return value, (totals[-len(axes) :] - value) * lengths
+class _Correction:
+    """The exact log-likelihood less the linearised one, as a function of the coordinates."""
+
+    def __init__(
+        self, problem: Problem, space: Coordinates, expansion: Expansion, rule: Rule
+    ) -> None:
+        self.problem = problem
+        self.space = space
+        self.expansion = expansion
+        self.rule = rule
+
+    def slopes(self, x: Floats, axes: Floats, value: float | None = None) -> tuple[float, Floats]:
+        """Return the value at x, unless it is given, and the slope along each row of `axes`."""
+        n_steps = np.sqrt((axes * axes).sum(axis=1)) / _STEP
+        points = list(x + axes / n_steps[:, None])
+        if value is None:
+            value, *moved = self._values([x, *points]).tolist()
+        else:
+            moved = self._values(points).tolist()
+        return value, (np.array(moved) - value) * n_steps
+
+    def _values(self, points: list[Floats]) -> Floats:
+        problem = self.problem
+        rule = self.rule
+        thetas = [unpack(self.space, point) for point in points]
+        by_subject = np.empty((problem.n_subjects, len(thetas)))
+
+        def fill(lo: int, hi: int) -> None:
+            subjects = np.arange(lo, hi)
+            shape = hi - lo, len(rule.points)
+            x = np.empty((*shape, rule.points.shape[1]))
+            unused_u = np.empty(shape)
+            log_jacobians = np.empty((len(thetas), *shape))
+            logs = linear, exact = np.empty((2, len(thetas), *shape))
+            for j, theta in enumerate(thetas):
+                batch = Batch(problem.curve.address, theta, problem.panel, self.expansion, subjects)
+                density = Density(linear[j], unused_u)
+                place_nodes(batch, rule.points, rule.df, x, log_jacobians[j], density)
+                weigh_nodes(batch, x, Density(exact[j], unused_u))
+            logs += log_jacobians + rule.log_weights
+            totals = normalise(logs.reshape(-1, len(rule.points)))[0]
+            linear_totals, exact_totals = totals.reshape(2, len(thetas), -1)
+            by_subject[lo:hi] = (exact_totals - linear_totals).T
+
+        calls = len(thetas) * len(rule.points)
+        problem.scheduler.over_curve(fill, calls=calls, longest=1 + _BATCH_NODES // calls)
+        return by_subject.sum(axis=0)
+
+
+def _shift_on_sample(whole: Problem, at: Curvature, sample: int, kinked: bool) -> Floats:
+    control = whole.controls.check
+    theta = unpack(at.space, at.x)
+    problem, expansion = thinned(whole, at.expansion, sample)
+    dim = theta.loadings.shape[1]
+    if kinked and problem.n_subjects <= control.sample_subjects:
+        rule = mirrored(dim, control.kink_nodes)
+    else:
+        rule = mirrored(dim, fewest_mirrored(dim))
+    p = len(theta.beta)
+    if _is_straight(problem, theta, expansion, rule):
+        return np.zeros(p)
+    errors = np.sqrt(np.maximum(at.coefficient_variances(), 1e-300))
+
+    # The slope along a row of H⁻¹ is that coordinate's Newton step. The correction varies little
+    # from subject to subject, so a sample's is scaled up.
+    correction = _Correction(problem, at.space, expansion, rule)
+    value, step = correction.slopes(at.x, at.inverse[:p])
+    shift = at.space.basis @ (step * whole.n_subjects / problem.n_subjects) / errors
+    low, high = control.close_call
+    if whole.n_subjects > control.few_subjects or not low < abs(shift).max() < high:
+        return shift
+    further = at.space.basis @ _further_steps(correction, at, value, step)[:p] / errors
+    return further if np.isfinite(further).all() else shift
+
+
+def _further_steps(correction: _Correction, at: Curvature, value: float, step: Floats) -> Floats:
+    """Return the move in x after a few BFGS steps, given the correction and β's Newton step."""
+    control = correction.problem.controls.check
+    p = len(step)
+    axes = np.eye(len(at.x))
+    # The Newton step is H⁻¹ ∇c, so the slopes in the other coordinates give away those in β.
+    other_slopes = correction.slopes(at.x, axes[p:], value)[1]
+    from_beta = step - at.inverse[:p, p:] @ other_slopes
+    beta_slopes = np.linalg.lstsq(at.inverse[:p, :p], from_beta, rcond=None)[0]
+    gradient = np.append(beta_slopes, other_slopes)
+
+    linearised = LinearisedCriterion(correction.problem, at.space, correction.expansion)
+    state = start_ascent(at.x, at.inverse.copy(), control.close_call_tol)
+    state = state._replace(max_calls=control.close_call_evaluations)
+    while True:
+        linear_value, linear_gradient = linearised.value_and_gradient(state.trial)
+        if not bfgs.advance(state, linear_value + value, linear_gradient + gradient):
+            break
+        value, gradient = correction.slopes(state.trial, axes)
+    if state.numbers[bfgs.EXPECTED] < _TRUSTED_GAIN:
+        return state.x + state.direction - at.x
+    return state.x - at.x
 
 
 def _is_straight(problem: Problem, theta: Parameters, expansion: Expansion, rule: Rule) -> bool:
@@ -61,65 +153,17 @@ def _is_straight(problem: Problem, theta: Parameters, expansion: Expansion, rule
 
     The correction would then be nothing but rounding.
     """
-    variance, panel = typical_variance(theta, problem.level), problem.panel
-    if variance > 1e-8 * problem.spread**2:
+    variance = typical_variance(theta, problem.responses.typical)
+    if variance > _SLIGHT_NOISE * problem.responses.spread**2:
         return False
-    sampler, everyone = Sampler(problem, theta, expansion), np.arange(panel.n_subjects)
-    jacobian, fitted = problem.jacobian(expansion.phi)
-    for phi in sampler.parameters(everyone, sampler.place(everyone, rule)[0]).swapaxes(0, 1):
-        line = fitted + (jacobian * (phi - expansion.phi)[panel.subject]).sum(axis=1)
-        bends = panel.scaled(problem.evaluate(np.ascontiguousarray(phi)) - line)
-        if not bends @ bends < 1e-2 * variance:
+    panel = problem.panel
+    sampler = Sampler(problem, theta, expansion)
+    everyone = np.arange(panel.n_subjects)
+    nodes = sampler.parameters(everyone, sampler.place(everyone, rule)[0])
+    slopes, fitted = jacobian(problem, expansion.phi)
+    for phi in nodes.swapaxes(0, 1):
+        tangent = fitted + (slopes * (phi - expansion.phi)[panel.subject]).sum(axis=1)
+        bends = panel.scaled(problem.evaluate(np.ascontiguousarray(phi)) - tangent)
+        if not bends @ bends < _STRAIGHT * variance:
             return False
     return True
-
-
-def linearisation_shift(problem: Problem, at: Curvature, kinked: bool = False) -> Floats:
-    """Return the move in each coefficient, in its standard errors.
-
-    A rule of degree three sees how the curve bends, but needs more points to see a kink.
-    """
-    total = problem.n_subjects
-    if (
-        total > 64 * _SAMPLE
-        and abs(shift := _shift_on(problem, at, total // 64, kinked)).max() > _PLAIN
-    ):
-        return shift
-    return _shift_on(problem, at, max(_SAMPLE, total // 8), kinked)
-
-
-def _shift_on(problem: Problem, at: Curvature, sample: int, kinked: bool) -> Floats:
-    total, theta = problem.n_subjects, unpack(at.space, at.x)
-    problem, expansion = problem.thinned(at.expansion, sample)
-    size, dim = problem.panel.n_subjects, theta.loadings.shape[1]
-    rule = mirrored(dim, 128 if kinked and size <= _SAMPLE else 2 << (dim - 1).bit_length())
-    basis, p = at.space.basis, len(theta.beta)
-    if _is_straight(problem, theta, expansion, rule):
-        return np.zeros(p)
-    variances = ((basis @ at.inverse[:p, :p]) * basis).sum(axis=1)
-
-    def in_standard_errors(step: Floats) -> Floats:
-        return basis @ step[:p] / np.sqrt(np.maximum(variances, 1e-300))
-
-    # The linearised gradient is zero, and the correction varies little from subject to subject.
-    # Its slope along a row of the inverse Hessian is that coordinate's Newton step.
-    correct = partial(_correction, problem, at, expansion, rule)
-    correction, step = correct(at.x, at.inverse[:p])
-    shift = in_standard_errors(step * total / size)
-    if total > _FEW or not _DOUBTFUL[0] < abs(shift).max() < _DOUBTFUL[1]:
-        return shift
-    # With few subjects the likelihood is no parabola, so a close call takes further steps.
-    state = start_climb(at.x, at.inverse.copy(), 0.01)._replace(max_calls=_STEPS)
-    linearised, axes = Objective(at.space, problem.panel, expansion), np.eye(len(at.x))
-    rest = correct(at.x, axes[p:], correction)[1]
-    first = np.linalg.lstsq(at.inverse[:p, :p], step - at.inverse[:p, p:] @ rest, rcond=None)[0]
-    gradient = np.append(first, rest)
-    while True:
-        value, slope = value_and_gradient(linearised, state.trial, 0, size)
-        if not bfgs.advance(state, value + correction, slope + gradient):
-            break
-        correction, gradient = correct(state.trial, axes)
-    further = in_standard_errors(
-        state.x + state.direction * (state.numbers[bfgs.EXPECTED] < 1) - at.x
-    )
-    return further if np.isfinite(further).all() else shift

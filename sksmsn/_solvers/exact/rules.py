@@ -1,4 +1,4 @@
-"""Integration rules for a standard normal vector."""
+"""Integration rules for a standard normal vector: Gauss-Hermite products and Sobol' points."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,9 +10,18 @@ from scipy.stats import qmc
 from sksmsn._kernels.special import LOG_2PI
 from sksmsn._utils.typing import Floats, Ints
 
-#: Gauss-Hermite points per axis at each level, and the most nodes that such a rule may have.
-_ORDERS, _MOST_NODES = (3, 4, 5, 7, 10, 15, 24, 40), 2500
+#: Gauss-Hermite points per axis of each rule in turn, and the most nodes that one may have.
+_ORDERS = (3, 4, 5, 7, 10, 15, 24, 40)
+_LARGEST_PRODUCT = 2500
+#: Where there is no room for three product rules, mirrored points of these sizes stand in.
+_MIRRORED_SIZES = (128, 256, 512)
+#: The corners of a product rule that weigh less than this are left out.
 _LEAST_LOG_WEIGHT = np.log(1e-12)
+#: Up to this many mirrored points come from a Hadamard matrix, and more from Sobol' points.
+_LARGEST_HADAMARD = 64
+#: `Rule.df` where the posterior is expected to be near the linearised one, and where it may not be.
+NEAR_DF = 16.0
+WIDE_DF = 6.0
 
 
 class Rule(NamedTuple):
@@ -34,24 +43,27 @@ def _cells(dim: int, size: int) -> Ints:
     return (qmc.Sobol(dim, seed=0).random(size) * size).astype(np.int64)
 
 
+def _split_mix(keys: np.ndarray, counters: np.ndarray) -> np.ndarray:
+    """Return 64 random bits for each key and counter, by Steele, Lea and Flood's SplitMix64."""
+    bits = keys[:, None] + counters * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    return (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+
+
 def shifted_sobol(dim: int, size: int, keys: np.ndarray) -> Floats:
-    """Return normal points of shape (keys, size, dim), which each 64-bit key shifts its own way.
+    """Return normal points of shape (keys, size, dim), by a random digital shift for each key.
 
     One fixed rule would err alike for all subjects, and their errors would add up.
     """
-    bits = keys[:, None] + np.arange(size, size + dim, dtype=np.uint64) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
-        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
-    whole, within = np.divmod(((bits >> np.uint64(24)) + 0.5) * (size / 2**40), 1)
-    return special.ndtri(
-        ((_cells(dim, size) ^ whole.astype(np.int64)[:, None]) + within[:, None]) / size
-    )
+    bits = _split_mix(keys, np.arange(size, size + dim, dtype=np.uint64))
+    shift = ((bits >> np.uint64(24)) + 0.5) * (size / 2**40)  # the top 40 bits, in cells
+    whole, within = np.divmod(shift, 1)
+    cells = _cells(dim, size) ^ whole.astype(np.int64)[:, None]
+    return special.ndtri((cells + within[:, None]) / size)
 
 
 @lru_cache(maxsize=32)
-def sobol(dim: int, size: int, df: float) -> Rule:
+def sobol(dim: int, size: int, df: float = WIDE_DF) -> Rule:
     """Return `size` equally weighted points, a power of two, the same on every call."""
     if dim == 0:
         return hermite(())
@@ -60,38 +72,48 @@ def sobol(dim: int, size: int, df: float) -> Rule:
 
 @lru_cache(maxsize=128)
 def hermite(orders: tuple[int, ...]) -> Rule:
-    """Return the product rule with so many points on each axis, without its negligible corners."""
-    points, log_weights = np.zeros((1, 0)), np.zeros(1)
+    """Return the Gauss-Hermite product rule with so many points on each axis."""
+    points = np.zeros((1, 0))
+    log_weights = np.zeros(1)
     for order in orders:
         axis, weights = special.roots_hermitenorm(order)
         axis_logs = np.log(np.maximum(weights / weights.sum(), 1e-300))
         old, new = np.nonzero(log_weights[:, None] + axis_logs > _LEAST_LOG_WEIGHT)
         points = np.column_stack([points[old], axis[new]])
         log_weights = log_weights[old] + axis_logs[new]
-    return _rule(points, log_weights, 16.0)
+    return _rule(points, log_weights, NEAR_DF)
+
+
+def fewest_mirrored(dim: int) -> int:
+    """Return the least size of `mirrored` whose coordinates are uncorrelated."""
+    return 2 << (dim - 1).bit_length()
 
 
 @lru_cache(maxsize=64)
 def mirrored(dim: int, size: int) -> Rule:
-    """Return points in opposite pairs, whose first three moments are exactly the normal ones."""
+    """Return antithetic pairs of points, whose first three moments are exactly the normal ones."""
     if dim == 0:
         return hermite(())
-    if size <= 64:  # columns of a Hadamard matrix
-        half = np.array(
-            [[(-1.0) ** (a & b).bit_count() for b in range(dim)] for a in range(size // 2)]
-        )
+    if size <= _LARGEST_HADAMARD:  # Sylvester's construction
+        signs = [[(-1.0) ** (a & b).bit_count() for b in range(dim)] for a in range(size // 2)]
+        half = np.array(signs)
     else:
-        half = sobol(dim, size // 2, 16.0).points
+        half = sobol(dim, size // 2, NEAR_DF).points
         half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    return _rule(np.vstack([half, -half]), -np.log(size), 16.0)
+    return _rule(np.vstack([half, -half]), -np.log(size), NEAR_DF)
 
 
 @lru_cache(maxsize=64)
-def nearly_linear_rules(dim: int, weak: int) -> list[Rule]:
+def product_rules(dim: int, n_weak: int) -> list[Rule]:
     """Return growing rules for a posterior that is close to the linearised one.
 
-    The last `weak` axes hardly move the curve, so they need few points.
+    The last `n_weak` axes hardly move the curve, so they get only two or three points.
     """
-    products = [(order,) * (dim - weak) + (2 if order < 5 else 3,) * weak for order in _ORDERS]
-    rules = [hermite(orders) for orders in products if np.prod(orders) <= _MOST_NODES]
-    return rules if len(rules) > 2 else [mirrored(dim, size) for size in (128, 256, 512)]
+    rules = []
+    for order in _ORDERS:
+        weak_order = 2 if order < 5 else 3
+        orders = (order,) * (dim - n_weak) + (weak_order,) * n_weak
+        if np.prod(orders) <= _LARGEST_PRODUCT:
+            rules.append(hermite(orders))
+    # It takes three rules to judge an error.
+    return rules if len(rules) >= 3 else [mirrored(dim, size) for size in _MIRRORED_SIZES]

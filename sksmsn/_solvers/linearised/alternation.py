@@ -1,226 +1,281 @@
-"""The paper's estimator: parameters that maximise the likelihood linearised at their own b̂."""
+"""One run of Lindstrom and Bates's (1990) alternation, which finds the paper's estimator.
+
+The estimator is a fixed point: parameters θ that maximise the criterion linearised at their own
+conditional means φ̂(θ). Each iteration has two steps.
+
+1. Move the expansion points φ̃ towards the conditional means, and linearise there.
+2. Maximise the linearised criterion over θ, by BFGS.
+
+The run's *gap* is the mean over subjects of the squared distance from φ̃ to φ̂, in standard errors.
+The run has converged when that is below the tolerance, at a true maximum of step 2.
+"""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._components.error_models import count_noise
 from sksmsn._kernels.coordinates import unpack
-from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.bfgs import BFGS
+from sksmsn._solvers.journal import Run, Status
+from sksmsn._solvers.linearisation import linearise, move_points, posterior_of
+from sksmsn._solvers.linearised.criterion import LinearisedCriterion
 from sksmsn._solvers.linearised.expansion_points import (
     AitkenRelaxation,
     AndersonAcceleration,
-    find_expansion_points,
+    settle,
 )
-from sksmsn._solvers.problem import Curvature, Fit, Problem, Settings, Structure
-from sksmsn._solvers.space import coordinates_at, parameter_scale
-from sksmsn._utils.threads import CHUNK
+from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.results import Curvature, Fit
+from sksmsn._solvers.scales import parameter_scale
+from sksmsn._solvers.space import coordinates_at
+from sksmsn._solvers.task import Task
 from sksmsn._utils.typing import Floats
-
-#: Iterations in each turn of a kind of step, and the gap below which extrapolation may begin.
-_TURN, _NEAR = 14, 0.03
-_REPEATING = 1e-3
-#: The gap below which the iteration is as good as linear, so that its limit can be foreseen.
-_LINEAR = 1e-5
-#: Rough derivatives serve while the gap after the next step is expected to be above this.
-_FAR = 1e-4
-_QUICK_ROWS = 200_000
-#: Among very many subjects, the curvature is taken from so many, in so many stretches.
-_SAMPLE, _PARTS = 8192, 64
-#: A run that has lost this much log-likelihood per row has diverged.
-_HOPELESS = 10.0
-#: How far a damped run's parameters go toward each maximum, at first.
-_DAMPING = 0.4
 
 
 class Iterate(NamedTuple):
     """A point on a run's path."""
 
+    n_iter: int
     gap: float
-    loglik: float
+    value: float  # of the criterion
     theta: Parameters
     points: Floats
     x: Floats
 
 
 class Alternation:
-    """Lindstrom and Bates's alternation from one start, which can pause at a loose tolerance."""
+    """A run from one start. It can pause at a loose tolerance, and be advanced to a tighter one."""
 
     def __init__(
-        self, problem: Problem, structure: Structure, theta: Parameters, expansion: Expansion
+        self,
+        task: Task,
+        theta: Parameters,
+        expansion: Expansion,
+        record: Run,
+        *,
+        known: Sequence["Alternation"] = (),
+        to_beat: float = -np.inf,
     ) -> None:
-        self.problem, self.theta, self.expansion = problem, theta, expansion
-        self.space, x = coordinates_at(problem, structure, theta, expansion)
-        self.optimiser = BFGS(x)
-        self.relaxation = AitkenRelaxation(problem, theta, expansion)
-        self.n_iter, self.gap, self.converged = 0, np.inf, False
-        self.closest = Iterate(np.inf, -np.inf, theta, expansion.phi.copy(), x)
-        self._settled = self._verified = self._lost = self._rough = False
-        self._gap_before = np.inf
+        """Start from `theta`. The run changes `expansion` in place, and keeps `record` current.
+
+        It stops early if it nears one of the `known` runs' fixed points, or lies far below a
+        criterion that it has `to_beat`.
+        """
+        self.task = task
+        self.theta = theta
+        self.expansion = expansion
+        self.record = record
+        self.n_iter = 0
+        self.gap = np.inf
+        self.space, x = coordinates_at(task.problem, task.structure, theta, expansion)
+        #: The iterate with the smallest gap so far.
+        self.closest = Iterate(0, np.inf, -np.inf, theta, expansion.phi.copy(), x)
+
+        self._control = task.problem.controls.fixed_point
+        self._known = known
+        self._to_beat = to_beat
+        self._optimiser = BFGS(x, task.use)
+        self._relaxation = AitkenRelaxation(task.problem, theta, expansion)
         self._anderson: AndersonAcceleration | None = None
-        self.known: list[Alternation] = []  # fixed points that need not be found again
-        self.rival = -np.inf  # a log-likelihood to give up on reaching, if it is far off
+        self._gap_before = np.inf
+        #: Whether the last iteration had central differences and reached its maximum.
+        self._is_accurate = False
+        #: Whether the true Hessian has once confirmed a maximum. That is too slow to repeat.
+        self._is_confirmed = False
 
     @property
-    def loglik(self) -> float:
-        return self.optimiser.value if math.isfinite(self.optimiser.value) else -np.inf
+    def converged(self) -> bool:
+        return self.record.status is Status.CONVERGED
 
-    def _objective(self) -> Any:
-        objective = Objective(self.space, self.problem.panel, self.expansion)
-        # The compiled loop cannot be interrupted, so it takes only what it finishes quickly.
-        rows = len(self.problem.panel.y) * (1 + 10 * count_noise(self.theta.noise))
-        if self.problem.panel.n_subjects <= CHUNK and rows <= _QUICK_ROWS:
-            return objective
+    @property
+    def value(self) -> float:
+        """The criterion at the last iterate."""
+        value = self._optimiser.value
+        return value if math.isfinite(value) else -np.inf
 
-        def chunked(x: Floats) -> tuple[float, Floats]:
-            parts = self.problem.over_subjects(value_and_gradient, objective, x)
-            return sum(part[0] for part in parts), np.sum([part[1] for part in parts], axis=0)
-
-        problem = self.problem
-        # A rare level of a covariate could be missing from a sample.
-        if problem.n_subjects > 4 * _SAMPLE and len(problem.panel.owner) == len(problem.steps):
-
-            def sampled(x: Floats) -> tuple[float, Floats]:
-                step, size = problem.n_subjects // _PARTS, _SAMPLE // _PARTS
-                starts = range(0, step * _PARTS, step)
-                parts = [value_and_gradient(objective, x, lo, lo + size) for lo in starts]
-                total = np.sum([np.append(*part) for part in parts], axis=0)
-                return total[0], total[1:] * problem.n_subjects / _SAMPLE
-
-            chunked.sampled = sampled  # type: ignore[attr-defined]
-        return chunked
-
-    def _look(self) -> None:
-        self.theta = unpack(self.space, self.optimiser.x)
-        self.posterior = self.problem.posterior(self.theta, self.expansion)
-        gaps = self.relaxation.aim(self.theta, self.posterior)
-        self.gap = gap if (gap := float(gaps.sum()) / len(gaps)) < np.inf else np.inf
-        if self.gap < self.closest.gap and self.loglik > -np.inf:
-            points = self.expansion.phi.copy()
-            self.closest = Iterate(self.gap, self.loglik, self.theta, points, self.optimiser.x)
-        fall = max(self.closest.loglik, self.rival if self.n_iter > 3 else -np.inf) - self.loglik
-        self._lost = not (self.gap < np.inf and fall < _HOPELESS * len(self.problem.panel.y))
-
-    def _relinearise(self) -> None:
-        rate = self.gap / self._gap_before if 0 < self._gap_before < np.inf else 1e-3
-        self._gap_before, self._rough = self.gap, False
-        # Neither kind of step suits every problem, so a run that drags on takes turns with them.
-        if self.n_iter // _TURN % 2 and self.gap < _NEAR:
-            self._anderson = self._anderson or AndersonAcceleration(self.relaxation.scale)
-            move = self._anderson.propose(self.expansion.phi, self.posterior.phi)
-            self.problem.move(self.expansion, move, self.theta, self.posterior.weight)
-        elif self.n_iter:
-            self._anderson, self._rough = None, bool(self.gap * min(rate, 1) > _FAR)
-            if self.gap < _LINEAR:
-                self.relaxation.leap()
-            self.relaxation.move(self.theta, self._rough)
-
-    def step(self, tol: float) -> None:
-        """Linearise again and maximise."""
-        self._relinearise()
-        inner_tol = 0.01 * tol * self.problem.panel.n_subjects
-        share = 1e-4 if self.n_iter else 0.0
-        self._settled = self.optimiser.climb(self._objective(), inner_tol, share)
-        self.n_iter += 1
-        self._look()
-
-    def _is_repeating(self) -> bool:
-        """Whether the run is all but at a fixed point that another has found."""
-        return self.gap < _REPEATING and any(
-            abs(run.loglik - self.loglik) < 0.03
-            and (abs(run.posterior.phi - self.posterior.phi) < 0.03 * run.relaxation.scale).all()
-            for run in self.known
-        )
-
-    def advance(self, tol: float, settings: Settings) -> "Alternation":
-        """Iterate until the mean squared gap is below `tol` at a true maximum."""
-        inner_tol = 0.01 * tol * self.problem.panel.n_subjects
-        while True:
-            self.converged = self.gap <= tol and self._settled and not (self._lost or self._rough)
-            if self.converged and not self._verified:
-                self._verified = not self.optimiser.improve(self._objective(), inner_tol)
-                if not self._verified:
-                    self.converged = False
-                    self._look()
-            if (
-                self.converged
-                or self._lost
-                or self._is_repeating()
-                or self.n_iter >= settings.max_iter
-            ):
-                return self
+    def advance(self, tol: float, max_iter: int) -> "Alternation":
+        """Iterate until the gap is below `tol`, or the run ends in some other status."""
+        while (status := self._status(tol, max_iter)) is None:
             self.step(tol)
-            progress = f"log-likelihood {self.loglik:.4f}, gap {self.gap:.1e}"
-            settings.report(2, f"  iteration {self.n_iter}: {progress}")
-
-    def rewind(self) -> "Alternation":
-        """If the run has not converged, go back to where it came closest."""
-        if not self.converged and self.gap != self.closest.gap:
-            self.optimiser = BFGS(self.closest.x)
-            self.optimiser.value = self.closest.loglik
-            self.expansion = self.problem.linearise(self.closest.points, self.closest.theta)
-            self.relaxation = AitkenRelaxation(self.problem, self.closest.theta, self.expansion)
-            self._look()
+            progress = f"log-likelihood {self.value:.4f}, gap {self.gap:.1e}"
+            self.task.journal.say_iteration(self.n_iter, progress)
+        self.end(status)
         return self
 
+    def end(self, status: Status) -> None:
+        """Write the run's state to its record."""
+        self.record.status = status
+        self.record.n_iter = self.n_iter
+        self.record.loglik = self.value - self.task.structure.global_terms_at(self.theta)
+
+    def step(self, tol: float) -> None:
+        """Make one iteration. The first keeps the expansion that the run was given."""
+        central = self._relinearise()
+        gain_share = self._control.inner_gain_share if self.n_iter else 0.0
+        maximised = self._optimiser.maximise(self._criterion(), self._inner_tol(tol), gain_share)
+        self._is_accurate = maximised and central
+        self.n_iter += 1
+        self._measure_gap()
+
+    def rewind(self) -> None:
+        """Go back to the closest iterate."""
+        closest = self.closest
+        self._optimiser = BFGS(closest.x, self.task.use)
+        self._optimiser.value = closest.value
+        self.expansion = linearise(self.task.problem, closest.points, closest.theta)
+        self._relaxation = AitkenRelaxation(self.task.problem, closest.theta, self.expansion)
+        self._measure_gap()
+
     def result(self) -> Fit:
+        """Return the fixed point, or the closest iterate of a run that has not converged."""
+        problem = self.task.problem
         if not self.converged:  # its subjects are not yet where its parameters put them
-            return fit_at(self.problem, self.closest.theta, self.closest.points, False, self.n_iter)
-        scale = parameter_scale(self.problem, self.theta, self.expansion)
-        points = self.posterior.phi
-        optimiser = self.optimiser
-        assert optimiser.inverse is not None
-        at = Curvature(self.space, optimiser.x, optimiser.inverse, self.expansion)
-        return Fit(self.theta, self.posterior, points, scale, True, self.n_iter, curvature=at)
+            return fit_at(problem, self.closest.theta, self.closest.points, self.record)
+        inverse = self._optimiser.inverse
+        assert inverse is not None
+        return Fit(
+            theta=self.theta,
+            posterior=self.posterior,
+            points=self.posterior.phi,
+            scale=parameter_scale(problem, self.theta, self.expansion),
+            status=Status.CONVERGED,
+            n_iter=self.n_iter,
+            run=self.record,
+            curvature=Curvature(self.space, self._optimiser.x, inverse, self.expansion),
+        )
+
+    # ---- One iteration
+
+    def _criterion(self) -> LinearisedCriterion:
+        return LinearisedCriterion(self.task.problem, self.space, self.expansion, may_sample=True)
+
+    def _inner_tol(self, tol: float) -> float:
+        return self._control.inner_tol_share * tol * self.task.problem.n_subjects
+
+    def _relinearise(self) -> bool:
+        """Move the expansion points. Return whether the new Jacobians are central differences."""
+        control = self._control
+        rate = control.first_rate
+        if 0 < self._gap_before < np.inf:
+            rate = min(self.gap / self._gap_before, 1)
+        self._gap_before = self.gap
+        if self.n_iter == 0:
+            return True
+
+        andersons_turn = (self.n_iter // control.iterations_per_turn) % 2 == 1
+        if andersons_turn and self.gap < control.anderson_below_gap:
+            self._anderson = self._anderson or AndersonAcceleration(self._relaxation.scale)
+            move = self._anderson.propose(self.expansion.phi, self.posterior.phi)
+            move_points(self.task.problem, self.expansion, move, self.theta, self.posterior.weight)
+            return True
+
+        self._anderson = None
+        if self.gap < control.extrapolate_below_gap:
+            self._relaxation.extrapolate()
+        central = not self.gap * rate > control.forward_differences_above_gap
+        self._relaxation.move(self.theta, central=central)
+        return central
+
+    def _measure_gap(self) -> None:
+        """Take the optimiser's parameters, find their conditional means, and plan the next move."""
+        x = self._optimiser.x
+        self.theta = unpack(self.space, x)
+        self.posterior = posterior_of(self.task.problem, self.theta, self.expansion)
+        gaps = self._relaxation.aim(self.theta, self.posterior)
+        gap = float(gaps.sum()) / len(gaps)
+        self.gap = gap if math.isfinite(gap) else np.inf
+        if self.gap < self.closest.gap and self.value > -np.inf:
+            points = self.expansion.phi.copy()
+            self.closest = Iterate(self.n_iter, self.gap, self.value, self.theta, points, x)
+
+    # ---- When to stop
+
+    def _status(self, tol: float, max_iter: int) -> Status | None:
+        """Return how the run ends here, or None if it goes on."""
+        if self.n_iter == 0:
+            return None
+        if self.gap <= tol and self._is_accurate and not self._has_diverged():
+            if not self._is_confirmed:
+                criterion = self._criterion()
+                self._is_confirmed = self._optimiser.confirm_maximum(
+                    criterion, self._inner_tol(tol)
+                )
+            if self._is_confirmed:
+                return Status.CONVERGED
+            self._measure_gap()  # the optimiser has moved to a higher point
+        if self._has_diverged():
+            return Status.DIVERGED
+        if self._is_duplicate():
+            return Status.DUPLICATE
+        if self.n_iter >= max_iter:
+            return Status.CYCLING if self._is_cycling() else Status.MAX_ITER
+        return None
+
+    def _has_diverged(self) -> bool:
+        control = self._control
+        reference = self.closest.value
+        if self.n_iter > control.grace_iterations:
+            reference = max(reference, self._to_beat)
+        bearable = control.diverged_loss_per_row * len(self.task.problem.panel.y)
+        return not (self.gap < np.inf and reference - self.value < bearable)
+
+    def _is_duplicate(self) -> bool:
+        """Whether the run is all but at a fixed point that another has found."""
+        control = self._control
+        if not self.gap < control.duplicate_below_gap:
+            return False
+        for other in self._known:
+            if abs(other.value - self.value) < control.duplicate_loglik:
+                distances = abs(other.posterior.phi - self.posterior.phi)
+                if (distances < control.duplicate_distance * other._relaxation.scale).all():
+                    return True
+        return False
+
+    def _is_cycling(self) -> bool:
+        """Whether the gap has long ceased to fall. A short run cannot tell."""
+        long_enough = self.n_iter >= self.task.problem.controls.search.patience
+        return long_enough and self.n_iter - self.closest.n_iter >= self._control.progress_window
 
 
 class DampedAlternation(Alternation):
-    """A run whose subjects catch up with parameters that go only part way to each maximum.
+    """A run whose subjects follow parameters that go only part way to each maximum.
 
     It has the same fixed points, and is slower but seldom cycles.
     """
 
-    def _relinearise(self) -> None:
+    def _relinearise(self) -> bool:
+        problem = self.task.problem
+        control = self._control
         if self.n_iter == 0:
-            self._lagging = self.optimiser.x
-            self._damped = AitkenRelaxation(self.problem, self.theta, self.expansion)
-        share = max(_DAMPING * min(1, 20 / (self.n_iter + 1)), 0.1)
-        self._lagging = self._lagging + share * (self.optimiser.x - self._lagging)
-        theta = unpack(self.space, self._lagging)
-        for _ in range(3):
-            self._damped.aim(theta, self.problem.posterior(theta, self.expansion))
-            self._damped.move(theta)
+            self._lagging_x = self._optimiser.x
+            self._follower = AitkenRelaxation(problem, self.theta, self.expansion)
+        decay = min(1, control.damping_iterations / (self.n_iter + 1))
+        share = max(control.damping * decay, control.least_damping)
+        self._lagging_x = self._lagging_x + share * (self._optimiser.x - self._lagging_x)
+        lagging = unpack(self.space, self._lagging_x)
+        for _ in range(control.catch_up_steps):
+            self._follower.aim(lagging, posterior_of(problem, lagging, self.expansion))
+            self._follower.move(lagging)
+        return True
 
 
-def resume(problem: Problem, structure: Structure, settings: Settings, theta: Parameters) -> Fit:
-    """Follow one start, which is an earlier fit."""
-    expansion = find_expansion_points(problem, theta, problem.panel.population(theta.beta))[0]
-    return (
-        Alternation(problem, structure, theta, expansion).advance(settings.tol, settings).result()
-    )
-
-
-def curvature_at(
-    problem: Problem, structure: Structure, theta: Parameters, points: Floats
-) -> Curvature:
-    expansion = problem.linearise(points, theta)
-    space, x = coordinates_at(problem, structure, theta, expansion)
-    optimiser = BFGS(x)
-    optimiser.measure(Objective(space, problem.panel, expansion))
-    assert optimiser.inverse is not None
-    return Curvature(space, x, optimiser.inverse, expansion)
-
-
-def fit_at(
-    problem: Problem, theta: Parameters, points: Floats, converged: bool, n_iter: int
-) -> Fit:
-    """Return the fit at given parameters, settling the subjects from `points` if they will."""
-    expansion, posterior, unsettled = find_expansion_points(problem, theta, points)
-    if unsettled:
-        expansion = problem.linearise(points, theta)
-        posterior = problem.posterior(theta, expansion)._replace(phi=points)
+def fit_at(problem: Problem, theta: Parameters, points: Floats, run: Run) -> Fit:
+    """Return a run's fit at given parameters, settling the subjects from `points` if they will."""
+    expansion, posterior, n_unsettled = settle(problem, theta, points)
+    if n_unsettled:
+        expansion = linearise(problem, points, theta)
+        posterior = posterior_of(problem, theta, expansion)._replace(phi=points)
     scale = parameter_scale(problem, theta, expansion)
-    return Fit(theta, posterior, posterior.phi, scale, converged, n_iter)
+    return Fit(theta, posterior, posterior.phi, scale, run.status, run.n_iter, run)
+
+
+def resume(task: Task, theta: Parameters, start: str) -> Fit:
+    """Follow one start, which is an earlier fit, with no search. `start` is its label."""
+    problem = task.problem
+    expansion = settle(problem, theta, problem.panel.population(theta.beta)).expansion
+    record = task.journal.open(task.structure.distribution.name, start)
+    run = Alternation(task, theta, expansion, record)
+    return run.advance(task.settings.tol, task.settings.max_iter).result()

@@ -1,7 +1,8 @@
-"""Look for other fixed points.
+"""Look for subjects' other fixed points.
 
-Where the curve bends sharply or has a kink, a subject can have several expansion points that
-each reproduce themselves. A short probe finds out whether any subject here does.
+Where the curve bends sharply or has a kink, a subject can have several expansion points that each
+reproduce themselves. A probe pushes every subject away from its own, iterates at fixed population
+parameters, and sees where each comes to rest.
 """
 
 from collections.abc import Iterator
@@ -10,67 +11,91 @@ import numpy as np
 
 from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._solvers.linearisation import move_points, posterior_of
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.problem import Problem
-from sksmsn._solvers.space import typical_variance
+from sksmsn._solvers.scales import typical_variance
 from sksmsn._utils.typing import Floats
 
-#: How far a probe starts from the fit, and within what it has returned, in posterior deviations.
-_PUSH, _HOME = 2.0, 0.15
-_MOST_STEPS = 15
+#: Rounding can cost a precision matrix its definiteness where σ² is tiny. Its diagonal is raised
+#: by this share.
+_JITTER = 1e-9
 
 
 class ModeSearch:
-    """Pushes every subject the same way in its own posterior, and sees where it comes to rest."""
+    """Probes around one fit, whose subjects' posterior is `home`."""
 
     def __init__(
-        self, problem: Problem, theta: Parameters, expansion: Expansion, posterior: Posterior
+        self, problem: Problem, theta: Parameters, expansion: Expansion, home: Posterior
     ) -> None:
-        self.problem, self.theta, self.expansion, self.home = problem, theta, expansion, posterior
-        B = theta.loadings
-        precision = posterior.weight[:, None, None] / typical_variance(theta, problem.level)
-        self._metric = expansion.gram[:, :-1, :-1] * precision
-        inner = np.eye(B.shape[1]) * posterior.weight[:, None, None] + B.T @ self._metric @ B
-        # Rounding can cost `inner` its definiteness where σ² is tiny.
-        inner *= 1 + 1e-9 * np.eye(B.shape[1])
-        self._roots = B @ np.linalg.inv(np.linalg.cholesky(inner)).transpose(0, 2, 1)
+        self._problem = problem
+        self._theta = theta
+        self._expansion = expansion
+        self._home = home
+        self._control = problem.controls.modes
 
-    def probe(self, direction: Floats) -> Posterior | None:
-        """Return the posterior at rest, with no likelihood for subjects that came home or roam."""
-        problem, theta, expansion = self.problem, self.theta, self.expansion.copy()
-        push = self._roots @ (_PUSH * direction)
-        problem.move(expansion, push, theta, self.home.weight, rough=True)
-        relaxation = None
-        for _ in range(_MOST_STEPS):
-            posterior = problem.posterior(theta, expansion)
-            offset = posterior.phi - self.home.phi
-            away = np.einsum("ia,iab,ib->i", offset, self._metric, offset) > _HOME**2
-            if not away.any():
-                return None
-            relaxation = relaxation or AitkenRelaxation(problem, theta, expansion)
-            resting = relaxation.aim(theta, posterior) < 1e-4
-            if resting[away].all():
-                break
-            relaxation.leave(~away)
-            relaxation.move(theta, rough=True)
-        posterior.loglik[~(away & resting)] = -np.inf
-        return posterior if (away & resting).any() else None
+        B = theta.loadings
+        self._dim = B.shape[1]
+        identity = np.eye(self._dim)
+        weight = home.weight[:, None, None]
+        variance = typical_variance(theta, problem.responses.typical)
+        #: (subjects, k, k): the information on φ in each subject's rows.
+        self._information = expansion.gram[:, :-1, :-1] * (weight / variance)
+        precision = identity * weight + B.T @ self._information @ B
+        precision *= 1 + _JITTER * identity
+        #: (subjects, k, dim): roots of the posterior covariances of φ.
+        self._roots = B @ np.linalg.inv(np.linalg.cholesky(precision)).transpose(0, 2, 1)
 
     def finds_any(self) -> bool:
-        ones = np.ones(self.theta.loadings.shape[1])
-        return self.probe(ones) is not None or self.probe(-ones) is not None
+        """Whether two probes, along the diagonal, find any other fixed point."""
+        diagonal = np.ones(self._dim)
+        return self._probe(diagonal) is not None or self._probe(-diagonal) is not None
 
     def proposals(self) -> Iterator[Floats]:
         """Yield expansion points to restart from: each subject's best, then each probe's finds."""
-        dim = self.theta.loadings.shape[1]
-        axes = np.vstack([np.ones(dim), np.eye(dim), 2.5 * np.eye(dim)])
-        found = [p for d in np.vstack([axes, -axes]) if (p := self.probe(d)) is not None]
-        logliks = np.array([self.home.loglik, *(p.loglik for p in found)])
-        points = np.array([self.home.phi, *(p.phi for p in found)])
+        axes = np.eye(self._dim)
+        directions = np.vstack([np.ones(self._dim), axes, self._control.far_push_factor * axes])
+        probes = map(self._probe, np.vstack([directions, -directions]))
+        ends = [self._home, *(end for end in probes if end is not None)]
+        logliks = np.array([end.loglik for end in ends])
+        points = np.array([end.phi for end in ends])
+
+        # A choice gives each subject's place in `ends`, where zero is home.
         choices = [logliks.argmax(axis=0)]
-        choices += [j * np.isfinite(logliks[j]) for j in range(1, len(logliks))]
-        subjects, seen = np.arange(logliks.shape[1]), {round(self.home.loglik.sum(), 1)}
+        choices += [j * np.isfinite(logliks[j]) for j in range(1, len(ends))]
+        subjects = np.arange(len(self._home.loglik))
+        seen = {round(self._home.loglik.sum(), 1)}
         for choice in choices:
-            if (total := round(logliks[choice, subjects].sum(), 1)) not in seen:
+            total = round(logliks[choice, subjects].sum(), 1)
+            if total not in seen:  # equal totals mark the same set of modes
                 seen.add(total)
                 yield points[choice, subjects]
+
+    def _probe(self, direction: Floats) -> Posterior | None:
+        """Return the posterior at rest, or None if no subject rests away from home.
+
+        The log-likelihood is minus infinity for subjects that came home or still roam.
+        """
+        problem = self._problem
+        theta = self._theta
+        control = self._control
+        expansion = self._expansion.copy()
+        push = self._roots @ (control.push * direction)
+        move_points(problem, expansion, push, theta, self._home.weight, central=False)
+        relaxation = None
+        for _ in range(control.max_steps):
+            posterior = posterior_of(problem, theta, expansion)
+            offset = posterior.phi - self._home.phi
+            distances = np.einsum("ia,iab,ib->i", offset, self._information, offset)
+            away = distances > control.home_radius**2
+            if not away.any():
+                return None
+            relaxation = relaxation or AitkenRelaxation(problem, theta, expansion)
+            resting = relaxation.aim(theta, posterior) < control.resting_gap
+            if resting[away].all():
+                break
+            relaxation.leave(~away)
+            relaxation.move(theta, central=False)
+        found = away & resting
+        posterior.loglik[~found] = -np.inf
+        return posterior if found.any() else None

@@ -1,103 +1,148 @@
 """The normal fit, from which every other distribution starts."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from sksmsn._kernels.records import Noise
 from sksmsn._solvers import starts
+from sksmsn._solvers.competitors import APART, close_competitors, linearised_errors
+from sksmsn._solvers.domain import is_defined, linearise_at_init
+from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.linearised.alternation import Alternation
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
-from sksmsn._solvers.linearised.multistart import Multistart
+from sksmsn._solvers.linearised.multistart import Multistart, best_of
 from sksmsn._solvers.pooled import Pooled
-from sksmsn._solvers.problem import Rival
-from sksmsn._solvers.rivals import APART, close_rivals, rough_errors
-from sksmsn._utils.threads import CHUNK
+from sksmsn._solvers.remedies import Remedy
+from sksmsn._solvers.results import LocalOptimum
 from sksmsn._utils.typing import Floats
 
-#: A normal fit that takes more iterations than this is nonlinear enough to deserve more starts.
-_EASY = 10
+#: A coefficient is held a little further from the fit than a competitor has to lie.
+_HELD_DISTANCE = 1.1 * APART
 
 
-def _start_from(
-    multistart: Multistart, beta: Floats, noise: Noise, width: float | None = None,
+class NormalFit(NamedTuple):
+    """The best normal run, and what the search learnt of the others."""
+
+    run: Alternation
+    multimodal: bool  # whether the problem has several fixed points
+    competitors: tuple[LocalOptimum, ...]
+
+
+def fit_normal(multistart: Multistart, pooled: Pooled) -> NormalFit:
+    """Start from the pooled fit and, if that was hard going, from elsewhere too."""
+    task = multistart.task
+    control = task.problem.controls.search
+    runs = _first_runs(multistart, pooled)
+    first = runs[0]
+
+    few_subjects = task.problem.n_subjects <= control.few_subjects
+    multimodal = few_subjects and multistart.has_other_modes(first)
+    laborious = first.n_iter > control.easy_iterations or not pooled.easy
+    if multimodal or (few_subjects and laborious) or not first.converged:
+        further_starts = (
+            (Remedy.LOOSE_SUBJECTS, pooled.beta, control.loose_width),
+            (Remedy.LOOSE_SUBJECTS_AT_INIT, pooled.init, control.loose_width),
+            (Remedy.SUBJECTS_AT_INIT, pooled.init, 1.0),
+        )
+        for remedy, beta, width in further_starts:
+            if task.use(remedy):
+                runs += _run_from(multistart, beta, remedy, width=width, known=runs)
+        apart = any(abs(run.value - first.value) > control.distinct_fixed_points for run in runs)
+        multimodal |= few_subjects and apart
+    for beta in pooled.others:
+        runs += _run_from(multistart, beta, Remedy.OTHER_SELF_STARTS)
+
+    runs = multistart.rescue(runs, first.space.origin)
+    best = best_of(runs)
+    if multimodal and control.confirm_other_modes:
+        # The evidence so far came from earlier runs. A full search is slow for an ODE, so it goes
+        # ahead only if the best run also has subjects with a second fixed point.
+        multimodal = multistart.has_other_modes(best)
+    if multimodal:
+        best = multistart.search_modes(best)
+    competitors = _competitors(multistart, pooled, best, runs) if pooled.others else ()
+    task.journal.say_stage(f"normal: log-likelihood {best.value:.4f}")
+    return NormalFit(best, multimodal, competitors)
+
+
+def _first_runs(multistart: Multistart, pooled: Pooled) -> list[Alternation]:
+    """Return the run from the pooled fit, then those by way of related error models."""
+    task = multistart.task
+    noise = task.structure.noise
+    runs = _run_from(multistart, pooled.beta, "pooled")
+    if not runs and task.use(Remedy.INIT_IF_UNDEFINED):
+        runs = _run_from(multistart, pooled.init, Remedy.INIT_IF_UNDEFINED)
+    if not runs:
+        linearise_at_init(task.problem, pooled.init, noise.model)  # which raises, with the cause
+
+    related = starts.related_noises(noise)
+    if related and task.use(Remedy.RELATED_ERRORS):
+        for other in related:
+            for run in _run_from(multistart, pooled.beta, "pooled", noise=other):
+                run.record.stage += ", other errors"
+                theta = starts.noise_start(task.problem, run.closest.theta, noise)
+                runs += multistart.run_from(theta, run.closest.points, Remedy.RELATED_ERRORS)
+    return runs
+
+
+def _run_from(
+    multistart: Multistart,
+    beta: Floats,
+    start: str,
+    *,
+    noise: Noise | None = None,
+    width: float | None = None,
     known: Sequence[Alternation] = (),
-) -> list[Alternation]:  # fmt: skip
-    """Run from β; if `width` is given, first fit each subject under a D widened by it."""
-    problem = multistart.problem
-    expansion = problem.linearise(problem.panel.population(beta))
-    if not problem.is_defined(expansion, noise.model):
+) -> list[Alternation]:
+    """Return the run from β, or none if the model is undefined there.
+
+    With a `width`, each subject is first fitted with its standard deviations multiplied by that.
+    """
+    problem = multistart.task.problem
+    structure = multistart.task.structure
+    noise = structure.noise if noise is None else noise
+    expansion = linearise(problem, problem.panel.population(beta))
+    if not is_defined(problem, expansion, noise.model):
         return []
-    plain = starts.normal_start(problem, multistart.structure.random, beta, expansion)
-    theta = starts.noise_start(problem, plain, noise)
+    theta = starts.normal_start(problem, structure.random, noise, beta, expansion)
     if problem.is_censored:
-        expansion = problem.linearise(expansion.phi, theta)
+        expansion = linearise(problem, expansion.phi, theta)
     if width is not None:
+        control = problem.controls.search
         wide = theta._replace(loadings=width * theta.loadings)
-        AitkenRelaxation(problem, wide, expansion).iterate(wide, 20, 1e-2)
-    return [multistart.run(theta, expansion, known=known)]
+        relaxation = AitkenRelaxation(problem, wide, expansion)
+        relaxation.iterate(wide, control.loose_steps, control.loose_tol)
+    return [multistart.run(theta, expansion, start, known=known)]
 
 
-def _rivals(
+def _competitors(
     multistart: Multistart, pooled: Pooled, best: Alternation, runs: list[Alternation]
-) -> tuple[Rival, ...]:
+) -> tuple[LocalOptimum, ...]:
     """Judge the runs' ends, and points towards their starts, since a valley may lead there."""
-    problem, structure, beta = multistart.problem, multistart.structure, best.theta.beta
-    errors, held = rough_errors(problem, structure, best.theta, best.expansion.phi), []
-    for start in (pooled.beta, *pooled.rivals):
-        gaps = abs(start - beta) / errors
-        shares = (1.0, 1.1 * APART / gaps.max()) if gaps.max() > 1.1 * APART else ()
-        for near in (beta + share * (start - beta) for share in shares):
-            part = problem.holding(np.where(gaps == gaps.max(), near, problem.held))
-            found = _start_from(
-                Multistart(part, structure, multistart.settings), near, structure.noise
-            )
-            held += [run for run in found if run.converged]
+    task = multistart.task
+    beta = best.theta.beta
+    errors = linearised_errors(task.problem, task.structure, best.theta, best.expansion.phi)
+    held: list[Alternation] = []
+    for start in (pooled.beta, *pooled.others):
+        distances = abs(start - beta) / errors
+        furthest = distances.max()
+        if not (furthest > _HELD_DISTANCE and task.use(Remedy.HELD_PROBES)):
+            continue
+        for share in (1.0, _HELD_DISTANCE / furthest):
+            between = beta + share * (start - beta)
+            fixed = np.where(distances == furthest, between, task.problem.held)
+            probe = Multistart(task.aside(task.problem.holding(fixed), "held"))
+            held += [run for run in _run_from(probe, between, Remedy.HELD_PROBES) if run.converged]
     ends = [
-        Rival(
-            run.closest.theta,
-            run.closest.points,
-            run.closest.loglik - best.loglik,
-            run.converged,
-            run in held,
+        LocalOptimum(
+            theta=run.closest.theta,
+            points=run.closest.points,
+            gain=run.closest.value - best.value,
+            converged=run.converged,
+            held=run in held,
         )
         for run in runs + held
     ]
-    return close_rivals(beta, errors, ends)
-
-
-def fit_normal(multistart: Multistart, pooled: Pooled) -> tuple[Alternation, bool]:
-    """Start from the pooled fit and, if that was hard going, from elsewhere too.
-
-    Also returns whether the problem has several fixed points.
-    """
-    noise = multistart.structure.noise
-    runs = _start_from(multistart, pooled.beta, noise) or _start_from(
-        multistart, pooled.init, noise
-    )
-    if not runs:
-        multistart.problem.require_defined_at_init(pooled.init, noise.model)
-    for related in starts.related_noises(noise):
-        for run in _start_from(multistart, pooled.beta, related):
-            theta, points = run.closest.theta, run.closest.points
-            runs += multistart.run_from(
-                starts.noise_start(multistart.problem, theta, noise), points
-            )
-    # Among many subjects, the choice of mode for a few of them hardly moves the estimates.
-    first, small = runs[0], multistart.problem.panel.n_subjects <= CHUNK
-    multimodal = small and multistart.has_other_modes(first)
-    hard = small and (multimodal or first.n_iter > _EASY or not pooled.easy)
-    if hard or not first.converged:
-        for beta, width in ((pooled.beta, 4.0), (pooled.init, 4.0), (pooled.init, 1.0)):
-            runs += _start_from(multistart, beta, noise, width, runs)
-        multimodal |= small and any(abs(r.loglik - first.loglik) > 0.05 for r in runs)
-    for beta in pooled.rivals:
-        runs += _start_from(multistart, beta, noise)
-    best = multistart.restart(runs, runs[0].space.origin)
-    if multistart.problem.curve.is_costly:  # a search costs dozens of probes, so two must ask
-        multimodal = multimodal and multistart.has_other_modes(best)
-    best = multistart.search_modes(best) if multimodal else best
-    if pooled.rivals:
-        multistart.rivals = _rivals(multistart, pooled, best, runs)
-    multistart.settings.report(1, f"normal: log-likelihood {best.loglik:.4f}")
-    return best, multimodal
+    return close_competitors(beta, errors, ends)

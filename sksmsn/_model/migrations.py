@@ -1,0 +1,93 @@
+"""Turn the saved form of each older format into that of the next.
+
+Each step takes the saved model, and the attributes of the estimator that was pickled around it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sksmsn._model.options import read_settings
+from sksmsn._solvers.driver import SOLVERS
+from sksmsn._solvers.steps import scales_of
+
+Saved = dict[str, Any]
+
+#: Formats 2 and 3 hold these words for why a fit went on to the exact likelihood.
+_SWITCHES = {
+    "": None,
+    "did not converge": "not_converged",
+    "came to rest on a ridge": "ridge",
+    "did not converge from its most promising start": "higher_start",
+}
+
+
+def _from_format_1(saved: Saved, estimator: Saved) -> Saved:
+    """It held the user's `eta` itself, which `load_curve` freezes as it finds it."""
+    return saved | {
+        "curve": saved["eta"],
+        "switched": "",
+        "shift": None,
+        "open_scale": False,
+        "failure": "",
+        "penalty": 0.0,
+        "fixed": None,
+    }
+
+
+def _from_format_2(saved: Saved, estimator: Saved) -> Saved:
+    """It had no limits, levels, weights, blocks or doses."""
+
+    def widened(subjects: Saved | None) -> Saved | None:
+        if subjects is None:
+            return None
+        return subjects | {"marks": np.empty((len(subjects["y"]), 0)), "events": np.empty((0, 0))}
+
+    return saved | {
+        "blocks": np.arange(len(saved["random"])) if saved["diagonal"] else None,
+        "levels": np.zeros((0, 3)),
+        "rival": "",
+        "training": widened(saved["training"]),
+        "known": widened(saved["known"]),
+    }
+
+
+def _from_format_3(saved: Saved, estimator: Saved) -> Saved:
+    """It had one set of random effects, no settings of its own, and sentences for its diagnosis."""
+    status = "converged"
+    if not estimator["converged_"]:
+        status = "ridge" if "rests on a ridge" in saved["failure"] else "not_converged"
+    return saved | {
+        "terms": [{"parameters": saved["random"], "blocks": saved["blocks"]}],
+        "settings": _settings_of(saved, estimator),
+        "scales": scales_of(saved["steps"])._asdict(),
+        "diagnosis": {
+            "status": status,
+            "n_iter": estimator["n_iter_"],
+            "runs": [],
+            "switch": _SWITCHES[saved["switched"]],
+            "shift": saved["shift"],
+            "open_scale": saved["open_scale"],
+            "competitor": None,
+            "saved_failure": saved["failure"],
+            "saved_competitor": saved["rival"],
+        },
+    }
+
+
+def _settings_of(saved: Saved, estimator: Saved) -> Saved:
+    """Return the settings that the estimator had when it was saved, which are all that is known."""
+    arguments = estimator | {"integration_tol": saved["integration_tol"]}
+    try:
+        return read_settings(arguments)._asdict()
+    except (KeyError, TypeError, ValueError):  # set_params takes any value, even after a fit
+        defaults = {"solver": next(iter(SOLVERS)), "tol": None, "max_iter": None}
+        return read_settings(arguments | defaults)._asdict()
+
+
+MIGRATIONS: dict[int, Callable[[Saved, Saved], Saved]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}

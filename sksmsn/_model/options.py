@@ -1,0 +1,125 @@
+"""Read an estimator's arguments into the solver's `Settings` and the model's `Structure`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sksmsn._components.effects import Effects, Term
+from sksmsn._components.mixing import resolve_distribution
+from sksmsn._components.penalty import check_penalty
+from sksmsn._eta.system import System
+from sksmsn._input import Rows, Schema, resolve_random
+from sksmsn._input.limits import with_file_limits
+from sksmsn._input.parameters import resolve_blocks
+from sksmsn._input.table import Table
+from sksmsn._kernels.noise import VANISHING
+from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.records import Noise
+from sksmsn._solvers.driver import SOLVERS
+from sksmsn._solvers.task import Settings, Structure
+from sksmsn._utils.arguments import check_choice, check_count, check_positive
+from sksmsn.curves._reading import check_eta
+
+LIKELIHOODS = ("linearized", "exact")
+NEEDS_EXACT = "A model with lower_limit or upper_limit has only the exact likelihood"
+_MARKS = ("lower_limit", "upper_limit", "error_by", "weight_col")
+
+
+def check_options(options: Any) -> None:
+    """Check the arguments that do not depend on the data. `options` is the estimator."""
+    check_eta(options.eta)
+    check_choice("solver", options.solver, SOLVERS)
+    check_choice("likelihood", options.likelihood, ("auto", *LIKELIHOODS))
+    check_positive("integration_tol", options.integration_tol)
+    if options.n_init is not None:
+        check_count("n_init", options.n_init)
+    if options.max_iter is not None:
+        check_count("max_iter", options.max_iter)
+    if options.tol is not None:
+        check_positive("tol", options.tol)
+
+
+def marks_of(options: Any, table: Table) -> dict[str, Any]:
+    """Return the arguments that mark rows, with any limits that came with dosing records."""
+    return with_file_limits(table, {name: getattr(options, name) for name in _MARKS})
+
+
+def has_limits(options: Any, X: Any) -> bool:
+    marks = marks_of(options, Table(X))
+    return marks["lower_limit"] is not None or marks["upper_limit"] is not None
+
+
+def read_settings(arguments: Mapping[str, Any]) -> Settings:
+    """Return the settings that an estimator's arguments, by name, ask for."""
+    defaults = SOLVERS[arguments["solver"]]
+    return Settings(
+        solver=arguments["solver"],
+        likelihood=arguments["likelihood"],
+        tol=defaults.tol if arguments["tol"] is None else float(arguments["tol"]),
+        max_iter=int(arguments["max_iter"] or defaults.max_iter),
+        integration_tol=float(arguments["integration_tol"]),
+        n_init=arguments["n_init"],
+        random_state=arguments["random_state"],
+        may_switch=not _is_watched(arguments["solver"], arguments["max_iter"]),
+    )
+
+
+def _is_watched(solver: str, max_iter: int | None) -> bool:
+    """ECME that is told how many iterations to take is being used to watch it."""
+    return solver == "ecme" and max_iter is not None
+
+
+def may_go_exact(options: Any) -> bool:
+    """Whether a linearised fit that does not converge gives way to the exact one."""
+    return options.likelihood == "auto" and not _is_watched(options.solver, options.max_iter)
+
+
+def read_structure(options: Any, schema: Schema, rows: Rows, noise: Noise) -> Structure:
+    """Return the model's structure, or raise if the arguments do not suit these data."""
+    distribution = resolve_distribution(options.distribution)
+    nu = None
+    # A fixed ν is ignored by the normal laws, so that one estimator can search over them all.
+    if options.nu is not None and distribution.law.ranges:
+        nu = distribution.law.check_nu(options.nu, distribution.skewed)
+    effects = _read_effects(options, schema, rows)
+
+    if schema.has_limits and options.likelihood == "linearized":
+        raise ValueError(f'{NEEDS_EXACT}. Use likelihood="auto" or "exact".')
+    if schema.has_limits and len(noise.serial):
+        raise ValueError(
+            f"correlation={options.correlation!r} cannot be combined with lower_limit or "
+            "upper_limit, since censored rows would depend on each other. Set correlation=None; a "
+            "further random effect can take up much of the correlation."
+        )
+    if isinstance(options.eta, System) and noise.model in VANISHING:
+        _check_zeros(options, rows.panel)
+    if len(noise.serial) and rows.panel.sizes.max() < 2:
+        raise ValueError(
+            f"correlation={options.correlation!r} needs subjects with several rows, and none has "
+            "more than one. Check the subject ids, or set correlation=None."
+        )
+    penalty = check_penalty(options.penalty, rows.panel.n_subjects)
+    return Structure(distribution, nu, effects, noise, penalty)
+
+
+def _read_effects(options: Any, schema: Schema, rows: Rows) -> Effects:
+    chosen = options.random
+    if options.eta is None and chosen is None:
+        chosen = ["intercept"]
+    random = resolve_random(chosen, schema.param_names)
+    blocks = resolve_blocks(options.covariance, schema.param_names, random)
+    if rows.ids is None:  # each row is then a subject, whose effects are not told from its error
+        return Effects((Term(random[:0]),))
+    return Effects((Term(random, blocks),))
+
+
+def _check_zeros(options: Any, panel: Panel) -> None:
+    lag = options.eta.options["lag"]
+    zeros = np.sum((panel.y == 0) & (panel.sides == 0))
+    if zeros and (lag is True or callable(lag)):
+        raise ValueError(
+            f"{zeros} responses are zero. A lag can bring the curve as near to them as it likes, "
+            f"so under error_model={options.error_model!r} the likelihood has no maximum. Censor "
+            'them with lower_limit, or use error_model="combined".'
+        )

@@ -1,0 +1,88 @@
+"""Read an estimator's curve, data and starting values, ready for a fit."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksmsn._eta import FrozenCurve, checks, linear_start
+from sksmsn._eta.arguments import signature_of
+from sksmsn._eta.frozen_system import FrozenSystem
+from sksmsn._eta.system import System
+from sksmsn._input import Rows, Schema, read_training, resolve_parameters
+from sksmsn._input.parameters import check_fixed
+from sksmsn._input.pitfalls import explaining_layout
+from sksmsn._input.table import Table
+from sksmsn._model.options import marks_of
+from sksmsn._utils.typing import Floats
+from sksmsn.curves._reading import read_curve, warn_of_unread
+from sksmsn.curves._systems import start_system
+
+
+class Training(NamedTuple):
+    """A curve, frozen and checked, with its data."""
+
+    curve: FrozenCurve
+    schema: Schema
+    rows: Rows
+    inits: Floats  # (starts, k): values of the curve's parameters, the most promising first
+
+
+def _init_with_held(options: Any) -> Any:
+    """Return `init`, in which a parameter that is held need not be given."""
+    held = check_fixed(options.fixed)
+    if not held:
+        return options.init
+    if isinstance(options.eta, System) and isinstance(options.init, Mapping | None):
+        names = [name for name in options.eta.names() if name in held]
+    elif isinstance(options.init, Mapping):
+        known = getattr(options.eta, "param_names", None) or signature_of(options.eta)
+        names = [name for name in held if name in known]
+    else:
+        return options.init
+    return dict(options.init or {}) | {name: held[name] for name in names}
+
+
+def prepare(options: Any, X: Any, y: Any, groups: Any) -> Training:
+    """Return what the solver needs of `options`, an estimator, and of the data."""
+    eta = options.eta
+    table = Table(X)
+    if eta is None:
+        curve = FrozenCurve.linear()
+        wanted = names = init = None
+    else:
+        init = _init_with_held(options)
+        curve, wanted, names, init = read_curve(eta, init, table, options.feature_cols)
+    with explaining_layout(table, options.group_col):
+        schema, rows = read_training(
+            table,
+            y,
+            groups,
+            param_names=names,
+            covariates=options.covariates,
+            group_col=options.group_col,
+            time_col=options.time_col,
+            feature_cols=options.feature_cols,
+            correlation=options.correlation,
+            wanted=wanted,
+            marks=marks_of(options, table),
+        )
+
+    panel = rows.panel
+    if eta is None:
+        init = resolve_parameters(options.init, schema.param_names)[1]
+    if init is None:
+        init = (linear_start if eta is None else eta.start)(panel.X, panel.y)
+    held = check_fixed(options.fixed)
+    init = np.array([held.get(*pair) for pair in zip(schema.param_names, init, strict=True)])
+    curve = curve.prepared(np.nan_to_num(init), schema.param_names, panel)
+
+    if isinstance(curve, FrozenSystem):
+        curve.warn_of_idle_arguments(panel)
+        return Training(curve, schema, rows, start_system(curve, init, panel))
+    takes_all_columns = eta is not None and wanted is None and options.feature_cols is None
+    if takes_all_columns and panel.X.shape[1] > 1:
+        samples = [X for _, X in checks.scattered_subjects(panel, 2)]
+        samples.append(checks.scattered_rows(panel.X))
+        warn_of_unread(curve.native.function, init, samples, schema.feature_names)
+    return Training(curve, schema, rows, init[None])

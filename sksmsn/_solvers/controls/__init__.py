@@ -1,0 +1,75 @@
+"""The numbers that tune the solver. They are private: users set only `Settings`.
+
+There are two sets. `ECONOMY` is for a curve whose every value is a numerical integration. It
+differs from `STANDARD` in the fields below and in nothing else.
+"""
+
+from dataclasses import dataclass, field, replace
+
+from sksmsn._solvers.controls.exact import (
+    AscentControl,
+    CheckControl,
+    ExactSearchControl,
+    ProposalControl,
+    QuadratureControl,
+)
+from sksmsn._solvers.controls.linearised import (
+    BreakPointControl,
+    FixedPointControl,
+    ModeSearchControl,
+    PooledControl,
+    SearchControl,
+)
+from sksmsn._solvers.remedies import Remedy
+
+
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    """The controls of each part of the solver, and the remedies that are switched off."""
+
+    pooled: PooledControl = field(default_factory=PooledControl)
+    fixed_point: FixedPointControl = field(default_factory=FixedPointControl)
+    search: SearchControl = field(default_factory=SearchControl)
+    modes: ModeSearchControl = field(default_factory=ModeSearchControl)
+    break_points: BreakPointControl = field(default_factory=BreakPointControl)
+    check: CheckControl = field(default_factory=CheckControl)
+    quadrature: QuadratureControl = field(default_factory=QuadratureControl)
+    proposal: ProposalControl = field(default_factory=ProposalControl)
+    ascent: AscentControl = field(default_factory=AscentControl)
+    exact_search: ExactSearchControl = field(default_factory=ExactSearchControl)
+    disabled: frozenset[Remedy] = frozenset()
+
+    def allows(self, remedy: Remedy) -> bool:
+        return remedy not in self.disabled
+
+    def without(self, *remedies: Remedy) -> "Controls":
+        return replace(self, disabled=self.disabled | set(remedies))
+
+
+STANDARD = Controls()
+
+ECONOMY = Controls(
+    search=SearchControl(abandon_hopeless_starts=True, confirm_other_modes=True),
+    quadrature=QuadratureControl(
+        max_nodes=2500,
+        keep_product_rule_within=3.0,
+        always_try_straight=True,
+    ),
+    proposal=ProposalControl(
+        good_ess_in_many_dimensions=0.2, local_models_in_many_dimensions=False
+    ),
+    ascent=AscentControl(
+        screening_nodes=128,
+        node_divisor=4.0,
+        stop_within_integration_error=True,
+        store_jacobians_above=200_000,
+        curvature_node_factor=4.0,
+    ),
+    exact_search=ExactSearchControl(far_gain_per_subject=1.1, restart_if_no_maximum=False),
+    disabled=frozenset({Remedy.NEW_PROPOSAL}),
+)
+
+
+def controls_for(is_integrated: bool) -> Controls:
+    """Return the controls for a curve that is, or is not, found by numerical integration."""
+    return ECONOMY if is_integrated else STANDARD

@@ -1,0 +1,274 @@
+"""Controls of the exact likelihood.
+
+An *error* is that of a subject's log-likelihood, and *tol* is the root mean square of errors that
+is asked for. *ESS* is Kish's effective sample size as a share of the nodes. Gains are differences
+of log-likelihood.
+"""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckControl:
+    """The estimate of how far the exact likelihood would move a linearised fit."""
+
+    #: All subjects are used up to this many,
+    sample_subjects: int = 200
+    #: and one in this many where that is more.
+    sample_one_in: int = 8
+    #: Among very many subjects, one in this many are tried first,
+    first_sample_one_in: int = 64
+    #: which is enough if they show a move of this many standard errors.
+    plain_shift: float = 6.0
+    #: A rule of degree three sees how the curve bends. It takes this many points to see a kink.
+    kink_nodes: int = 128
+    #: With up to this many subjects the likelihood is no parabola,
+    few_subjects: int = 100
+    #: so a move between these limits, in standard errors, is a close call,
+    close_call: tuple[float, float] = (0.7, 2.0)
+    #: which gets up to this many more evaluations,
+    close_call_evaluations: int = 8
+    #: or as many as bring the expected gain below this.
+    close_call_tol: float = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadratureControl:
+    """The choice of each subject's rule."""
+
+    #: The most nodes for a subject at `default_tol`. A smaller tolerance raises it in proportion,
+    max_nodes: int = 2**17
+    default_tol: float = 1e-3
+    #: but never beyond this, which bounds the memory.
+    node_limit: int = 2**17
+    #: The subjects that get larger rules are the worst ones, which hold all but this share of the
+    #: squared error that is allowed. The rest of the allowance is for what they will still have.
+    allowance_share: float = 0.7
+    #: A few censored subjects would use up everyone's allowance. So tol is multiplied by the root
+    #: of their share, taken to be at least this.
+    least_censored_share: float = 0.1
+
+    # ---- Gauss-Hermite product rules
+    #: With this many rows for each latent coordinate, a posterior seldom has long arms.
+    rich_rows: int = 4
+    #: Product rules cannot see the arms of a bent posterior, but its total variation v from the
+    #: linearised one betrays them. The error is taken to be at least this times v⁴,
+    unseen_factor: float = 25.0
+    unseen_factor_if_rich: float = 3.0
+    #: Two rules can agree by chance, so the change before counts too, divided by this.
+    earlier_change_divisor: float = 3.0
+    earlier_change_divisor_if_rich: float = 10.0
+    #: Each larger rule is expected to cut the error at most this many times.
+    best_improvement: float = 5.0
+    #: A rule can be right in value and not in slope. So every subject takes a larger one while
+    #: that comes to no more than this many nodes in all.
+    cheap_nodes: int = 2000
+    #: A product rule is kept if its error is within this many tol, as few sampled nodes would do
+    #: no better.
+    keep_product_rule_within: float = 0.0
+
+    # ---- Importance sampling
+    #: The fewest Sobol' points. The size doubles from one round to the next,
+    min_sobol: int = 128
+    #: or grows fourfold while the error is above this many tol.
+    fourfold_above: float = 6.0
+    #: The error that is assumed before the first round.
+    first_error: float = 0.02
+    #: Below this total variation from the linearised posterior, a straight proposal is tried first.
+    mild_mismatch: float = 0.15
+    #: Whether it is tried first for every subject.
+    always_try_straight: bool = False
+    #: A subject is stubborn if it needs this many nodes,
+    stubborn_nodes: int = 4096
+    #: or if with more than this many its error is still above the next.
+    stubborn_early_nodes: int = 256
+    stubborn_early_error: float = 0.025
+    #: The largest rules are slow. Once the total error is within this many of what is allowed,
+    near_enough: float = 1.5
+    #: no subject goes beyond this many nodes.
+    near_enough_nodes: int = 8192
+    #: A total error above this many times what was asked for gives a warning.
+    warn_above: float = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProposalControl:
+    """The fitting of an importance sampler's proposal to a subject's posterior."""
+
+    #: The search for the mode also starts from the best of this many points over the prior,
+    n_scattered: int = 16
+    #: which is widened this many times for them.
+    scatter_width: float = 1.5
+    #: That start's mode is taken if its log density is higher by this.
+    higher_mode: float = 0.01
+    #: A direction is weak if its spread is below this many of a subject's standard errors.
+    weak_spread: float = 0.3
+
+    #: The nodes of a trial of a proposal, and of a stubborn subject's.
+    pilot_nodes: int = 128
+    thorough_pilot_nodes: int = 512
+    #: A proposal with this ESS is taken without trying others.
+    good_ess: float = 0.65
+    #: The same, and whether nodes get linear models of their own, above two strong dimensions.
+    good_ess_in_many_dimensions: float = 0.65
+    local_models_in_many_dimensions: bool = True
+    #: Proposals rank by log ESS plus this times their estimate of the log-likelihood. One that
+    #: misses part of the posterior can look efficient, but its estimate is low.
+    loglik_weight: float = 5.0
+    #: Straight nodes cost a fifth as much as bent ones, and are preferred from this ESS,
+    straight_ess: float = 0.5
+    #: unless they rank lower by this.
+    straight_rank_loss: float = 0.12
+
+    #: Too wide a proposal costs little, and too narrow a one much. So the first trial multiplies
+    #: the first axis's spread by this,
+    first_trial_width: float = 1.4
+    #: and adapting multiplies the nodes' covariance by this, and the first axis's variance again.
+    inflation: float = 1.1
+    first_axis_inflation: float = 1.2
+    #: The least variance of an adapted proposal, in any direction.
+    least_variance: float = 1e-4
+    #: The tails are widened by so much in 1 / df, along the first axis and the other strong ones.
+    first_tail_margin: float = 1 / 4
+    later_tail_margin: float = 1 / 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Accuracy:
+    """How closely one climb integrates and maximises."""
+
+    tol: float
+    max_nodes: float
+    #: Sampled subjects may err this many times more, since their errors have no one sign.
+    sampling_slack: float
+    #: A round that gains less is the last,
+    stop_below_gain: float
+    #: and so is one whose nodes' weights change by a smaller Kullback-Leibler divergence.
+    stop_below_kl: float
+    #: BFGS stops when it expects to gain less.
+    bfgs_tol: float
+    max_rounds: int
+    #: The climb ends after this many rounds without a new height.
+    patience: int
+    #: The share of `max_iter` that may be used up by the end of the climb.
+    share_of_max_iter: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class AscentControl:
+    """One climb of the exact likelihood, in rounds that each place the nodes anew."""
+
+    #: The most nodes for a subject while starts are being ranked.
+    screening_nodes: int = 256
+    #: The final climb shares this many nodes among the subjects. Their errors change slowly with
+    #: the parameters and differ in sign, so they hardly move a maximum.
+    total_nodes: float = 2e5
+    #: Each subject's share is kept within these limits, and then divided by the next.
+    nodes_per_subject: tuple[int, int] = (128, 1024)
+    node_divisor: float = 1.0
+    #: A curvature needs more nodes than a maximum does. It gets up to this many times as many,
+    curvature_node_factor: float = 1.0
+    #: while a step along every coordinate takes at most this many evaluations of the curve.
+    curvature_evaluations: int = 400_000
+    #: If a round would evaluate the curve more often, its Jacobians at the nodes are stored,
+    store_jacobians_above: float = math.inf
+    #: unless they are more numbers than this.
+    max_stored_numbers: int = 50_000_000
+
+    #: The trust region: the mean Kullback-Leibler divergence of the nodes' weights from those at
+    #: their placing. A round ends beyond it,
+    trust_radius: float = 0.15
+    #: and a trial point is refused beyond this many times it.
+    refuse_beyond: float = 5.0
+    #: A step back divides the radius by this, down to the next.
+    trust_shrinkage: float = 4.0
+    least_trust_radius: float = 0.005
+    #: A round is undone if it lost more than this many times the integral's error.
+    step_back_errors: float = 3.0
+
+    #: The least curvature that BFGS starts with, in the solver's coordinates.
+    least_curvature: float = 0.05
+    #: If β's standard errors for one subject exceed this, it lies in a narrow valley whose floor
+    #: would look level. Its coordinates are then whitened.
+    narrow_valley: float = 100.0
+    #: A round that gains more than this, plus the next for each subject, has moved so far that
+    #: the coordinates are chosen again.
+    far_gain: float = 5.0
+    far_gain_per_subject: float = 0.1
+
+    #: Rounds that raise the best height by less than this, or than its error, are no progress.
+    least_progress: float = 0.02
+    #: A climb that ends for lack of progress has converged if one of its last two rounds promised
+    #: less than this, plus the next times its error, which counts up to the third.
+    stalled_gain: float = 0.1
+    stalled_errors: float = 5.0
+    stalled_error_limit: float = 0.2
+    #: A line search has failed if BFGS ends while it expects this many times its tolerance, plus
+    #: the next.
+    failed_search_tols: float = 100.0
+    failed_search_gain: float = 0.01
+    #: After a failed line search, a round must gain below this share of the usual amount to be the
+    #: last, until this many rounds have ended within the trust region.
+    failed_search_share: float = 0.1
+    failed_search_rounds: int = 3
+    #: Whether a round that gains less than the integral's error is the last. This replaces the
+    #: test of the divergence, with which small rules would be chased for many rounds.
+    stop_within_integration_error: bool = False
+    #: A climb is abandoned if this many rounds like its last would not catch the best one.
+    catch_up_rounds: int = 8
+
+    def screening(self, n_subjects: int) -> Accuracy:
+        """Return an accuracy that is enough to rank the starts."""
+        return Accuracy(
+            tol=0.03,
+            max_nodes=self.screening_nodes,
+            sampling_slack=1.0,
+            stop_below_gain=0.5,
+            stop_below_kl=0.02,
+            bfgs_tol=max(0.02, 1e-5 * n_subjects),  # the total's rounding grows with its size
+            max_rounds=15,
+            patience=3,
+            share_of_max_iter=0.5,
+        )
+
+    def final(self, n_subjects: int, tol: float, default_tol: float) -> Accuracy:
+        """Return the accuracy for maxima and derivatives, given `integration_tol`."""
+        fewest, most = self.nodes_per_subject
+        share = min(max(self.total_nodes / n_subjects, fewest), most)
+        return Accuracy(
+            tol=3 * tol,  # the errors largely cancel in differences
+            max_nodes=share * max(default_tol / tol, 1) / self.node_divisor,
+            sampling_slack=2.5,
+            stop_below_gain=0.03,
+            stop_below_kl=0.004,
+            bfgs_tol=1e-5 if n_subjects < 100 else min(1e-6 * n_subjects, 0.003),
+            max_rounds=30,
+            patience=4,
+            share_of_max_iter=1.0,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExactSearchControl:
+    """The choice among climbs from different starts."""
+
+    #: The coordinates are stationary on the boundary. So a climb starts this far inside it, in
+    #: what one subject's data can resolve.
+    inside_margin: float = 0.1
+    #: Where the curve is flat, that is capped near this share of a parameter's typical size.
+    largest_margin: float = 0.01
+    #: Above this many subjects the final rules are small too. So a linearised fit that has
+    #: converged is climbed from at the final accuracy at once.
+    many_subjects: int = 1024
+    #: Of the skewed starts, this many of the highest are climbed.
+    n_skew_starts: int = 2
+    #: The linearised fit was far off if the climb gains this, plus the next for each subject.
+    far_gain: float = 3.0
+    far_gain_per_subject: float = 0.1
+    #: Whether a climb that ends at no maximum is reason enough for another start.
+    restart_if_no_maximum: bool = True
+    #: Of climbs that end this near the highest, one at a maximum is preferred to one on a ridge.
+    tie: float = 0.01
+    #: Only censored rows inform a coefficient if three standard errors cost less than this.
+    least_drop: float = 0.3

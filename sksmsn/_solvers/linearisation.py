@@ -1,0 +1,121 @@
+"""The linear mixed model that a first-order expansion of each subject's curve gives.
+
+Around a point φ̃, with Jacobian J and residual e = y − η(φ̃), the model is e ≈ J (φ − φ̃) + ε
+(Lindstrom and Bates, 1990). Its likelihood and random effects have closed forms, Theorems 1 and 3
+of Schumacher, Dey and Lachos (2021).
+"""
+
+import numpy as np
+
+from sksmsn._components.error_models import INDEPENDENT
+from sksmsn._kernels import linearise as kernels
+from sksmsn._kernels.likelihood import Posterior, fill_posterior
+from sksmsn._kernels.mixing import NORMAL
+from sksmsn._kernels.noise import CONSTANT
+from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.subject import fill_whitened_grams
+from sksmsn._solvers.problem import Problem
+from sksmsn._utils.typing import Floats, Ints
+
+#: A censored row's working residual depends on its subject's weight û, and û on the residual.
+#: This many passes settle the two well enough to place nodes.
+_REWEIGHTINGS = 2
+_NO_SIGMAS = np.zeros(0)
+
+
+def linearise(
+    problem: Problem,
+    phi: Floats,
+    theta: Parameters | None = None,
+    weights: Floats | None = None,
+    *,
+    central: bool = True,
+) -> Expansion:
+    """Expand each subject's curve at its row of `phi`.
+
+    Only censored rows need `theta`, and the subjects' `weights` û, which are found if not given.
+    Without `theta`, such a row counts only if the curve is short of its limit. Differences that are
+    not `central` cost half as much, and have about five digits.
+    """
+    size, k = phi.shape
+    rows = np.empty((len(problem.panel.X), k + 2 + 2 * problem.is_censored))
+    expansion = Expansion(np.zeros((size, k)), rows, np.zeros((size, k + 1, k + 1)))
+    move_points(problem, expansion, phi, theta, weights, guarded=False, central=central)
+    if problem.is_censored and weights is None and theta is not None and theta.law != NORMAL:
+        for _ in range(_REWEIGHTINGS):
+            weights = posterior_of(problem, theta, expansion).weight
+            move_points(problem, expansion, np.zeros(phi.shape), theta, weights, guarded=False)
+    return expansion
+
+
+def move_points(
+    problem: Problem,
+    expansion: Expansion,
+    move: Floats,
+    theta: Parameters | None,
+    weights: Floats | None,
+    *,
+    guarded: bool = True,
+    interaction: bool = False,
+    central: bool = True,
+) -> None:
+    """Add `move` to the expansion points and linearise there, in place.
+
+    A `guarded` move is halved while the curve is undefined, or fits much worse than promised.
+    """
+    noise = INDEPENDENT if theta is None else theta.noise
+    sigmas = _NO_SIGMAS
+    if theta is not None and (interaction or problem.is_censored):
+        known = np.ones(len(move)) if weights is None else np.where(weights > 0, weights, 1.0)
+        sigmas = np.sqrt(theta.sigma2 / known)
+    steps = problem.scales.step
+    arguments = problem.curve.address, problem.panel, steps, noise, sigmas, expansion, move
+    calls = 1 + (2 if central else 1) * len(steps)
+    problem.scheduler.over_curve(
+        kernels.linearise, *arguments, guarded, interaction, not central, calls=calls
+    )
+
+
+def with_interaction(
+    problem: Problem, theta: Parameters, expansion: Expansion, weights: Floats
+) -> Expansion:
+    """Return the expansion with the η–ε interaction of FOCE-I: an error's scale follows the curve.
+
+    The paper's expansion holds that scale still, so it misses the exact mode even with many rows.
+    """
+    if theta.noise.model == CONSTANT:
+        return expansion
+    result = expansion.copy()
+    stay = np.zeros(result.phi.shape)
+    move_points(problem, result, stay, theta, weights, guarded=False, interaction=True)
+    return result
+
+
+def jacobian(problem: Problem, phi: Floats) -> tuple[Floats, Floats]:
+    """Return the curve's own derivatives, of shape (rows, k), and its values."""
+    rows = linearise(problem.on(problem.panel.without_marks()), phi).rows
+    return rows[:, :-2], rows[:, -1].copy()
+
+
+def posterior_of(problem: Problem, theta: Parameters, expansion: Expansion) -> Posterior:
+    """Return each subject's log-likelihood and conditional means in the linearised model."""
+    size, k = expansion.phi.shape
+    out = Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
+    problem.scheduler.over_subjects(fill_posterior, theta, problem.panel, expansion, out)
+    return out
+
+
+def precisions(problem: Problem, theta: Parameters, expansion: Expansion, subjects: Ints) -> Floats:
+    """Return [J e]ᵀ Σ⁻¹ [J e] for these subjects, where Σ is the errors' dispersion matrix."""
+    out = np.empty((len(subjects), *expansion.gram.shape[1:]))
+    fill_whitened_grams(theta.noise, problem.panel, expansion, subjects, out)
+    return out / theta.sigma2
+
+
+def thinned(problem: Problem, expansion: Expansion, size: int) -> tuple[Problem, Expansion]:
+    """Return the problem and its expansion on at most `size` subjects."""
+    if problem.n_subjects <= size:
+        return problem, expansion
+    chosen = problem.sample(size)
+    rows = expansion.rows[problem.panel.rows_of(chosen)]
+    return problem.take(chosen), Expansion(expansion.phi[chosen], rows, expansion.gram[chosen])

@@ -1,0 +1,81 @@
+"""What a solver is given: the problem, the model's structure, the user's settings and a journal."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from sksmsn._components.effects import Effects
+from sksmsn._components.mixing import Distribution, pad
+from sksmsn._components.penalty import penalty_at
+from sksmsn._kernels.records import Noise, Parameters
+from sksmsn._solvers.journal import Journal
+from sksmsn._solvers.problem import Problem
+from sksmsn._solvers.remedies import Remedy
+from sksmsn._utils.typing import Floats, Ints
+
+
+class Structure(NamedTuple):
+    """Which model is to be fitted."""
+
+    distribution: Distribution
+    nu: Floats | None  # None where ν is estimated
+    effects: Effects
+    noise: Noise
+    penalty: float = 0.0
+
+    @property
+    def random(self) -> Ints:
+        return self.effects.parameters
+
+    @property
+    def tail_penalty(self) -> float:
+        """The weight of the penalty's term in ν, which is a constant if ν is held."""
+        return self.penalty if self.nu is None else 0.0
+
+    def global_terms_at(self, theta: Parameters) -> float:
+        """Return the part of the criterion that belongs to no subject."""
+        return penalty_at(theta, self.random, self.penalty, self.tail_penalty)
+
+    def criterion(self, theta: Parameters, logliks: Floats) -> float:
+        """Return what a fit maximises, given each subject's log-likelihood at `theta`."""
+        return float(logliks.sum()) + self.global_terms_at(theta)
+
+    def holding(self, theta: Parameters) -> Parameters:
+        """Return `theta` with ν at its fixed value, if it has one."""
+        return theta if self.nu is None else theta._replace(nu=pad(self.nu))
+
+
+class Settings(NamedTuple):
+    """The estimator's arguments that steer the solver, with their defaults filled in."""
+
+    solver: str
+    likelihood: str
+    tol: float
+    max_iter: int
+    integration_tol: float
+    n_init: int | None
+    random_state: Any
+    may_switch: bool  # whether "auto" may give up a linearised fit for the exact one
+
+
+@dataclass(frozen=True)
+class Task:
+    """One fit to be made."""
+
+    problem: Problem
+    structure: Structure
+    settings: Settings
+    journal: Journal
+
+    def use(self, remedy: Remedy) -> bool:
+        """Return whether a remedy that is now called for may be used, and if so record it."""
+        allowed = self.problem.controls.allows(remedy)
+        if allowed:
+            self.journal.note(remedy)
+        return allowed
+
+    def aside(self, problem: Problem, label: str) -> "Task":
+        """Return the same task on a related problem, whose runs are marked with `label`."""
+        return replace(self, problem=problem, journal=self.journal.for_aside(label))
+
+    def with_settings(self, **changes: Any) -> "Task":
+        return replace(self, settings=self.settings._replace(**changes))
