@@ -66,6 +66,8 @@ def attempt(model, X, y, without=None):
 
 def advantage(ours, other):
     """Return the first respect in which two results differ, and whether ours is the better."""
+    if ours.fitted and other.fitted and not (ours.converged or other.converged):
+        return "", 0.0  # both warn, and where each stopped says little
     for name in ("fitted", "converged", "linearised", "loglik", "warned_of_other", "accurate"):
         difference = float(getattr(ours, name)) - float(getattr(other, name))
         if abs(difference) > SAME:
@@ -84,7 +86,8 @@ def measure(cases, remedies, enough):
                 continue
             other = attempt(model, X, y, without=remedy)[0]
             respect, difference = advantage(ours, other)
-            totals.loc[remedy] += 1, difference > 0, difference < 0, ours.seconds, other.seconds
+            row = [1, difference > 0, difference < 0, ours.seconds, other.seconds]
+            totals.loc[remedy] += pd.Series(row, columns, dtype=float)
             if respect:
                 seconds = f"{ours.seconds:.2f} s, {other.seconds:.2f} s without"
                 print(f"{remedy} on {name}: {respect} {difference:+.2f}; {seconds}", flush=True)

@@ -8,6 +8,7 @@ import time
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import cases
 import numpy as np
@@ -17,7 +18,7 @@ from peers import timed
 from sklearn.base import clone
 
 from sksmsn import curves, dosing
-from sksmsn._solvers.problem import Problem
+from sksmsn._kernels import linearise as kernels
 from sksmsn._utils.threads import Threads
 
 _DEPENDENCIES = "import numba, pandas, scipy.stats, sklearn.base, sklearn.model_selection"
@@ -99,19 +100,16 @@ def absorption(t, A, lka, lke):
 
 def count_passes(case):
     """Return how many times the skew-t fit evaluates the curve on all rows."""
-    passes, move = 0.0, Problem.move
+    passes, linearise = 0.0, kernels.linearise
 
-    def counting(problem, expansion, step, *args, **options):
+    def counting(address, panel, longest, noise, move, expansion, lo, hi):
         nonlocal passes
-        moving = problem.panel.sizes[step.any(axis=1)].sum()
-        passes += ((2 - options.get("rough", False)) * step.shape[1] + 1) * moving / len(case.y)
-        move(problem, expansion, step, *args, **options)
+        moving = panel.sizes[lo:hi][move.change[lo:hi].any(axis=1)].sum()
+        passes += (1 + (1 + move.central) * len(move.steps)) * moving / len(case.y)
+        linearise(address, panel, longest, noise, move, expansion, lo, hi)
 
-    Problem.move = counting
-    try:
+    with mock.patch.object(kernels, "linearise", counting):
         case.fit("skew-t")
-    finally:
-        Problem.move = move
     return passes
 
 

@@ -283,14 +283,18 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """
         previous = getattr(self, "_model", None) if self.warm_start else None
         model = fit_model(self, X, y, groups, previous)
-        theta, schema, nu = model.theta, model.schema, dispersion.nu_of(model.theta).tolist()
+        theta = model.theta
+        schema = model.schema
+        nu = dispersion.nu_of(model.theta).tolist()
         self.n_features_in_ = schema.n_columns
         self.__dict__.pop("feature_names_in_", None)
         if schema.columns and all(isinstance(label, str) for label in schema.columns):
             self.feature_names_in_ = np.array(schema.columns, dtype=object)
-        self.coef_, self.coef_names_ = theta.beta.copy(), list(schema.coef_names)
+        self.coef_ = theta.beta.copy()
+        self.coef_names_ = list(schema.coef_names)
         self.random_names_ = [schema.param_names[j] for j in model.random]
-        self.D_, self.sigma2_ = dispersion.dispersion(theta, model.random), theta.sigma2
+        self.D_ = dispersion.dispersion(theta, model.random)
+        self.sigma2_ = theta.sigma2
         self.D_[~model.effects.free_entries] = 0.0
         variances = level_variances(theta, schema.error_units).tolist()
         self.sigma2_by_level_ = dict(zip(schema.error_levels, variances, strict=False)) or None
@@ -298,7 +302,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.nu_ = tuple(nu) if len(nu) > 1 else nu[0] if nu else None
         self.error_params_ = error_values(theta.noise)
         self.correlation_params_ = correlation_values(theta.noise)
-        self.loglik_, self.n_params_ = model.loglik, model.n_params
+        self.loglik_ = model.loglik
+        self.n_params_ = model.n_params
         self.aic_ = 2 * self.n_params_ - 2 * self.loglik_
         self.bic_ = float(np.log(len(model.order))) * self.n_params_ - 2 * self.loglik_
         self.converged_ = model.diagnosis.converged
@@ -311,7 +316,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _adopt(self, model: Model) -> None:
-        self._model, known = model, model.known
+        self._model = model
+        known = model.known
         self.groups_ = np.empty(0) if known.ids is None else known.ids.copy()
         effects = known.posterior.phi - known.panel.population(model.theta.beta)
         self.random_effects_ = effects[: len(self.groups_), model.random]
@@ -453,7 +459,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 'kind="population" shows only the uncertainty in the coefficients, which '
                 "plug_in=True leaves out. Drop plug_in, or use predict_population."
             )
-        rows, model = self._read(X, ignore_ids=True), self._model
+        rows = self._read(X, ignore_ids=True)
+        model = self._model
         root, df = report.coefficient_spread(report.errors_of(model, "auto", self))
         with Threads(self.n_jobs) as threads:
             return rows.restore(
@@ -471,7 +478,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             Indexed by `groups_`.
         """
         check_is_fitted(self)
-        schema, phi = self._model.schema, self._model.known.posterior.phi[: len(self.groups_)]
+        schema = self._model.schema
+        phi = self._model.known.posterior.phi[: len(self.groups_)]
         index = pd.Index(self.groups_, name=schema.group_name, tupleize_cols=False)
         return pd.DataFrame(phi, index, list(schema.param_names), copy=True)
 
@@ -495,7 +503,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         SMSNNLMERegressor
         """
-        rows, model = self._read_observed(X, y, groups), self._model
+        rows = self._read_observed(X, y, groups)
+        model = self._model
         with Threads(self.n_jobs) as threads:
             subjects = model.infer(rows, threads, model.exact, model.settings.integration_tol)
         conditioned = copy.copy(self)
@@ -523,7 +532,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         float
         """
-        predicted, table = self.predict(X, groups), Table(X)
+        predicted = self.predict(X, groups)
+        table = Table(X)
         response = read_vector(np.ravel(y) if np.shape(y)[1:] == (1,) else y, "y", table.n_rows)[0]
         for argument, values in (("y", y), ("sample_weight", sample_weight)):
             check_alignment(
@@ -533,7 +543,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             )
         if self._model.schema.has_limits:
             rows = self._read(X, y=response.values, ignore_ids=True)
-            observed, predicted = rows.restore(rows.panel.y), rows.clipped(predicted)
+            observed = rows.restore(rows.panel.y)
+            predicted = rows.clipped(predicted)
         else:
             observed = response.numbers()
         return float(r2_score(observed, predicted, sample_weight=sample_weight))
@@ -569,7 +580,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         float
         """
-        rows, model = self._read_observed(X, y, groups), self._model
+        rows = self._read_observed(X, y, groups)
+        model = self._model
         if method is not None:
             check_choice("method", method, LIKELIHOODS)
         exact = model.exact if method is None else method == "exact"

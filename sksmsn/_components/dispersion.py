@@ -23,11 +23,6 @@ def has_light_tails(theta: Parameters) -> bool:
     return law.inverse_moment(theta.nu, 2) * law.inverse_moment(theta.nu, -2) < 1.001
 
 
-def free_entries(blocks: Ints | None, q: int) -> np.ndarray:
-    """Mark the entries of D that may differ from zero. `blocks` is None for a full D."""
-    return np.ones((q, q), dtype=bool) if blocks is None else blocks[:, None] == blocks
-
-
 def symmetric_root(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
@@ -46,7 +41,7 @@ def dispersion(theta: Parameters, random: Ints) -> Floats:
 
 def shift(theta: Parameters, random: Ints) -> Floats:
     """Return Δ."""
-    return theta.loadings[random, -1] if theta.skewed else np.zeros(len(random))
+    return theta.Delta[random]
 
 
 def skewness(theta: Parameters, random: Ints) -> tuple[Floats, Floats]:
@@ -73,7 +68,8 @@ def inside_boundary(
     theta: Parameters, random: Ints, margin: Floats, size: float = np.inf
 ) -> Parameters:
     """Add the squares of `margin`, of shape (k,), to Γ's diagonal, and a share 1 / `size` of D."""
-    root, Delta = theta.loadings[random, : len(random)], shift(theta, random)
+    root = theta.root[random]
+    Delta = shift(theta, random)
     Gamma = (
         root @ root.T
         + np.diag(np.nan_to_num(margin[random]) ** 2)
@@ -86,9 +82,11 @@ def effect_moments(theta: Parameters, random: Ints) -> tuple[Floats, Floats]:
     """Return the random effects' covariance and marginal skewness, NaN where they do not exist."""
     k1, k2, k3 = (LAWS[theta.law].inverse_moment(theta.nu, order) for order in (1, 2, 3))
     k1, k2, k3 = (k if np.isfinite(k) else np.nan for k in (k1, k2, k3))
-    D, Delta = dispersion(theta, random), shift(theta, random)
+    D = dispersion(theta, random)
+    Delta = shift(theta, random)
     unit_mean = np.sqrt(2 / np.pi) * Delta
-    mean, second = k1 * unit_mean, k2 * np.diag(D)
+    mean = k1 * unit_mean
+    second = k2 * np.diag(D)
     covariance = k2 * D - np.outer(mean, mean)
     third = k3 * unit_mean * (3 * np.diag(D) - Delta**2) - 3 * mean * second + 2 * mean**3
     with np.errstate(invalid="ignore", divide="ignore"):

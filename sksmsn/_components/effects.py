@@ -30,6 +30,19 @@ class Term:
             return np.ones((self.size, self.size), dtype=bool)
         return self.blocks[:, None] == self.blocks
 
+    @cached_property
+    def lower_entries(self) -> np.ndarray:
+        """Mark the free entries on and below the diagonal, which each have a coordinate."""
+        return self.free_entries & np.tri(self.size, dtype=bool)
+
+    @cached_property
+    def n_coordinates(self) -> int:
+        return int(self.lower_entries.sum())
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.n_coordinates == self.size
+
 
 @dataclass(frozen=True)
 class Effects:
@@ -60,6 +73,39 @@ class Effects:
             slices.append(slice(start, start + term.size))
             start += term.size
         return slices
+
+    def entries(self, first: int, with_Delta: bool) -> Ints:
+        """Return `Coordinates.entries`, for coordinates that begin at `first`.
+
+        Each term's lower triangle is numbered row by row. Any Δ follows them all.
+        """
+        entries = self._entries_with_Delta if with_Delta else self._root_entries
+        return entries + np.array([0, 0, first])
+
+    @cached_property
+    def n_coordinates(self) -> int:
+        """The number of free entries in the terms' dispersion matrices."""
+        return sum(term.n_coordinates for term in self.terms)
+
+    @cached_property
+    def _root_entries(self) -> Ints:
+        entries = []
+        source = 0
+        for term, columns in zip(self.terms, self.slices, strict=True):
+            rows = term.parameters.tolist()
+            for a, b in np.argwhere(term.lower_entries).tolist():
+                entries.append([rows[a], columns.start + b, source])
+                if a != b:
+                    entries.append([rows[b], columns.start + a, source])
+                source += 1
+        return np.array(entries, dtype=np.int64).reshape(-1, 3)
+
+    @cached_property
+    def _entries_with_Delta(self) -> Ints:
+        column = len(self.parameters)
+        rows = self.terms[0].parameters.tolist()
+        Delta = [[row, column, self.n_coordinates + a] for a, row in enumerate(rows)]
+        return np.array(self._root_entries.tolist() + Delta, dtype=np.int64).reshape(-1, 3)
 
     @property
     def is_blocked(self) -> bool:

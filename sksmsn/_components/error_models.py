@@ -9,9 +9,8 @@ import numpy as np
 
 from sksmsn._kernels import noise as kernels
 from sksmsn._kernels import serial
-from sksmsn._kernels.jit import c_function
 from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
-from sksmsn._kernels.records import Noise, Parameters
+from sksmsn._kernels.records import RATIO, THETA, Noise, Parameters
 from sksmsn._utils.arguments import check_choice
 from sksmsn._utils.messages import unknown_choice
 from sksmsn._utils.typing import Floats
@@ -61,19 +60,20 @@ def resolve_noise(error_model: Any, correlation: Any) -> Noise:
         if not (match := re.fullmatch(r"car(1)|ar([1-9]\d*)", str(correlation))):
             raise unknown_choice("correlation", correlation, [None, "ar1", "ar2", "ar3", "car1"])
         order = int(match[1] or match[2])
-    whitener = c_function(serial.whitener, serial.WHITENER).address if order else 0
     continuous = correlation == "car1"
-    return Noise(codes[error_model], 0.0, np.zeros(order), continuous, INDEPENDENT.levels, whitener)
+    return Noise(codes[error_model], 0.0, np.zeros(order), continuous, INDEPENDENT.levels)
 
 
 def error_values(noise: Noise) -> Floats:
     """Return each level's θ, or nothing where the error model has none."""
-    return np.array([noise.theta, *noise.levels[:, 1]] if noise.model in kernels.WITH_THETA else [])
+    return np.array(
+        [noise.theta, *noise.levels[:, THETA]] if noise.model in kernels.WITH_THETA else []
+    )
 
 
 def level_variances(theta: Parameters, units: tuple[float, ...]) -> Floats:
     """Return each level's σ², in the units of y."""
-    return theta.sigma2 * np.append(1.0, theta.noise.levels[:, 0] * units[1:]) ** 2
+    return theta.sigma2 * np.append(1.0, theta.noise.levels[:, RATIO] * units[1:]) ** 2
 
 
 def count_noise(noise: Noise) -> int:
@@ -86,4 +86,4 @@ def correlation_values(noise: Noise) -> Floats:
     """Return the AR coefficients, or the continuous process's correlation at unit lag."""
     if noise.continuous or len(noise.serial) == 0:
         return np.exp(-noise.serial)
-    return serial.autoregression(noise.serial)[0]
+    return serial.autoregression(noise.serial)

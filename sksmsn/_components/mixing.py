@@ -1,5 +1,6 @@
 """The eight distributions: four mixing laws for U, each symmetric or skewed."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -13,14 +14,27 @@ from sksmsn._utils.typing import Floats
 Nu = tuple[float, ...]
 
 
+class Range(NamedTuple):
+    """The limits within which an entry of ν is estimated."""
+
+    low: float
+    high: float
+    power: float  # of ν, in which the likelihood is nearest to a parabola; 0 is the log
+
+    def link(self, nu: float) -> float:
+        return float(nu**self.power) if self.power else math.log(nu)
+
+    def share(self, nu: float) -> float:
+        """Return how far ν lies from `low` to `high`, on the scale of `link`."""
+        return (self.link(nu) - self.link(self.low)) / (self.link(self.high) - self.link(self.low))
+
+
 class Law(ABC):
     """A law for the mixing variable U. Its likelihood terms are in `_kernels.mixing`."""
 
     name: str
     code: int
-    #: For each entry of ν: the limits within which it is estimated, and the power of ν
-    #: (0 is the log) in which the likelihood is nearest to a parabola.
-    ranges: tuple[tuple[float, float, float], ...] = ()
+    ranges: tuple[Range, ...] = ()  # one for each entry of ν
     #: The solver's starting values, the paper's one, and a value that gives the normal law.
     starts: tuple[Nu, ...] = ()
     paper_start: Nu = ()
@@ -65,15 +79,18 @@ class Law(ABC):
 
     def inverse_moment(self, nu: Any, order: float) -> float:
         """Return E[U^(−order/2)], the paper's k, which may be infinite."""
-        return float(np.exp(mixing.log_moment(self.code, pad(nu), float(order))[0]))
+        return float(np.exp(mixing.log_inverse_moment(self.code, pad(nu), float(order))))
 
     def centring(self, nu: Any) -> float:
         """Return c(ν)."""
-        return mixing.centring(self.code, pad(nu))[0]
+        log_moment = mixing.log_inverse_moment(self.code, pad(nu), 1.0)
+        return -mixing.HALF_NORMAL_MEAN * math.exp(log_moment)
 
 
 class Normal(Law):
-    name, code, domain = "normal", mixing.NORMAL, "nu=None"
+    name = "normal"
+    code = mixing.NORMAL
+    domain = "nu=None"
 
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         return np.ones(size)
@@ -83,9 +100,13 @@ class Normal(Law):
 
 
 class Student(Law):
-    name, code, domain = "t", mixing.STUDENT, "one positive number"
-    ranges = ((1.05, 1e5, -1),)
-    starts, paper_start, normal_limit = ((6.0,),), (10.0,), (1e5,)
+    name = "t"
+    code = mixing.STUDENT
+    domain = "one positive number"
+    ranges = (Range(1.05, 1e5, power=-1),)  # a skewed model needs a mean, and so ν above 1
+    starts = ((6.0,),)
+    paper_start = (10.0,)
+    normal_limit = (1e5,)
 
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         return rng.gamma(nu[0] / 2, 2 / nu[0], size)
@@ -95,9 +116,13 @@ class Student(Law):
 
 
 class Slash(Law):
-    name, code, domain = "slash", mixing.SLASH, "one positive number"
-    ranges = ((0.525, 1e4, -1),)
-    starts, paper_start, normal_limit = ((2.0,),), (5.0,), (1e4,)
+    name = "slash"
+    code = mixing.SLASH
+    domain = "one positive number"
+    ranges = (Range(0.525, 1e4, power=-1),)  # and here above ½
+    starts = ((2.0,),)
+    paper_start = (5.0,)
+    normal_limit = (1e4,)
 
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         return rng.beta(nu[0], 1, size)
@@ -110,11 +135,13 @@ class Slash(Law):
 
 
 class Contaminated(Law):
-    name, code = "contaminated-normal", mixing.CONTAMINATED
+    name = "contaminated-normal"
+    code = mixing.CONTAMINATED
     domain = "a pair (share of outlying subjects, their weight), both strictly between 0 and 1"
-    ranges = ((1e-6, 1 - 1e-6, 1), (1e-8, 1 - 1e-6, 0))
+    ranges = (Range(1e-6, 1 - 1e-6, power=1), Range(1e-8, 1 - 1e-6, power=0))
     starts = ((0.4, 0.3), (0.08, 0.1), (0.85, 0.2))
-    paper_start, normal_limit = (0.05, 0.8), (1e-6, 1 - 1e-6)
+    paper_start = (0.05, 0.8)
+    normal_limit = (1e-6, 1 - 1e-6)
 
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         return np.where(rng.uniform(size=size) < nu[0], nu[1], 1.0)

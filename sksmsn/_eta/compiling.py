@@ -1,12 +1,8 @@
 """Compile ``eta(phi, X)``, and the helpers that it calls, to a C function."""
 
 import inspect
-import os
-import pickle
 import re
 import warnings
-from contextlib import suppress
-from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -14,6 +10,7 @@ import numpy as np
 from numba import carray, types
 
 from sksmsn._eta.scope import attributes_read, cells_read, globals_read, is_library, plain_function
+from sksmsn._kernels.building.cache import prune
 from sksmsn._kernels.jit import LEAN, PIPELINE, checked, compile_entry
 from sksmsn._kernels.pointers import call_address, floats_at, ints_at
 from sksmsn._utils.typing import Eta
@@ -98,14 +95,6 @@ def _entry(
         out[row] = np.nan
 
 
-def _prune(entry: Any) -> None:
-    """Delete the oldest compiled curves beside this one, since each edit of a curve adds one."""
-    with suppress(AttributeError, OSError):
-        files = sorted(Path(entry._cache.cache_path).glob(f"*{_TAG}*.nb[ic]"), key=os.path.getmtime)
-        for file in files[: -2 * _MOST_KEPT]:
-            file.unlink()
-
-
 def compile_copy(
     template: Any, signature: Any, scope: dict[str, Any], digest: str | None, lean: bool = False,
     **options: Any,
@@ -115,12 +104,9 @@ def compile_copy(
     copy.__qualname__ += f"{_TAG}{digest}"
     options |= LEAN if lean else PIPELINE
     with warnings.catch_warnings(action="ignore"):  # Numba's performance hints
-        try:
-            entry = compile_entry(copy, signature, digest is not None, **options)
-        except (OSError, EOFError, pickle.PickleError):  # a full disk, or a damaged file
-            return compile_entry(copy, signature, False, **options)
+        entry = compile_entry(copy, signature, keep=digest is not None, **options)
     if digest is not None and not entry.cache_hits:
-        _prune(entry)
+        prune(_TAG, _MOST_KEPT)  # since each edit of a curve adds a file
     return entry
 
 

@@ -153,7 +153,9 @@ def assemble(
     if response is not None:
         y = layout.arranged_copy(censor(response, marks))
     design, owner = build_design(schema, covariates, layout)
-    panel = Panel(X, y, times, layout.offsets, design, owner, layout.arrange(marks), events)
+    panel = Panel(
+        X, y, times, layout.offsets, design, owner, layout.arrange(marks), events, schema.is_marked
+    )
     if response is not None:
         check_alignment(table, response.row_labels, "y")
         check_duplicates(panel, time is not None, ids is not None)

@@ -1,12 +1,17 @@
-"""Nodes that move with the parameters, as a linear model's posterior would.
+"""Nodes that move with the parameters, as a linear model's posterior would, and the chain rule.
 
-A node keeps its place v in that posterior, x = x̂ + rootᵀ v. So it stays fixed in φ where the data
-are strong, and fixed in x where they are weak, and an integral is smooth up to the boundary.
+This is the reparameterisation behind the exact score, which ``docs/numerics.md`` derives. A node
+keeps its *place* v in the linearised posterior, x = x̂ + rootᵀ v. So it stays fixed in φ where the
+data are strong, and fixed in x where they are weak, and an integral is smooth up to the boundary.
 
 One linear model would move the nodes in the arms of a bent posterior off their ridge. There only
-the first coordinate follows the subject's model. The next ones follow models of the node's own,
-each linearised where the coordinates before it had led. That map is still triangular, so its
+the first coordinate follows the subject's model. The next ones follow *local* models of the node's
+own, each linearised where the coordinates before it had led. That map is still triangular, so its
 Jacobian is the product of the conditional spreads.
+
+Coordinates are set from the last to the first. *Stage* 0 is the subject's model, and stage m the
+local model that holds once m coordinates are set. Each stage sets one coordinate, but the last sets
+all that are left. The latent vector in a subject's rotated coordinates is called y.
 """
 
 import math
@@ -14,252 +19,360 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.jit import ZERO, inner, leaf
-from sksmsn._kernels.nodes import Batch, prior_centre
-from sksmsn._kernels.subject import Solution, make_solution, solve, whitened_grams
+from sksmsn._kernels.jit import allocating_routine, leaf
+from sksmsn._kernels.nodes import Batch, fill_prior_centre
+from sksmsn._kernels.subject import Solution, Solved, Workspace, make_solution, solve, solve_subject
 from sksmsn._utils.typing import Floats, Ints
+
+#: A node that lies on the truncation is taken to be this far inside it.
+_LEAST_DEPTH = 1e-12
+#: The rows of `Adjoint.mode` and `Adjoint.root`.
+SUBJECTS_MODEL, LOCAL_MODEL = range(2)
 
 
 class Anchored(NamedTuple):
     """Every subject's nodes, relative to their linear models."""
 
-    offsets: Ints  # (subjects + 1,)
-    points: Floats  # (nodes, dim): v, but for the coordinate with an edge, which `_bend` reads
+    offsets: Ints  # (subjects + 1,): subject i has nodes offsets[i]:offsets[i + 1]
+    points: Floats  # (nodes, dim): v, but for a truncated coordinate, which has `_to_truncated`'s z
     log_weights: Floats  # (nodes,)
-    unit: Floats  # (subjects,): the size of v
-    #: (subjects,): a subject's place in the arrays below, or -1 if its nodes cover the linearised
-    #: posterior. That then serves as a control variate, and a linear curve is integrated exactly.
-    adapted: Ints
-    turn: Floats  # (adapted, dim, dim): as in `curved_nodes.Axes`
-    edge: Ints  # (adapted,)
-    first: Ints  # (adapted,): where its nodes' own models begin
+    unit: Floats  # (subjects,): the size of v, which is 1 / √û
+    #: (subjects,): a subject's place in the next three arrays if it was sampled. It is −1 if its
+    #: nodes cover the linearised posterior, which then serves as a control variate.
+    slots: Ints
+    rotation: Floats  # (sampled, dim, dim): as in `curved_nodes.Axes`
+    truncated: Ints  # (sampled,)
+    first_model: Ints  # (sampled,): where its nodes' local models begin
     depth: int  # the number of those for each node
-    phi: Floats  # (models, k): where each is linearised
-    precision: Floats  # (models, k + 1, k + 1): its whitened Gram matrix, over σ²
-    #: Unless empty, the curve's tangents at the nodes as they were placed, for its derivatives:
-    #: of shape (cells, k + 1), the slopes and then the value at φ = 0, by subject, row and node.
-    tangents: Floats
-    cells: Ints  # (subjects,): where a subject's begin
+    model_phi: Floats  # (models, k): where each is linearised
+    model_precision: Floats  # (models, k + 1, k + 1): its whitened Gram matrix, over σ²
 
 
 class Frame(NamedTuple):
-    """One subject's model, and scratch space for one of its nodes at a time."""
+    """One subject's model at the current parameters, and scratch space for one node at a time."""
 
-    turn: Floats  # (dim, dim)
-    edge: int
+    is_sampled: bool
+    rotation: Floats  # (dim, dim)
+    truncated: int
+    first_model: int
     depth: int
     unit: float
     centre: Floats  # (k,): A β + cΔ
-    loadings: Floats  # (1 + depth, k, dim): B turned, then without the columns already drawn
-    fit: Solution  # of the subject's linearised model
-    local: Solution  # of a node's own
-    variance: float  # the errors' typical variance, over what it was when the nodes were placed
+    loadings: Floats  # (1 + depth, k, dim): B rotated, without the columns set before each stage
+    own: Solution  # of the subject's linearised model
+    solved: Solved  # and its summary
+    local: Solution
+    variance_ratio: float  # the errors' typical variance, over what it was at the nodes' placing
+
+
+class Adjoint(NamedTuple):
+    """Derivatives of one subject's log-likelihood, as reverse-mode differentiation gathers them."""
+
+    y: Floats  # (dim,): in the node in hand
+    mode: Floats  # (2, dim): in x̂ of the subject's model, and of the local one in hand
+    root: Floats  # (2, dim, dim): and in their roots
+    centre: Floats  # (k,)
+    loadings: Floats  # (k, dim), rotated
+    shift: Floats  # (k,): in the shift that `solve` was last given
+    K: Floats  # (dim, dim): scratch, like the next
+    right: Floats  # (dim,)
+
+
+class _Truncated(NamedTuple):
+    """A place above a bound, and its derivatives."""
+
+    v: float
+    slope: float  # ∂v/∂z
+    v_by_bound: float  # ∂v/∂bound
+    log_slope_by_bound: float  # ∂ log(∂v/∂z) / ∂bound
+
+
+# ---- The truncated coordinate
 
 
 @leaf
-def _ramp(y: float) -> tuple[float, float]:
-    """Return a positive function that tends to y above and to −1/y below, and √(y² + 4)."""
+def _squareplus(y: float) -> tuple[float, float]:
+    """Return s(y) = (y + √(y² + 4)) / 2, and that root.
+
+    It tends to y above zero, and to −1/y below.
+    """
     root = math.sqrt(y * y + 4)
     return (0.5 * (y + root) if y > 0 else 2 / (root - y)), root
 
 
 @leaf
 def _narrowing(a: float) -> tuple[float, float]:
-    """Return how the posterior of t narrows beyond the edge, and the derivative of that in a."""
-    ramp, root = _ramp(a)
-    factor = math.sqrt(1 + 1 / ramp**2)
-    return factor, -1 / (ramp**2 * root * factor)
+    """Return w(a) = √(1 + 1/s(a)²) and its derivative.
+
+    It makes the map narrow as a truncated normal does, when the bound lies far in its tail.
+    """
+    s, root = _squareplus(a)
+    w = math.sqrt(1 + 1 / s**2)
+    return w, -1 / (s**2 * root * w)
 
 
 @leaf
-def _bend(point: float, A: float, unit: float) -> tuple[float, float, float, float]:
-    """Return a v that stays above −A, its slope in `point`, and ∂/∂A of v and the log slope."""
-    factor, change = _narrowing(A / unit)
-    ramp, root = _ramp(point * factor + A / unit)
-    by_a = point * change + 1
-    by_log_slope = (2 * by_a / (root * root * ramp) + change / factor) / unit
-    return unit * ramp - A, unit * factor * ramp / root, ramp / root * by_a - 1, by_log_slope
+def _to_truncated(z: float, bound: float, unit: float) -> _Truncated:
+    """Map a fixed z smoothly onto v > −bound, where the half-normal coordinate is positive.
+
+        v = unit · s(z · w(a) + a) − bound,    a = bound / unit
+
+    As the parameters move the bound, no node crosses it, so the likelihood stays differentiable.
+    """
+    w, w_by_a = _narrowing(bound / unit)
+    s, root = _squareplus(z * w + bound / unit)
+    argument_by_a = z * w_by_a + 1
+    return _Truncated(
+        v=unit * s - bound,
+        slope=unit * w * s / root,
+        v_by_bound=s / root * argument_by_a - 1,
+        log_slope_by_bound=(2 * argument_by_a / (root * root * s) + w_by_a / w) / unit,
+    )
 
 
-@inner
+@leaf
+def _from_truncated(v: float, bound: float, unit: float) -> float:
+    """Invert `_to_truncated`."""
+    s = max((v + bound) / unit, _LEAST_DEPTH)
+    return (s - 1 / s - bound / unit) / _narrowing(bound / unit)[0]
+
+
+# ---- Forward: from a node's place to its latent vector
+
+
+@allocating_routine
 def make_frame(
-    batch: Batch, nodes: Anchored, i: int, variance: float
-) -> tuple[Frame, float, float]:
-    """Return subject i's frame, and its linearised model's d and A."""
-    _, theta, panel, expansion, _ = batch
-    (k, dim), slot = theta.loadings.shape, nodes.adapted[i]
-    turn, edge, depth = np.zeros((dim, dim)), dim - 1 if theta.skewed else -1, 0
-    for a in range(dim):
-        turn[a, a] = 1.0
+    batch: Batch, work: Workspace, c: float, nodes: Anchored, i: int, variance_ratio: float
+) -> Frame:
+    """Solve subject i's linearised model in `work`. c is the centring constant."""
+    theta = batch.theta
+    panel = batch.panel
+    k, dim = theta.loadings.shape
+    slot = nodes.slots[i]
     if slot >= 0:
-        turn, edge, depth = nodes.turn[slot], nodes.edge[slot], nodes.depth
+        rotation = nodes.rotation[slot]
+        truncated = nodes.truncated[slot]
+        first_model = nodes.first_model[slot]
+        depth = nodes.depth
+    else:
+        rotation = np.zeros((dim, dim))
+        for a in range(dim):
+            rotation[a, a] = 1.0
+        truncated = dim - 1 if theta.skewed else -1
+        first_model = 0
+        depth = 0
+
     loadings = np.zeros((1 + depth, k, dim))
-    for level in range(1 + depth):
+    for stage in range(1 + depth):
         for j in range(k):
-            for a in range(dim - level):
+            for a in range(dim - stage):
                 for b in range(dim):
-                    loadings[level, j, a] += theta.loadings[j, b] * turn[b, a]
-    fit, centre = make_solution(theta.loadings), prior_centre(theta, panel, i)
-    for j in range(k):
-        fit.shift[j] = centre[j] - expansion.phi[i, j]
-    grams = whitened_grams(theta.noise, panel, expansion, i, i + 1)[0]
-    d, A, _ = solve(loadings[0], theta.sigma2, grams, ZERO, fit)
-    local = make_solution(theta.loadings)
-    return Frame(turn, edge, depth, nodes.unit[i], centre, loadings, fit, local, variance), d, A
+                    loadings[stage, j, a] += theta.loadings[j, b] * rotation[b, a]
+    centre = np.empty(k)
+    fill_prior_centre(theta.beta, theta.loadings, c, panel.design[i], panel.owner, centre)
+    solved = solve_subject(theta, loadings[0], c, panel, i, batch.expansion, work)[0]
+    return Frame(
+        is_sampled=slot >= 0,
+        rotation=rotation,
+        truncated=truncated,
+        first_model=first_model,
+        depth=depth,
+        unit=nodes.unit[i],
+        centre=centre,
+        loadings=loadings,
+        own=work.solution,
+        solved=solved,
+        local=make_solution(k, dim),
+        variance_ratio=variance_ratio,
+    )
 
 
 @leaf
-def _solve_local(frame: Frame, nodes: Anchored, model: int, level: int, y: Floats) -> None:
-    """Solve a node's own model, given the `level` coordinates that are drawn already."""
+def _solve_local(frame: Frame, nodes: Anchored, s: int, stage: int, y: Floats) -> None:
+    """Solve the subject's node s's model for this stage, given the coordinates that are set."""
+    model = frame.first_model + s * frame.depth + stage - 1
     for j in range(len(frame.centre)):
-        total = frame.centre[j] - nodes.phi[model, j]
-        for b in range(len(y) - level, len(y)):
-            total += frame.loadings[0, j, b] * y[b]
-        frame.local.shift[j] = total
-    solve(frame.loadings[level], frame.variance, nodes.precision, model, frame.local)
+        shift = frame.centre[j] - nodes.model_phi[model, j]
+        for b in range(len(y) - stage, len(y)):
+            shift += frame.loadings[0, j, b] * y[b]
+        frame.local.shift[j] = shift
+    solve(frame.loadings[stage], frame.variance_ratio, nodes.model_precision[model], frame.local)
 
 
 @leaf
-def _conditional(
-    frame: Frame, fit: Solution, a: int, top: int, y: Floats, v: Floats
-) -> tuple[float, float]:
-    """Return coordinate a's mean given the earlier ones, and its distance from any edge."""
-    mean = fit.mode[a]
-    for b in range(a + 1, top):
-        mean += fit.root[b, a] * v[b]
-    A = mean
-    if a == frame.edge:
-        for b in range(a + 1, len(y)):
-            A += frame.turn[len(y) - 1, b] * y[b] / frame.turn[len(y) - 1, a]
-    return mean, A / fit.root[a, a]
+def _conditional_mean(model: Solution, a: int, n_open: int, v: Floats) -> float:
+    """Return coordinate a's mean, given the places of those that its stage has set before it."""
+    mean = model.mode[a]
+    for b in range(a + 1, n_open):
+        mean += model.root[b, a] * v[b]
+    return mean
+
+
+@leaf
+def _bound(rotation: Floats, a: int, mean: float, spread: float, y: Floats) -> float:
+    """Return how many deviations coordinate a may fall below its mean before t is negative."""
+    last = len(y) - 1
+    room = mean
+    for b in range(a + 1, len(y)):
+        room += rotation[last, b] * y[b] / rotation[last, a]
+    return room / spread
 
 
 @leaf
 def move_node(
-    frame: Frame, nodes: Anchored, node: int, model: int, y: Floats, v: Floats, anchoring: bool
+    frame: Frame, nodes: Anchored, s: int, point: Floats, y: Floats, v: Floats, anchoring: bool
 ) -> float:
-    """Write a node's turned coordinates y and its v, and return the log Jacobian.
+    """Write y and v of the subject's node s from its `point`, and return the log Jacobian.
 
-    If `anchoring`, y is given, and the node's place is found from it.
+    If `anchoring`, y is given, and the point is found from it.
     """
-    dim, volume, point = len(y), 1.0, nodes.points[node]
-    for level in range(1 + frame.depth):
-        if level:
-            _solve_local(frame, nodes, model + level - 1, level, y)
-        fit, top = frame.local if level else frame.fit, dim - level
-        for a in range(top - 1, top - 2 if level < frame.depth else -1, -1):
-            mean, A = _conditional(frame, fit, a, top, y, v)
+    jacobian = 1.0
+    for stage in range(1 + frame.depth):
+        if stage > 0:
+            _solve_local(frame, nodes, s, stage, y)
+        model = frame.local if stage > 0 else frame.own
+        n_open = len(y) - stage
+        lowest = 0 if stage == frame.depth else n_open - 1
+        for a in range(n_open - 1, lowest - 1, -1):
+            mean = _conditional_mean(model, a, n_open, v)
+            spread = model.root[a, a]
             if anchoring:
-                point[a] = (y[a] - mean) / fit.root[a, a]
-                if a == frame.edge:
-                    ramp = max((point[a] + A) / frame.unit, 1e-12)
-                    point[a] = (ramp - 1 / ramp - A / frame.unit) / _narrowing(A / frame.unit)[0]
-            v[a], slope = point[a], 1.0
-            if a == frame.edge:
-                v[a], slope, _, _ = _bend(point[a], A, frame.unit)
-            y[a], volume = mean + fit.root[a, a] * v[a], volume * slope * fit.root[a, a]
-    return math.log(volume)
+                point[a] = (y[a] - mean) / spread
+            slope = 1.0
+            if a == frame.truncated:
+                bound = _bound(frame.rotation, a, mean, spread, y)
+                if anchoring:
+                    point[a] = _from_truncated(point[a], bound, frame.unit)
+                place = _to_truncated(point[a], bound, frame.unit)
+                v[a] = place.v
+                slope = place.slope
+            else:
+                v[a] = point[a]
+            y[a] = mean + spread * v[a]
+            jacobian = jacobian * slope * spread
+    return math.log(jacobian)
 
 
-class Adjoint(NamedTuple):
-    """Derivatives of one subject's log-likelihood, as they are gathered."""
-
-    y: Floats  # (dim,): of the node in hand
-    mode: Floats  # (2, dim): of the subject's model, then of the node's
-    root: Floats  # (2, dim, dim)
-    centre: Floats  # (k,)
-    loadings: Floats  # (k, dim), turned
-    shift: Floats  # (k,): scratch, like the next
-    work: Floats  # (dim + 1, dim)
+# ---- Reverse: from derivatives in a node to derivatives in the parameters
 
 
-@inner
+@allocating_routine
 def make_adjoint(k: int, dim: int) -> Adjoint:
     return Adjoint(
-        np.zeros(dim), np.zeros((2, dim)), np.zeros((2, dim, dim)), np.zeros(k),
-        np.zeros((k, dim)), np.zeros(k), np.zeros((dim + 1, dim)),
-    )  # fmt: skip
+        y=np.zeros(dim),
+        mode=np.zeros((2, dim)),
+        root=np.zeros((2, dim, dim)),
+        centre=np.zeros(k),
+        loadings=np.zeros((k, dim)),
+        shift=np.zeros(k),
+        K=np.zeros((dim, dim)),
+        right=np.zeros(dim),
+    )
 
 
 @leaf
-def through_solve(fit: Solution, by: Adjoint, own: int, free: int, by_d: float) -> float:
-    """Apply the chain rule to `solve` in its first `free` coordinates, using up their derivatives.
+def reverse_solve(model: Solution, d: Adjoint, which: int, n_open: int, d_distance: float) -> float:
+    """Apply the chain rule to `solve`, in its first `n_open` coordinates.
 
-    `by.shift` gets the derivative in the starting shift. Returns that in log σ², plus by_d · d.
+    It uses up row `which` of `d.mode` and `d.root`, and takes `d_distance` as the derivative in the
+    squared distance. It adds to `d.centre` and `d.loadings`, and writes `d.shift`. The result, less
+    d_distance times that distance, is the derivative in log σ².
+
+    Since x̂ = K⁻¹ right, the derivative in `right` is K⁻¹ d.mode. And since root is the inverse of a
+    Cholesky factor, that in K is −rootᵀ Φ(d.root · rootᵀ) root, where Φ takes the lower triangle
+    and halves the diagonal (Murray, 2016).
     """
-    _, slope, mode, coupling, root = fit
-    by_K, pull, by_precision = by.work, by.work[len(mode)], 0.0
-    for a in range(free):
-        pull[a] = 0.0
-        for b in range(free):
-            by_K[a, b] = 0.0
-    for a in range(free):
+    _, slope, mode, coupling, root = model
+    d_log_precision = 0.0
+    for a in range(n_open):
+        d.right[a] = 0.0
+        for b in range(n_open):
+            d.K[a, b] = 0.0
+    for a in range(n_open):
         along = 0.0
         for b in range(a + 1):
-            along += root[a, b] * by.mode[own, b]
-            entry = 0.0  # the derivative in root · K · rootᵀ, as for any Cholesky factor
+            along += root[a, b] * d.mode[which, b]
+            entry = 0.0  # of −Φ(d.root · rootᵀ)
             for c in range(b + 1):
-                entry -= by.root[own, a, c] * root[b, c]
+                entry -= d.root[which, a, c] * root[b, c]
             if a == b:
                 entry *= 0.5
-                by_precision += entry
-            for c in range(a + 1 if entry else 0):
-                for e in range(b + 1):
-                    by_K[c, e] += root[a, c] * entry * root[b, e]
+                d_log_precision += entry
+            if entry:
+                for c in range(a + 1):
+                    for e in range(b + 1):
+                        d.K[c, e] += root[a, c] * entry * root[b, e]
         for b in range(a + 1):
-            pull[b] += root[a, b] * along
-            by.root[own, a, b] = 0.0
-    for a in range(free):
-        by_precision += (pull[a] - by_d * mode[a]) * mode[a] - by_K[a, a]
-        by.mode[own, a] = 0.0
+            d.right[b] += root[a, b] * along
+            d.root[which, a, b] = 0.0
+
+    # 1/σ² multiplies both `right` and K − I.
+    for a in range(n_open):
+        d_log_precision += (d.right[a] - d_distance * mode[a]) * mode[a] - d.K[a, a]
+        d.mode[which, a] = 0.0
     for j in range(len(slope)):
-        by_shift = -2 * by_d * slope[j]
-        for a in range(free):
-            by_shift -= coupling[j, a] * pull[a]
-        by.shift[j] = by_shift
-        by.centre[j] += by_shift
-        for a in range(free):
-            by.loadings[j, a] += slope[j] * pull[a] + by_shift * mode[a]
-            for b in range(free):
-                by.loadings[j, a] += coupling[j, b] * (by_K[a, b] + by_K[b, a])
-    return -by_precision
+        d_shift = -2 * d_distance * slope[j]
+        for a in range(n_open):
+            d_shift -= coupling[j, a] * d.right[a]
+        d.shift[j] = d_shift
+        d.centre[j] += d_shift
+        for a in range(n_open):
+            d.loadings[j, a] += slope[j] * d.right[a] + d_shift * mode[a]
+            for b in range(n_open):
+                d.loadings[j, a] += coupling[j, b] * (d.K[a, b] + d.K[b, a])
+    return -d_log_precision
 
 
 @leaf
-def through_node(
-    frame: Frame, nodes: Anchored, node: int, model: int, y: Floats, v: Floats, weight: float,
-    by_edge: float, by: Adjoint,
-) -> float:  # fmt: skip
-    """Apply the chain rule to `move_node`, from `by.y`, `by_edge` in v and `weight` in the result.
+def reverse_node(
+    frame: Frame,
+    nodes: Anchored,
+    s: int,
+    point: Floats,
+    y: Floats,
+    v: Floats,
+    d_log_jacobian: float,
+    d_truncated: float,
+    d: Adjoint,
+) -> float:
+    """Apply the chain rule to `move_node`, and return the derivative in log σ².
 
-    The subject's own model is left for `through_solve`. Returns the derivative in log σ².
+    It starts from the derivatives in y, in the log Jacobian, and in the truncated coordinate's v.
+    What reaches the subject's own model is left in `d`, for one `reverse_solve` after all nodes.
     """
-    dim, by_variance = len(y), 0.0
-    for level in range(frame.depth, -1, -1):
-        if level:
-            _solve_local(frame, nodes, model + level - 1, level, y)
-        fit, top, own = frame.local if level else frame.fit, dim - level, min(level, 1)
-        low = top - 1 if level < frame.depth else 0
-        for a in range(low, top):
-            spread = fit.root[a, a]
-            by.root[own, a, a] += by.y[a] * v[a] + weight / spread
-            if a == frame.edge:
-                A, by_v = _conditional(frame, fit, a, top, y, v)[1], by_edge
-                for c in range(low, a + 1):
-                    by_v += by.y[c] * fit.root[a, c]
-                _, _, v_by_A, slope_by_A = _bend(nodes.points[node, a], A, frame.unit)
-                by_mean = (by_v * v_by_A + weight * slope_by_A) / spread
-                by.root[own, a, a] -= by_mean * A
-                by.y[a] += by_mean
+    dim = len(y)
+    d_log_sigma2 = 0.0
+    for stage in range(frame.depth, -1, -1):
+        if stage > 0:
+            _solve_local(frame, nodes, s, stage, y)
+        model = frame.local if stage > 0 else frame.own
+        which = LOCAL_MODEL if stage > 0 else SUBJECTS_MODEL
+        n_open = dim - stage
+        lowest = 0 if stage == frame.depth else n_open - 1
+        for a in range(lowest, n_open):
+            spread = model.root[a, a]
+            d.root[which, a, a] += d.y[a] * v[a] + d_log_jacobian / spread
+            if a == frame.truncated:  # its v depends on the bound, and so on its mean and spread
+                d_v = d_truncated
+                for c in range(lowest, a + 1):
+                    d_v += d.y[c] * model.root[a, c]
+                mean = _conditional_mean(model, a, n_open, v)
+                bound = _bound(frame.rotation, a, mean, spread, y)
+                place = _to_truncated(point[a], bound, frame.unit)
+                d_bound = d_v * place.v_by_bound + d_log_jacobian * place.log_slope_by_bound
+                d_room = d_bound / spread
+                d.root[which, a, a] -= d_room * bound
+                d.y[a] += d_room  # which from here on stands for the derivative in the mean
                 for b in range(a + 1, dim):
-                    by.y[b] += by_mean * frame.turn[dim - 1, b] / frame.turn[dim - 1, a]
-            by.mode[own, a] += by.y[a]
-            for b in range(a + 1, top):
-                by.root[own, b, a] += by.y[a] * v[b]
-        if level:
-            by_variance += through_solve(fit, by, own, top, 0.0)
+                    d.y[b] += d_room * frame.rotation[dim - 1, b] / frame.rotation[dim - 1, a]
+            d.mode[which, a] += d.y[a]
+            for b in range(a + 1, n_open):
+                d.root[which, b, a] += d.y[a] * v[b]
+
+        if stage > 0:  # a local model's shift depends on the coordinates that were set before it
+            d_log_sigma2 += reverse_solve(model, d, which, n_open, 0.0)
             for j in range(len(frame.centre)):
-                for b in range(top, dim):
-                    by.y[b] += by.shift[j] * frame.loadings[0, j, b]
-                    by.loadings[j, b] += by.shift[j] * y[b]
-    return by_variance
+                for b in range(n_open, dim):
+                    d.y[b] += d.shift[j] * frame.loadings[0, j, b]
+                    d.loadings[j, b] += d.shift[j] * y[b]
+    return d_log_sigma2

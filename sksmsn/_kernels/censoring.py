@@ -1,114 +1,186 @@
-"""Censored rows. Given φ and U, each contributes Φ(√U z), where z = ±(limit − f) / σg.
+"""The integral over U for a subject with censored rows.
 
-U then has no closed form, so the t and the slash take a trapezoid rule, which converges
-geometrically in log U or logit U.
+Given φ and U, each contributes Φ(√U z), where z = ±(limit − f) / σg. U then has no closed form. The
+normal and the contaminated normal sum over its one or two values. The t and the slash take the
+trapezoid rule in log U or logit U, which converges geometrically (Trefethen and Weideman, 2014),
+after a sinh transform that widens the steps in the tails.
 """
 
 import math
+from typing import NamedTuple
 
 from sksmsn._kernels.jit import leaf, routine
-from sksmsn._kernels.mixing import CONTAMINATED, NORMAL, SLASH, STUDENT, Mixer, mix
+from sksmsn._kernels.mixing import CONTAMINATED, NORMAL, SLASH, STUDENT, Mixer, symmetric_student
 from sksmsn._kernels.special import LOG_2PI, normal_cdf, stirling_remainder
 from sksmsn._utils.typing import Floats
 
-#: Above this z, Φ is one. A rule ends at this share of its total, and widens beyond this reach.
-_CERTAIN, _NEGLIGIBLE, _REACH = 7.0, 1e-7, 4.0
+#: Above this z, Φ is one.
+_CERTAIN = 7.0
+#: Each side of the rule ends at a term of this share of the total, or after this many.
+_NEGLIGIBLE = 1e-7
+_MOST_POINTS = 200
+#: The steps widen beyond this distance from the centre.
+_REACH = 4.0
+#: The centre and the step need only be roughly right. For them, a row on the wrong side of its
+#: limit is taken to add U z² / 2 and this times √U |z| to minus the log density,
+_SLOPE_PER_ROW = 0.15
+#: and the curvature is raised by this, and by the next for each censored row.
+_CURVATURE_MARGIN = 1.5
+_CURVATURE_PER_ROW = 0.2
+
+
+class Deviance(NamedTuple):
+    """What lets a censored row join a least-squares problem."""
+
+    residual: float  # √(−2 log Φ(z))
+    slope: float  # the size of its derivative in z
+    n_rows: float  # the rows that it must count for, to give that problem the true score in σ
+
+
+class CensoredMix(NamedTuple):
+    """log E[U^(n/2) exp(−U d / 2) Π Φ(√U z)], û, and the log's derivatives in ν."""
+
+    log_value: float
+    mean_u: float
+    d_nu1: float
+    d_nu2: float
+
+
+class _Grid(NamedTuple):
+    centre: float
+    step: float
+
+
+class _Point(NamedTuple):
+    """A value of U, its log weight, and that log's derivatives in ν, but for constants."""
+
+    u: float
+    log_weight: float
+    d_nu1: float
+    d_nu2: float
 
 
 @leaf
-def deviance(z: float) -> tuple[float, float, float]:
-    """Return √(−2 log Φ(z)), the size of its slope, and the rows that it counts for.
-
-    With this residual in place of z, a censored row joins a least-squares problem. The count
-    gives that problem the true score in σ.
-    """
+def deviance(z: float) -> Deviance:
     if z > _CERTAIN:
-        return 0.0, 0.0, 0.0
+        return Deviance(0.0, 0.0, 0.0)
     log_cdf, mills = normal_cdf(z)
-    root = math.sqrt(-2 * log_cdf)
-    return root, mills / root, max(root * root + z * mills, 0.0)
+    residual = math.sqrt(-2 * log_cdf)
+    return Deviance(residual, mills / residual, max(residual * residual + z * mills, 0.0))
 
 
 @leaf
-def _centre(mixer: Mixer, length: float, z: Floats) -> tuple[float, float]:
+def _grid(mixer: Mixer, d: float, z: Floats) -> _Grid:
     """Return the middle of U's posterior and a step, on the scale of the rule."""
-    law, (nu, _), n = mixer[:3]
-    a, b = (0.5 * (nu + n), 0.5 * (nu + length)) if law == STUDENT else (nu + 0.5 * n, 0.5 * length)
-    rate, slope, curvature = b, 0.0, 1.5
+    nu = mixer.nu[0]
+    # Without the censored rows, the posterior is a gamma distribution, truncated for the slash.
+    if mixer.law == STUDENT:
+        shape = 0.5 * (nu + mixer.n)
+        plain_rate = 0.5 * (nu + d)
+    else:
+        shape = nu + 0.5 * mixer.n
+        plain_rate = 0.5 * d
+    rate = plain_rate
+    slope = 0.0
+    curvature = _CURVATURE_MARGIN
     for value in z:
-        rate, slope = rate + 0.5 * min(value, 0.0) ** 2, slope - 0.15 * min(value, 0.0)
-        curvature += 0.2
-    rate = (slope + math.sqrt(slope * slope + a * rate)) ** 2 / a
-    if law == STUDENT:
-        return math.log(b / rate), 1 / math.sqrt(a + curvature)
-    root = math.sqrt((a - rate) ** 2 + 2 * (a + rate) + 1)
-    u = 2 * a / (a + rate + 1 + root)
-    return math.log(u / (1 - u)), 1 / math.sqrt(a * (1 - u) ** 2 + curvature + 4 * u)
+        rate += 0.5 * min(value, 0.0) ** 2
+        slope -= _SLOPE_PER_ROW * min(value, 0.0)
+        curvature += _CURVATURE_PER_ROW
+    rate = (slope + math.sqrt(slope * slope + shape * rate)) ** 2 / shape  # with the same mode
+
+    if mixer.law == STUDENT:
+        return _Grid(math.log(plain_rate / rate), 1 / math.sqrt(shape + curvature))
+    root = math.sqrt((shape - rate) ** 2 + 2 * (shape + rate) + 1)
+    u = 2 * shape / (shape + rate + 1 + root)
+    return _Grid(math.log(u / (1 - u)), 1 / math.sqrt(shape * (1 - u) ** 2 + curvature + 4 * u))
 
 
 @leaf
-def _point(
-    mixer: Mixer, length: float, centre: float, step: float, j: int
-) -> tuple[float, float, float, float]:
-    """Return point j's U, its log weight, and that log's derivatives in ν, but for constants."""
-    law, (nu, scale), n, _, log_weights, _ = mixer
-    if law == CONTAMINATED and j == 1:
-        return scale, log_weights[0] - 0.5 * scale * length, 1 / nu, 0.5 * (n / scale - length)
-    if law != STUDENT and law != SLASH:
-        by_share = -1 / (1 - nu) if law != NORMAL else 0.0
-        return 1.0, -math.inf if j else log_weights[1] - 0.5 * length, by_share, 0.0
-    grown = math.exp(j * step / _REACH)
-    s, width = centre + 0.5 * _REACH * (grown - 1 / grown), 0.5 * step * (grown + 1 / grown)
-    if law == STUDENT:  # s is log U, less the log of its mean without the censored rows
-        excess, mean = math.expm1(s), (nu + n) / (nu + length)
+def _discrete_point(mixer: Mixer, d: float, j: int) -> _Point:
+    """Point 0 is U = 1, and point 1 the contaminated normal's other value."""
+    share, scale = mixer.nu
+    if j == 0:
+        d_share = 0.0 if mixer.law == NORMAL else -1 / (1 - share)
+        return _Point(1.0, mixer.terms.log_narrow - 0.5 * d, d_share, 0.0)
+    if j == 1 and mixer.law == CONTAMINATED:
+        log_weight = mixer.terms.log_wide - 0.5 * scale * d
+        return _Point(scale, log_weight, 1 / share, 0.5 * (mixer.n / scale - d))
+    return _Point(1.0, -math.inf, 0.0, 0.0)
+
+
+@leaf
+def _continuous_point(mixer: Mixer, d: float, grid: _Grid, j: int) -> _Point:
+    nu = mixer.nu[0]
+    n = mixer.n
+    grown = math.exp(j * grid.step / _REACH)
+    s = grid.centre + 0.5 * _REACH * (grown - 1 / grown)
+    width = 0.5 * grid.step * (grown + 1 / grown)
+    if mixer.law == STUDENT:  # s is log U, less the log of its mean without the censored rows
+        excess = math.expm1(s)
+        mean = (nu + n) / (nu + d)
         log_weight = 0.5 * (nu + n) * (s - excess) + math.log(width)
-        return mean * math.exp(s), log_weight, 0.5 * (s - mean * excess), 0.0
-    log_u = -math.log1p(math.exp(-s))
+        return _Point(mean * math.exp(s), log_weight, 0.5 * (s - mean * excess), 0.0)
+    log_u = -math.log1p(math.exp(-s))  # s is logit U
+    u = math.exp(log_u)
     log_weight = (nu + 0.5 * n + 1) * log_u - s + math.log(nu * width)
-    return math.exp(log_u), log_weight - 0.5 * length * math.exp(log_u), 1 / nu + log_u, 0.0
+    return _Point(u, log_weight - 0.5 * d * u, 1 / nu + log_u, 0.0)
 
 
 @routine
-def censored_mix(
-    mixer: Mixer, length: float, z: Floats, by_z: Floats, work: Floats
-) -> tuple[float, float, float, float]:
-    """Return log E[U^(n/2) exp(−U length / 2) Π Φ(√U z)], û and the derivatives in ν.
-
-    `by_z` receives those in z.
-    """
-    centre = step = 0.0
-    if mixer[0] == STUDENT or mixer[0] == SLASH:
-        centre, step = _centre(mixer, length, z)
-    top, total, mean, by_nu1, by_nu2 = -math.inf, 0.0, 0.0, 0.0, 0.0
+def censored_mix(mixer: Mixer, d: float, z: Floats, d_z: Floats, scratch: Floats) -> CensoredMix:
+    """Sum outwards from the centre, each way. `d_z` receives the log's derivatives in z."""
+    continuous = mixer.law == STUDENT or mixer.law == SLASH
+    grid = _grid(mixer, d, z) if continuous else _Grid(0.0, 0.0)
+    # The sums are kept relative to exp(top), their largest term so far.
+    top = -math.inf
+    total = 0.0
+    sum_u = 0.0
+    sum_nu1 = 0.0
+    sum_nu2 = 0.0
     for row in range(len(z)):
-        by_z[row] = 0.0
+        d_z[row] = 0.0
+
     for direction in range(1, -2, -2):
-        for count in range(direction < 0, 200):
-            u, log_term, first, second = _point(mixer, length, centre, step, direction * count)
+        first = 0 if direction > 0 else 1  # the centre counts once
+        for count in range(first, _MOST_POINTS):
+            j = direction * count
+            if continuous:
+                u, log_term, d_nu1, d_nu2 = _continuous_point(mixer, d, grid, j)
+            else:
+                u, log_term, d_nu1, d_nu2 = _discrete_point(mixer, d, j)
             if not log_term > -math.inf:
                 break
-            root = math.sqrt(u)
+            root_u = math.sqrt(u)
             for row in range(len(z)):
-                log_cdf, mills = (
-                    normal_cdf(root * z[row]) if root * z[row] < _CERTAIN else (0.0, 0.0)
-                )
-                log_term, work[row] = log_term + log_cdf, root * mills
-                if mixer[0] == CONTAMINATED and count:  # this U is ν₂ itself
-                    second += 0.5 * z[row] * mills / root
-            term, keep = math.exp(min(log_term - top, 0.0)), math.exp(min(top - log_term, 0.0))
-            top, total = max(top, log_term), keep * total + term
-            mean = keep * mean + term * u
-            by_nu1, by_nu2 = keep * by_nu1 + term * first, keep * by_nu2 + term * second
+                scratch[row] = 0.0
+                if root_u * z[row] < _CERTAIN:
+                    log_cdf, mills = normal_cdf(root_u * z[row])
+                    log_term += log_cdf
+                    scratch[row] = root_u * mills
+                    if mixer.law == CONTAMINATED and j == 1:  # this U is ν₂ itself
+                        d_nu2 += 0.5 * z[row] * mills / root_u
+
+            term = math.exp(min(log_term - top, 0.0))
+            rescale = math.exp(min(top - log_term, 0.0))
+            top = max(top, log_term)
+            total = rescale * total + term
+            sum_u = rescale * sum_u + term * u
+            sum_nu1 = rescale * sum_nu1 + term * d_nu1
+            sum_nu2 = rescale * sum_nu2 + term * d_nu2
             for row in range(len(z)):
-                by_z[row] = keep * by_z[row] + term * work[row]
+                d_z[row] = rescale * d_z[row] + term * scratch[row]
             if not term > _NEGLIGIBLE * total:
                 break
+
     for row in range(len(z)):
-        by_z[row] /= total
-    value, by_nu1 = top + math.log(total), by_nu1 / total
-    if mixer[0] == STUDENT:
-        a = 0.5 * (mixer[1][0] + mixer[2])
-        plain, (remainder, slope) = mix(mixer, length, 0.0), stirling_remainder(a)
-        value += plain[0] + 0.5 * (math.log(a) - LOG_2PI) - remainder
-        by_nu1 += plain[4] + 0.25 / a - 0.5 * slope
-    return value, mean / total, by_nu1, by_nu2 / total
+        d_z[row] /= total
+    log_value = top + math.log(total)
+    d_nu1 = sum_nu1 / total
+    if mixer.law == STUDENT:  # add the constants that `_continuous_point` leaves out
+        shape = 0.5 * (mixer.nu[0] + mixer.n)
+        plain = symmetric_student(mixer, d)
+        remainder, d_remainder = stirling_remainder(shape)
+        log_value += plain.log_value + 0.5 * (math.log(shape) - LOG_2PI) - remainder
+        d_nu1 += plain.d_nu1 + 0.25 / shape - 0.5 * d_remainder
+    return CensoredMix(log_value, sum_u / total, d_nu1, sum_nu2 / total)

@@ -1,9 +1,18 @@
-"""Unconstrained coordinates for the population parameters.
+"""The map from the solver's unconstrained vector x to the population parameters, and its adjoint.
 
-The vector holds β, log σ², a root of the dispersion, the skewness, ν, the error model's θ, each
-further level's variance and θ, and the serial correlation, each scaled to be of order one. Every
-boundary (a variance of zero, ‖δ‖ = 1, ν at a limit) lies at a finite, smooth point, so the solver
-converges there as fast as anywhere else.
+Each coordinate is scaled to be of order one. Every boundary (a variance of zero, ‖δ‖ = 1, ν at a
+limit) lies at a finite, smooth point, so the solver converges there as fast as anywhere else.
+
+=========== ==============================================================================
+β           origin + basis · x
+variance    at a typical response: floor + its value at the origin · exp(x)
+roots       entries of a symmetric root S of each term's dispersion, times the scales
+skewness    Δ itself with Γ = S Sᵀ or, where D = S Sᵀ is in blocks, z with δ = 2z / (1 + zᵀz)
+ν           a power of it is low + (high − low) sin² x
+noise       θ, then each further level's variance and θ, then the serial correlation
+=========== ==============================================================================
+
+`_solvers/space.py` builds the map, and finds x for given parameters.
 """
 
 import math
@@ -11,45 +20,123 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.jit import kernel, leaf
-from sksmsn._kernels.likelihood import Score
-from sksmsn._kernels.noise import WITH_THETA, error_scale, error_theta
-from sksmsn._kernels.records import Noise, Parameters
+from sksmsn._kernels.jit import ZERO, kernel, leaf, on_demand, on_demand_routine, routine
+from sksmsn._kernels.noise import CONSTANT, WITH_THETA, scale_at, theta_at
+from sksmsn._kernels.records import (
+    LOG_SIGMA2,
+    NU1,
+    RATIO,
+    THETA,
+    TYPICAL,
+    Noise,
+    Parameters,
+    Score,
+)
 from sksmsn._utils.typing import Floats, Ints
 
+#: The largest size of a partial autocorrelation.
 MAX_PARTIAL = 1 - 1e-6
 #: The least variance of a level, as a share of the first one's.
 LEAST_RATIO = 1e-10
+#: The columns of `Coordinates.entries`.
+ROW, COLUMN, SOURCE = range(3)
+#: The columns of `Coordinates.nu_ranges`. A power of zero stands for the log.
+LOW, HIGH, POWER = range(3)
+
+
+class Layout(NamedTuple):
+    """Where each part of x begins. β comes first, and any part may be empty but the variance."""
+
+    variance: int
+    roots_start: int
+    skewness_start: int
+    nu_start: int
+    noise_start: int
+    size: int
+
+    @staticmethod
+    def of(n_beta: int, n_roots: int, n_skewness: int, n_nu: int, n_noise: int) -> "Layout":
+        roots_start = n_beta + 1
+        skewness_start = roots_start + n_roots
+        nu_start = skewness_start + n_skewness
+        noise_start = nu_start + n_nu
+        size = noise_start + n_noise
+        return Layout(n_beta, roots_start, skewness_start, nu_start, noise_start, size)
+
+    @property
+    def beta(self) -> slice:
+        return slice(0, self.variance)
+
+    @property
+    def roots(self) -> slice:
+        return slice(self.roots_start, self.skewness_start)
+
+    @property
+    def skewness(self) -> slice:
+        return slice(self.skewness_start, self.nu_start)
+
+    @property
+    def nu(self) -> slice:
+        return slice(self.nu_start, self.noise_start)
+
+    @property
+    def noise(self) -> slice:
+        return slice(self.noise_start, self.size)
 
 
 class Coordinates(NamedTuple):
-    """The map from a vector x to `Parameters`."""
+    """The map from x to `Parameters`."""
 
+    layout: Layout
     origin: Parameters  # gives β at x = 0, the structure, and whatever is held fixed
     basis: Floats  # (p, p): β − origin.beta per unit of x
-    variance: float  # the error variance at x = 0, at the response `level`
-    floor: float  # that variance's least value
-    level: float
-    random: Ints  # (q,)
-    scale: Floats  # (q,): the size of each random effect
-    slots: Ints  # (q, q): each entry's place among the root's coordinates, or −1 if it is zero
-    blocked: bool  # whether D is diagonal or in blocks
-    nu_ranges: Floats  # (free ν, 3): the least and greatest ν^power, and the power (0 is log)
-    penalty: float  # the weight of the penalty's terms in D and δ,
-    tail_penalty: float  # and of that in ν
+    variance: float  # the error variance at a `typical` response and x = 0, less its floor
+    floor: float
+    typical: float
+    #: (entries, 3): B[ROW, COLUMN] = scale[ROW] · x[SOURCE], for every term's free entries. Entries
+    #: that have one source are tied, as the two halves of a symmetric root are.
+    entries: Ints
+    scale: Floats  # (k,)
+    folded: bool  # whether the skewness is z, and not among the entries
+    nu_ranges: Floats  # (free ν, 3): the least and greatest ν^power, and the power
 
 
-@leaf
-def count_noise(noise: Noise) -> int:
-    has_theta = int(noise.model in WITH_THETA)
-    return has_theta + len(noise.levels) * (1 + has_theta) + len(noise.serial)
+class Arrays(NamedTuple):
+    """The arrays of a `Parameters`, for `fill_parameters` to write."""
+
+    beta: Floats
+    loadings: Floats
+    serial: Floats
+    levels: Floats
+
+
+class Scalars(NamedTuple):
+    """And the rest of what depends on x."""
+
+    sigma2: float
+    nu1: float
+    nu2: float
+    error_theta: float
+
+
+def new_arrays(like: Parameters) -> Arrays:
+    """Return room for parameters of this structure. Entries of B that are never free are zero."""
+    noise = like.noise
+    return Arrays(
+        np.empty(len(like.beta)),
+        np.zeros(like.loadings.shape),
+        np.empty(len(noise.serial)),
+        np.zeros(noise.levels.shape),
+    )
 
 
 @leaf
 def _bounded(x: float, ranges: Floats, j: int) -> tuple[float, float]:
     """Return ν and dν/dx."""
-    low, high, power = ranges[j, 0], ranges[j, 1], ranges[j, 2]
-    linked, slope = low + (high - low) * math.sin(x) ** 2, (high - low) * math.sin(2 * x)
+    width = ranges[j, HIGH] - ranges[j, LOW]
+    power = ranges[j, POWER]
+    linked = ranges[j, LOW] + width * math.sin(x) ** 2
+    slope = width * math.sin(2 * x)
     if power == 0:
         return math.exp(linked), math.exp(linked) * slope
     nu = linked ** (1 / power)
@@ -57,114 +144,181 @@ def _bounded(x: float, ranges: Floats, j: int) -> tuple[float, float]:
 
 
 @leaf
-def _squared_norm(x: Floats, start: int, size: int) -> float:
+def _fill_entries(entries: Ints, scale: Floats, x: Floats, B: Floats) -> None:
+    for j in range(len(entries)):
+        row = entries[j, ROW]
+        B[row, entries[j, COLUMN]] = scale[row] * x[entries[j, SOURCE]]
+
+
+@leaf
+def _one_plus_square(z: Floats) -> float:
     total = 0.0
-    for j in range(start, start + size):
-        total += x[j] * x[j]
-    return total
+    for value in z:
+        total += value * value
+    return 1 + total
 
 
-@leaf
-def _root(space: Coordinates, x: Floats, at: int, a: int, b: int) -> float:
-    return space.scale[a] * x[at + space.slots[a, b]] if space.slots[a, b] >= 0 else 0.0
+@on_demand_routine
+def _fold(entries: Ints, scale: Floats, x: Floats, z: Floats, B: Floats) -> None:
+    """Write B with Δ = Sδ and L = S(I − δzᵀ), so that D = S Sᵀ keeps its blocks.
 
-
-@leaf
-def _fill_loadings(space: Coordinates, x: Floats, at: int, B: Floats) -> int:
-    """Write B, and return the position of the next coordinate.
-
-    A full D has a symmetric L and a free Δ. A blocked D = SSᵀ has Δ = Sδ and L = S(I − δzᵀ),
-    with δ = 2z / (1 + zᵀz), which folds all of z's space onto the unit ball.
+    δ = 2z / (1 + zᵀz) folds all of z's space onto the unit ball.
     """
-    q, skewed = len(space.random), space.origin.skewed
-    skew = at + (space.slots[q - 1, q - 1] + 1 if q else 0)
-    for a in range(q):
-        row = space.random[a]
-        for b in range(q):
-            B[row, b] = _root(space, x, at, a, b)
-        if skewed and space.blocked:
-            for b in range(q):
-                B[row, q] += B[row, b] * 2 * x[skew + b] / (1 + _squared_norm(x, skew, q))
-            for b in range(q):
-                B[row, b] -= B[row, q] * x[skew + b]
-        elif skewed:
-            B[row, q] = space.scale[a] * x[skew + a]
-    return skew + q * skewed
+    for row in range(len(B)):
+        for column in range(B.shape[1]):
+            B[row, column] = 0.0
+    _fill_entries(entries, scale, x, B)
+    denominator = _one_plus_square(z)
+    for row in range(len(B)):
+        for b in range(len(z)):
+            B[row, -1] += B[row, b] * 2 * z[b] / denominator
+        for b in range(len(z)):
+            B[row, b] -= B[row, -1] * z[b]
 
 
-@leaf
-def _pull_back_loadings(space: Coordinates, x: Floats, at: int, by_B: Floats, out: Floats) -> int:
-    """Apply the chain rule to `_fill_loadings`."""
-    q, skewed = len(space.random), space.origin.skewed
-    skew = at + (space.slots[q - 1, q - 1] + 1 if q else 0)
-    folded = skewed and space.blocked
-    fold = 2 / (1 + _squared_norm(x, skew, q)) if folded else 0.0
-    for a in range(q):
-        row, shift, by_shift = space.random[a], 0.0, 0.0
-        for b in range(q if folded else 0):
-            shift += _root(space, x, at, a, b) * fold * x[skew + b]
-            by_shift += (by_B[row, q] if b == 0 else 0.0) - by_B[row, b] * x[skew + b]
-        for b in range(q):
-            by_root = by_B[row, b]
-            if folded:
-                by_root += by_shift * fold * x[skew + b]
-                out[skew + b] += by_shift * fold * _root(space, x, at, a, b) - shift * by_root
-            if space.slots[a, b] >= 0:
-                out[at + space.slots[a, b]] += space.scale[a] * by_root
-        if skewed and not folded:
-            out[skew + a] = space.scale[a] * by_B[row, q]
-    return skew + q * skewed
+@on_demand
+def _pull_back_fold(
+    entries: Ints, scale: Floats, x: Floats, z: Floats, d_loadings: Floats, d_z: Floats
+) -> None:
+    """Apply the chain rule to `_fold`: turn `d_loadings` into the derivative in S, and add z's."""
+    S = np.zeros(d_loadings.shape)
+    _fill_entries(entries, scale, x, S)
+    factor = 2 / _one_plus_square(z)
+    for row in range(len(S)):
+        Delta = 0.0
+        d_Delta = d_loadings[row, -1]  # and then what it has through L
+        for b in range(len(z)):
+            Delta += S[row, b] * factor * z[b]
+            d_Delta -= d_loadings[row, b] * z[b]
+        for b in range(len(z)):
+            d_loadings[row, b] += d_Delta * factor * z[b]
+            d_z[b] += d_Delta * factor * S[row, b] - Delta * d_loadings[row, b]
 
 
-@kernel
-def unpack(space: Coordinates, x: Floats) -> Parameters:
-    """Return the parameters at x."""
-    origin, p = space.origin, len(space.basis)
-    beta = np.empty(p)
+class _Errors(NamedTuple):
+    theta: float
+    typical_scale: float  # g at a typical response
+
+
+@on_demand_routine
+def _fill_noise(
+    origin: Noise, typical: float, x: Floats, serial: Floats, levels: Floats
+) -> _Errors:
+    """Read the noise's part of x."""
+    model = origin.model
+    has_theta = model in WITH_THETA
+    at = 0
+    theta = origin.theta
+    if has_theta:
+        theta = theta_at(model, x[at], typical)
+        at += 1
+    typical_scale = scale_at(model, theta, typical)
+
+    for j in range(len(levels)):
+        own_typical = levels[j, TYPICAL] = origin.levels[j, TYPICAL]
+        ratio = math.sqrt(LEAST_RATIO + math.exp(x[at]))  # of the scales at the typical responses
+        at += 1
+        if has_theta:
+            levels[j, THETA] = theta_at(model, x[at], own_typical)
+            at += 1
+        levels[j, RATIO] = ratio * typical_scale / scale_at(model, levels[j, THETA], own_typical)
+
+    for j in range(len(serial)):
+        if origin.continuous:
+            serial[j] = origin.serial[j] * math.exp(x[at + j])
+        else:
+            serial[j] = MAX_PARTIAL * math.tanh(x[at + j])
+    return _Errors(theta, typical_scale)
+
+
+@routine
+def fill_parameters(space: Coordinates, x: Floats, out: Arrays) -> Scalars:
+    """Write the arrays of the parameters at x, and return the rest."""
+    layout = space.layout
+    origin = space.origin
+    p = len(out.beta)
     for a in range(p):
-        beta[a] = origin.beta[a]
+        out.beta[a] = origin.beta[a]
         for b in range(p):
-            beta[a] += space.basis[a, b] * x[b]
-    B = np.zeros(origin.loadings.shape)
-    at = _fill_loadings(space, x, p + 1, B)
+            out.beta[a] += space.basis[a, b] * x[b]
+
+    if space.folded:
+        z = x[layout.skewness_start : layout.nu_start]
+        _fold(space.entries, space.scale, x, z, out.loadings)
+    else:
+        _fill_entries(space.entries, space.scale, x, out.loadings)
 
     nu1, nu2 = origin.nu
-    for j in range(len(space.nu_ranges)):
-        nu = _bounded(x[at + j], space.nu_ranges, j)[0]
-        nu1, nu2 = (nu, nu2) if j == 0 else (nu1, nu)
-    at += len(space.nu_ranges)
+    if len(space.nu_ranges) > 0:
+        nu1 = _bounded(x[layout.nu_start], space.nu_ranges, ZERO)[0]
+    if len(space.nu_ranges) > 1:
+        nu2 = _bounded(x[layout.nu_start + 1], space.nu_ranges, ZERO + 1)[0]
 
-    model, theta, reference, continuous, known, whitener = origin.noise
-    if model in WITH_THETA:
-        theta, at = error_theta(model, x[at], space.level), at + 1
-    typical, levels = error_scale(model, theta, space.level), np.zeros(known.shape)
-    for j in range(len(known)):
-        ratio, level, at = math.sqrt(LEAST_RATIO + math.exp(x[at])), known[j, 2], at + 1
-        if model in WITH_THETA:
-            levels[j, 1], at = error_theta(model, x[at], level), at + 1
-        levels[j, 0] = ratio * typical / error_scale(model, levels[j, 1], level)
-        levels[j, 2] = level
-    serial = np.empty(len(reference))
-    for j in range(len(serial)):
-        free = x[len(x) - len(serial) + j]
-        serial[j] = reference[j] * math.exp(free) if continuous else MAX_PARTIAL * math.tanh(free)
+    errors = _Errors(origin.noise.theta, 1.0)
+    if origin.noise.model != CONSTANT or layout.noise_start < layout.size:
+        own = x[layout.noise_start :]
+        errors = _fill_noise(origin.noise, space.typical, own, out.serial, out.levels)
+    variance = space.floor + space.variance * math.exp(x[layout.variance])
+    return Scalars(variance / errors.typical_scale**2, nu1, nu2, errors.theta)
 
-    variance = space.floor + space.variance * math.exp(x[p])
-    sigma2 = variance / typical**2
-    noise = Noise(model, theta, serial, continuous, levels, whitener)
-    return Parameters(beta, sigma2, B, origin.skewed, origin.law, (nu1, nu2), noise)
+
+def _assemble(origin: Parameters, arrays: Arrays, scalars: Scalars) -> Parameters:
+    sigma2, nu1, nu2, error_theta = scalars
+    old = origin.noise
+    noise = Noise(old.model, error_theta, arrays.serial, old.continuous, arrays.levels)
+    return Parameters(
+        arrays.beta, sigma2, arrays.loadings, origin.skewed, origin.law, (nu1, nu2), noise
+    )
+
+
+assemble = leaf(_assemble)
 
 
 @kernel
-def pull_back(space: Coordinates, x: Floats, score: Score) -> Floats:
-    """Return the gradient in x, with zeros for the noise coordinates."""
-    p = len(space.basis)
-    out = np.zeros(len(x))
+def _unpack(space: Coordinates, x: Floats, out: Arrays) -> Scalars:
+    return fill_parameters(space, x, out)
+
+
+def unpack(space: Coordinates, x: Floats) -> Parameters:
+    """Return the parameters at x."""
+    arrays = new_arrays(space.origin)
+    return _assemble(space.origin, arrays, _unpack(space, x, arrays))
+
+
+@routine
+def fill_gradient(space: Coordinates, x: Floats, score: Score, out: Floats) -> None:
+    """Write the gradient in x by the chain rule, with zeros for the noise. This spoils `score`."""
+    layout = space.layout
+    for j in range(len(out)):
+        out[j] = 0.0
+    p = len(score.beta)
     for a in range(p):
         for b in range(p):
             out[b] += space.basis[a, b] * score.beta[a]
-    out[p] = score.scalars[0] / (1 + space.floor / (space.variance * math.exp(x[p])))
-    at = _pull_back_loadings(space, x, p + 1, score.loadings, out)
+    above_floor = space.variance * math.exp(x[layout.variance])
+    out[layout.variance] = score.scalars[LOG_SIGMA2] / (1 + space.floor / above_floor)
+
+    entries = space.entries
+    if space.folded:
+        z = x[layout.skewness_start : layout.nu_start]
+        d_z = out[layout.skewness_start : layout.nu_start]
+        _pull_back_fold(entries, space.scale, x, z, score.loadings, d_z)
+    for j in range(len(entries)):
+        row = entries[j, ROW]
+        out[entries[j, SOURCE]] += space.scale[row] * score.loadings[row, entries[j, COLUMN]]
+
     for j in range(len(space.nu_ranges)):
-        out[at + j] = score.scalars[1 + j] * _bounded(x[at + j], space.nu_ranges, j)[1]
-    return out
+        at = layout.nu_start + j
+        out[at] = score.scalars[NU1 + j] * _bounded(x[at], space.nu_ranges, j)[1]
+
+
+@kernel
+def _pull_back(space: Coordinates, x: Floats, score: Score, out: Floats) -> None:
+    fill_gradient(space, x, score, out)
+
+
+def pull_back(space: Coordinates, x: Floats, score: Score) -> Floats:
+    """Return the gradient in x, with zeros for the noise. This spoils `score`."""
+    gradient = np.empty(len(x))
+    _pull_back(space, x, score, gradient)
+    return gradient

@@ -8,7 +8,7 @@ from sksmsn._kernels.jit import kernel
 from sksmsn._kernels.mixing import centring, make_mixer, mix
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._kernels.subject import make_solution, solve, start_shift, weighted_covariance
+from sksmsn._kernels.subject import Workspace, new_workspace, solve_subject, weighted_covariance
 from sksmsn._utils.typing import Floats
 
 
@@ -21,26 +21,34 @@ class Moments(NamedTuple):
 
 
 @kernel
-def expect(theta: Parameters, panel: Panel, expansion: Expansion) -> Moments:
-    B, size = theta.loadings, len(expansion.phi)
+def _fill_moments(
+    theta: Parameters, panel: Panel, expansion: Expansion, work: Workspace, out: Moments
+) -> None:
+    B = theta.loadings
     dim = B.shape[1]
-    out = Moments(np.empty(size), np.empty((size, dim)), np.empty((size, dim, dim)))
-    c = centring(theta.law, theta.nu)[0] if theta.skewed else 0.0
-    fit = make_solution(B)
-    for i in range(size):
-        n = float(panel.offsets[i + 1] - panel.offsets[i])
-        start_shift(theta.beta, B, c, panel.design, panel.owner, expansion.phi, i, fit.shift)
-        d, A, _ = solve(B, theta.sigma2, expansion.gram, i, fit)
-        _, u, tau, _, _, _ = mix(make_mixer(theta.law, theta.nu, n, theta.skewed), d, A)
+    mode = work.solution.mode
+    root = work.solution.root
+    c = centring(theta.law, theta.nu, theta.skewed).value
+    for i in range(len(out.weight)):
+        solved = solve_subject(theta, B, c, panel, i, expansion, work)[0]
+        mixer = make_mixer(theta.law, theta.nu, expansion.n_rows[i], theta.skewed)
+        mixed = mix(mixer, solved.d, solved.A)
         if theta.skewed:
-            fit.mode[dim - 1] += c
-        out.weight[i] = u
+            mode[dim - 1] += c
+        out.weight[i] = mixed.mean_u
         for a in range(dim):
-            out.first[i, a] = u * fit.mode[a] + tau * fit.root[dim - 1, a]
+            out.first[i, a] = mixed.mean_u * mode[a] + mixed.tau * root[dim - 1, a]
             for b in range(dim):
                 out.second[i, a, b] = (
-                    out.first[i, a] * fit.mode[b]
-                    + tau * fit.mode[a] * fit.root[dim - 1, b]
-                    + weighted_covariance(fit.root, A * tau, a, b)
+                    out.first[i, a] * mode[b]
+                    + mixed.tau * mode[a] * root[dim - 1, b]
+                    + weighted_covariance(root, solved.A * mixed.tau, a, b)
                 )
+
+
+def expect(theta: Parameters, panel: Panel, longest: int, expansion: Expansion) -> Moments:
+    size = panel.n_subjects
+    dim = theta.loadings.shape[1]
+    out = Moments(np.empty(size), np.empty((size, dim)), np.empty((size, dim, dim)))
+    _fill_moments(theta, panel, expansion, new_workspace(theta, longest), out)
     return out

@@ -1,29 +1,42 @@
-"""How kernels and curves are compiled and cached.
+"""The decorators that compile kernels and curves.
 
-Some of the options used are private to Numba. Each only saves time, so one that the installed
-release lacks is left out.
+==================== ============= =============== ==============================================
+Decorator            Called from   May allocate    Compiled
+==================== ============= =============== ==============================================
+`kernel`             Python        no              at its first call, and kept on disk
+`allocating_kernel`  Python        yes             the same
+`leaf`               kernels       no              into each of its calls
+`routine`            kernels       no              once in each kernel that reaches it
+`allocating_routine` kernels       yes             the same
+`on_demand`          kernels       yes             when a call is first made, and kept on disk
+==================== ============= =============== ==============================================
+
+Code that may allocate has to count references to every array that it touches, which doubles the
+time to compile it. So whatever every fit runs takes its scratch arrays from Python, and whatever
+only some models need is `on_demand`. Only allocating code can call an `allocating_routine`.
 """
 
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
-from sksmsn._kernels.compiler import pipeline, private
+from sksmsn._kernels.building.cache import keep_on_disk
+from sksmsn._kernels.building.internals import TESTED_RANGE, private, supported
+from sksmsn._kernels.building.late_binding import NotCompiledError, bind_late
+from sksmsn._kernels.building.notices import say_compiling
+from sksmsn._kernels.building.pipeline import HAS_PIPELINE, pipeline
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: For passing to other kernels, which a literal would have compiled a second time.
-ZERO, FALSE, TRUE = cast(int, np.int64(0)), cast(bool, np.False_), cast(bool, np.True_)
-
-
-def _supported(**options: bool) -> dict[str, bool]:
-    known = private("cpu", "CPUTargetOptions")
-    return {name: value for name, value in options.items() if hasattr(known, name)}
+ZERO = cast(int, np.int64(0))
+FALSE = cast(bool, np.False_)
+TRUE = cast(bool, np.True_)
 
 
 def source_digest(folder: Path, salt: str = "") -> str:
@@ -31,65 +44,100 @@ def source_digest(folder: Path, salt: str = "") -> str:
     return hashlib.sha256(b"".join([*sources, salt.encode()])).hexdigest()[:8]
 
 
-_DIGEST = source_digest(Path(__file__).parent)
-SYSTEMS_DIGEST = source_digest(Path(__file__).parent / "systems", _DIGEST)
-PIPELINE, LEAN = pipeline(lean=False), pipeline(lean=True)
-_OPTIONS = {"error_model": "numpy", "nogil": True} | _supported(no_cfunc_wrapper=True)
-_OPTIONS |= LEAN
-_INNER = _OPTIONS | _supported(no_cpython_wrapper=True)
+_HERE = Path(__file__).parent
+#: A kernel holds the code of its callees, so its name carries a digest of all the kernels' files.
+_DIGEST = source_digest(_HERE, source_digest(_HERE / "building"))
+SYSTEMS_DIGEST = source_digest(_HERE / "systems", _DIGEST)
+
+PIPELINE = pipeline(lean=False)
+LEAN = pipeline(lean=True)
+_ENTRY = {"error_model": "numpy", "nogil": True} | supported(no_cfunc_wrapper=True) | LEAN
+_INNER = _ENTRY | supported(no_cpython_wrapper=True)
+_NO_ALLOCATION = supported(_nrt=False)
+_C_FUNCTION = private("ccallback", "CFunc")
+
+
+def _entry(function: F, **options: Any) -> F:
+    function.__qualname__ += f"_{_DIGEST}"
+    compiled = numba.njit(**_ENTRY, **options)(function)
+    keep_on_disk(compiled, function)
+    if HAS_PIPELINE:  # which gives the notice, as it does the shortcuts
+        return cast(F, compiled)
+
+    @wraps(function)
+    def with_notice(*arguments: Any) -> Any:
+        if not compiled.signatures:
+            say_compiling(False)
+        return compiled(*arguments)
+
+    return cast(F, with_notice)
 
 
 def kernel(function: F) -> F:
-    """Compile on the first call from Python, and cache the result on disk."""
-    # Numba checks only the kernel's own file for changes, not the files of its callees.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no folder can be written, not even the user's cache
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    return _entry(function, **_NO_ALLOCATION)
 
 
-def inner(function: F) -> F:
-    """Compile a function that only other kernels call."""
-    return cast(F, numba.njit(**_INNER)(function))
+def allocating_kernel(function: F) -> F:
+    return _entry(function)
 
 
 def leaf(function: F) -> F:
-    """Like `inner`, for a hot function that allocates nothing and so counts no references."""
-    return cast(F, numba.njit(**_INNER, **_supported(_nrt=False, forceinline=True))(function))
+    return cast(F, numba.njit(**_INNER, **_NO_ALLOCATION, **supported(forceinline=True))(function))
 
 
 def routine(function: F) -> F:
-    """Like `leaf`, for a function that is too long to inline at each of its calls."""
-    return cast(F, numba.njit(**_INNER, **_supported(_nrt=False))(function))
+    return cast(F, numba.njit(**_INNER, **_NO_ALLOCATION)(function))
+
+
+def allocating_routine(function: F) -> F:
+    return cast(F, numba.njit(**_INNER)(function))
+
+
+def on_demand(function: F, *, allocates: bool = True) -> F:
+    """Its result must be annotated as None, float or a named tuple of floats.
+
+    It is a C function, through which no exception passes. So it must raise none, and must not
+    reach another function that is `on_demand`.
+    """
+    function.__qualname__ += f"_{_DIGEST}"
+    options = LEAN if allocates else LEAN | _NO_ALLOCATION
+    return cast(F, bind_late(function, partial(compile_entry, function, keep=True, **options)))
+
+
+def on_demand_routine(function: F) -> F:
+    """Like `on_demand`, for a function that allocates nothing."""
+    return on_demand(function, allocates=False)
 
 
 def checked(function: F, digest: str | None, inline: bool = False) -> F:
-    """Like `inner`, for a user's function, whose indexes may be out of bounds.
+    """Like `allocating_routine`, for a user's function, whose indexes may be out of bounds.
 
     Code from the disk is linked by name, so the name has to tell versions of a function apart.
     """
     function.__qualname__ += f"_{digest or 'uncached'}"
-    options = _INNER | PIPELINE | _supported(forceinline=inline)
+    options = _INNER | PIPELINE | supported(forceinline=inline)
     return cast(F, numba.njit(boundscheck=True, **options)(function))
 
 
 def compile_entry(function: Any, signature: Any, keep: bool, **options: Any) -> Any:
-    """Return a Numba cfunc, which is kept on disk if asked and if a folder can be written."""
+    """Return a Numba C function. To `keep` it on disk, its name must hold a digest of its code."""
     options = {"error_model": "numpy"} | options
-    try:
-        return numba.cfunc(signature, cache=keep, **options)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
+    if not (keep and _C_FUNCTION):
         return numba.cfunc(signature, **options)(function)
+    # This is what `numba.cfunc` does, but that leaves no moment to set the cache.
+    own = {name: options.pop(name) for name in ("pipeline_class",) if name in options}
+    types = signature.args, signature.return_type
+    entry = _C_FUNCTION(function, types, locals=options.pop("locals", {}), options=options, **own)
+    keep_on_disk(entry, function)
+    entry.compile()
+    return entry
 
 
 @cache
 def c_function(function: Callable[..., None], signature: Any) -> Any:
-    """Compile a function that kernels call by its address, and cache it on disk."""
+    """Compile a function of `systems` that kernels call by its address, and keep it on disk."""
     function.__qualname__ += f"_{SYSTEMS_DIGEST}"
-    return compile_entry(function, signature, True, **LEAN)
+    return compile_entry(function, signature, keep=True, **LEAN)
 
 
 def require_jit() -> None:
@@ -105,10 +153,10 @@ def explaining_numba() -> Iterator[None]:
     """Say what to do if the installed Numba cannot compile the kernels."""
     try:
         yield
-    except (numba.errors.NumbaError, KeyError) as error:
+    except (numba.errors.NumbaError, NotCompiledError, KeyError) as error:
         if isinstance(error, KeyError) and "option" not in str(error).lower():
             raise
         raise RuntimeError(
             f"Numba {numba.__version__} could not compile sksmsn's kernels. Upgrade sksmsn, or "
-            "install a Numba that it was tested with, from 0.61 to 0.68."
+            f"install a Numba that it was tested with, from {TESTED_RANGE}."
         ) from error

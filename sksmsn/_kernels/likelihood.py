@@ -1,130 +1,176 @@
-"""The linearised model: Theorem 1's likelihood, its score, and Theorem 3's random effects."""
+"""The linearised model: its likelihood, its score and its random effects.
+
+They are Theorems 1 and 3 of Schumacher, Dey and Lachos (2021). With `subject.py`'s K, d and A, and
+`mixing.py`'s M, a subject's log-likelihood is
+
+    ℓ = log M(n, d, A) − ½ (n log 2πσ² + log |K| + log |R|)
+
+The score is the conditional mean of the complete data's, by Fisher's identity.
+"""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from sksmsn._kernels.jit import inner, kernel, leaf
-from sksmsn._kernels.mixing import centring, make_mixer, mix
+from sksmsn._kernels.jit import kernel, leaf, routine
+from sksmsn._kernels.mixing import InNu, Mixed, centring, make_mixer, mix
 from sksmsn._kernels.panel import Panel
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.records import LOG_SIGMA2, NU1, NU2, Expansion, Parameters, Posterior, Score
 from sksmsn._kernels.special import LOG_2PI
 from sksmsn._kernels.subject import (
     Solution,
-    count_rows,
-    make_solution,
-    solve,
-    start_shift,
+    Solved,
+    Workspace,
+    new_workspace,
+    solve_subject,
     weighted_covariance,
-    whitened_grams,
 )
-from sksmsn._utils.typing import Floats
-
-
-class Score(NamedTuple):
-    """Derivatives of the log-likelihood, summed over subjects."""
-
-    beta: Floats  # (p,)
-    loadings: Floats  # (k, dim)
-    scalars: Floats  # (3,): in log σ², ν₁ and ν₂
-
-
-class Posterior(NamedTuple):
-    """What each subject's data say about it."""
-
-    loglik: Floats  # (subjects,)
-    phi: Floats  # (subjects, k): A β + b̂
-    weight: Floats  # (subjects,): û
-    distance: Floats  # (subjects,): the squared Mahalanobis distance d
+from sksmsn._utils.typing import Floats, Ints
 
 
 @leaf
-def _subject_score(
-    fit: Solution, u: float, tau: float, A: float, by_mean: Floats, by_loadings: Floats
+def _subject_loglik(
+    mixed: Mixed, n: float, log_scale: float, log_det: float, noise_log_det: float
 ) -> float:
-    """Apply Fisher's identity: write ∂ℓ/∂(Aβ), add ∂ℓ/∂B, and return E[U xᵀx | y]."""
-    _, slope, mode, coupling, root = fit
+    return mixed.log_value - 0.5 * (n * log_scale + log_det + noise_log_det)
+
+
+@leaf
+def add_centre_score(
+    B: Floats, c: InNu, d_centre: Floats, d_loadings: Floats
+) -> tuple[float, float]:
+    """Carry a derivative in the prior centre A β + c(ν) Δ on to Δ. Return what it adds to ν's."""
+    d_c = 0.0
+    for j in range(len(B)):
+        d_loadings[j, -1] += c.value * d_centre[j]
+        d_c += B[j, -1] * d_centre[j]
+    return c.d_nu1 * d_c, c.d_nu2 * d_c
+
+
+@leaf
+def _add_loadings_score(
+    solution: Solution, mixed: Mixed, A: float, d_centre: Floats, d_loadings: Floats
+) -> float:
+    """Write ∂ℓ/∂(A β) and add ∂ℓ/∂B. Return E[U xᵀx | y].
+
+    They are E[U g] and E[U g xᵀ], where g = slope − coupling (x − x̂) is the rows' score in φ.
+    """
+    _, slope, mode, coupling, root = solution
     k, dim = coupling.shape
     for j in range(k):
-        total = u * slope[j]
+        total = mixed.mean_u * slope[j]
         for a in range(dim):
-            total -= tau * coupling[j, a] * root[dim - 1, a]
-        by_mean[j] = total
-    length = 0.0
+            total -= mixed.tau * coupling[j, a] * root[dim - 1, a]
+        d_centre[j] = total
+    squared_length = 0.0
     for a in range(dim):
-        pull = tau * root[dim - 1, a]
-        length += mode[a] * (u * mode[a] + 2 * pull)
+        offset = mixed.tau * root[dim - 1, a]  # E[U (x − x̂) | y], which truncation causes
+        squared_length += mode[a] * (mixed.mean_u * mode[a] + 2 * offset)
         for j in range(k):
-            by_loadings[j, a] += by_mean[j] * mode[a] + slope[j] * pull
+            d_loadings[j, a] += d_centre[j] * mode[a] + slope[j] * offset
         for b in range(dim):
-            covariance = weighted_covariance(root, A * tau, a, b)
+            covariance = weighted_covariance(root, A * mixed.tau, a, b)
             if a == b:
-                length += covariance
+                squared_length += covariance
             for j in range(k):
-                by_loadings[j, a] -= coupling[j, b] * covariance
-    return length
+                d_loadings[j, a] -= coupling[j, b] * covariance
+    return squared_length
 
 
-@inner
+@leaf
+def _add_score(
+    B: Floats,
+    c: InNu,
+    design: Floats,
+    owner: Ints,
+    n: float,
+    solution: Solution,
+    solved: Solved,
+    mixed: Mixed,
+    score: Score,
+) -> None:
+    """Add one subject's score. This overwrites `solution.shift`."""
+    d_centre = solution.shift
+    squared_length = _add_loadings_score(solution, mixed, solved.A, d_centre, score.loadings)
+    for j in range(len(owner)):
+        score.beta[j] += design[j] * d_centre[owner[j]]
+    d_nu1 = d_nu2 = 0.0
+    if c.value:
+        d_nu1, d_nu2 = add_centre_score(B, c, d_centre, score.loadings)
+    # E[U |residuals|² | y] / σ² is what the prior's part leaves of the whole squared distance.
+    whole = mixed.mean_u * solved.d + B.shape[1] - solved.A * mixed.tau
+    score.scalars[LOG_SIGMA2] += 0.5 * (whole - squared_length - n)
+    score.scalars[NU1] += mixed.d_nu1 + d_nu1
+    score.scalars[NU2] += mixed.d_nu2 + d_nu2
+
+
+@routine
 def log_likelihood(
-    theta: Parameters, panel: Panel, expansion: Expansion, lo: int, hi: int
-) -> tuple[float, Score]:
-    """Return the log-likelihood of subjects lo:hi, and its score."""
-    B, design, owner = theta.loadings, panel.design, panel.owner
-    k, dim = B.shape
-    grams, log_dets = whitened_grams(theta.noise, panel, expansion, lo, hi)
-    c, c_by_nu1, c_by_nu2 = centring(theta.law, theta.nu) if theta.skewed else (0.0, 0.0, 0.0)
-    fit, by_mean = make_solution(B), np.empty(k)
-    score = Score(np.zeros(len(owner)), np.zeros((k, dim)), np.zeros(3))
-    log_scale, total = LOG_2PI + math.log(theta.sigma2), 0.0
+    theta: Parameters,
+    panel: Panel,
+    expansion: Expansion,
+    work: Workspace,
+    with_score: bool,
+    score: Score,
+    lo: int,
+    hi: int,
+) -> float:
+    """Return the log-likelihood of subjects lo:hi, and add their score if asked."""
+    B = theta.loadings
+    c = centring(theta.law, theta.nu, theta.skewed)
+    log_scale = LOG_2PI + math.log(theta.sigma2)
     mixer = make_mixer(theta.law, theta.nu, 1.0, theta.skewed)
+    total = 0.0
     for i in range(lo, hi):
-        n = count_rows(panel, expansion, i)
-        if n != mixer[2]:
+        n = expansion.n_rows[i]
+        if n != mixer.n:
             mixer = make_mixer(theta.law, theta.nu, n, theta.skewed)
-        start_shift(theta.beta, B, c, design, owner, expansion.phi, i, fit.shift)
-        d, A, log_det = solve(B, theta.sigma2, grams, i - lo, fit)
-        value, u, tau, _, by_nu1, by_nu2 = mix(mixer, d, A)
-        total += value - 0.5 * (n * log_scale + log_det + log_dets[i - lo])
-
-        length = _subject_score(fit, u, tau, A, by_mean, score.loadings)
-        for j in range(len(owner)):
-            score.beta[j] += design[i, j] * by_mean[owner[j]]
-        by_c = 0.0
-        if theta.skewed:
-            for j in range(k):
-                score.loadings[j, dim - 1] += c * by_mean[j]
-                by_c += B[j, dim - 1] * by_mean[j]
-        score.scalars[0] += 0.5 * (u * d + dim - A * tau - length - n)
-        score.scalars[1] += by_nu1 + c_by_nu1 * by_c
-        score.scalars[2] += by_nu2 + c_by_nu2 * by_c
-    return total, score
+        solved, noise_log_det = solve_subject(theta, B, c.value, panel, i, expansion, work)
+        mixed = mix(mixer, solved.d, solved.A)
+        total += _subject_loglik(mixed, n, log_scale, solved.log_det, noise_log_det)
+        if with_score:
+            _add_score(B, c, panel.design[i], panel.owner, n, work.solution, solved, mixed, score)
+    return total
 
 
 @kernel
-def fill_posterior(
-    theta: Parameters, panel: Panel, expansion: Expansion, out: Posterior, lo: int, hi: int
+def _fill_posterior(
+    theta: Parameters,
+    panel: Panel,
+    expansion: Expansion,
+    work: Workspace,
+    out: Posterior,
+    lo: int,
+    hi: int,
 ) -> None:
-    """Write each subject's log-likelihood (Theorem 1) and conditional means (Theorem 3)."""
     B = theta.loadings
     k, dim = B.shape
-    grams, log_dets = whitened_grams(theta.noise, panel, expansion, lo, hi)
-    c = centring(theta.law, theta.nu)[0] if theta.skewed else 0.0
-    fit = make_solution(B)
+    solution = work.solution
+    c = centring(theta.law, theta.nu, theta.skewed)
     log_scale = LOG_2PI + math.log(theta.sigma2)
     mixer = make_mixer(theta.law, theta.nu, 1.0, theta.skewed)
     for i in range(lo, hi):
-        n = count_rows(panel, expansion, i)
-        if n != mixer[2]:
+        n = expansion.n_rows[i]
+        if n != mixer.n:
             mixer = make_mixer(theta.law, theta.nu, n, theta.skewed)
-        start_shift(theta.beta, B, c, panel.design, panel.owner, expansion.phi, i, fit.shift)
-        d, A, log_det = solve(B, theta.sigma2, grams, i - lo, fit)
-        value, u, _, tau_inverse, _, _ = mix(mixer, d, A)
-        out.loglik[i] = value - 0.5 * (n * log_scale + log_det + log_dets[i - lo])
-        out.weight[i], out.distance[i] = u, d
-        for j in range(k):
-            total = fit.shift[j]
+        solved, noise_log_det = solve_subject(theta, B, c.value, panel, i, expansion, work)
+        mixed = mix(mixer, solved.d, solved.A)
+        out.loglik[i] = _subject_loglik(mixed, n, log_scale, solved.log_det, noise_log_det)
+        out.weight[i] = mixed.mean_u
+        out.distance[i] = solved.d
+        for j in range(k):  # E[x | y] = x̂ + τ₋₁ times root's last row
+            shift = solution.shift[j]
             for a in range(dim):
-                total += tau_inverse * B[j, a] * fit.root[dim - 1, a]
-            out.phi[i, j] = expansion.phi[i, j] + total
+                shift += mixed.tau_inverse * B[j, a] * solution.root[dim - 1, a]
+            out.phi[i, j] = expansion.phi[i, j] + shift
+
+
+def fill_posterior(
+    theta: Parameters,
+    panel: Panel,
+    longest: int,
+    expansion: Expansion,
+    out: Posterior,
+    lo: int,
+    hi: int,
+) -> None:
+    """Write the log-likelihoods and conditional means of subjects lo:hi."""
+    _fill_posterior(theta, panel, expansion, new_workspace(theta, longest), out, lo, hi)

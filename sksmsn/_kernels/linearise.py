@@ -1,177 +1,146 @@
-"""Evaluate the user's curve, and expand it to first order.
-
-The curve arrives as the address of a few integers, the first of which is that of a C function. So
-one cached kernel serves every curve, compiled or not. A curve that fails writes NaN.
-"""
+"""Move each subject's expansion point, and expand its curve to first order there."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.censoring import deviance
-from sksmsn._kernels.jit import kernel, leaf
-from sksmsn._kernels.noise import VANISHING, row_scale
-from sksmsn._kernels.panel import Panel, side_of, unit_of
-from sksmsn._kernels.pointers import call_address, ints_at
+from sksmsn._kernels.curve import Differences, call_curve, curve_jacobian, curve_on, new_differences
+from sksmsn._kernels.jit import kernel, leaf, routine
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise
-from sksmsn._kernels.special import LOG_2PI
+from sksmsn._kernels.rows import fill_working_rows, is_plain
 from sksmsn._utils.typing import Floats
 
+#: A guarded move is halved this many times, and then given up.
 _HALVINGS = 12
+#: It is accepted if its sum of squares is no worse than was promised, by this share of the change.
+_SHORTFALL = 0.75
+#: No step is shorter than this share of its parameter, where rounding would swamp it.
+_LEAST_STEP = 1e-9
 
 
-@leaf
-def call_curve(curve: int, phi: Floats, panel: Panel, start: int, stop: int, out: Floats) -> None:
-    """Write η(φ, X[start:stop]) to the front of `out`."""
-    width, events = panel.X.shape[1], panel.events.ctypes.data
-    rows = panel.X.ctypes.data + np.uintp(8 * start * width)
-    call_address(
-        ints_at(curve)[0],
-        (curve, phi.ctypes.data, len(phi), rows, stop - start, width, out.ctypes.data, events),
-    )
+class Move(NamedTuple):
+    """How to linearise anew."""
+
+    change: Floats  # (subjects, k): added to the expansion points
+    #: Whether a subject's move is halved while its curve is undefined, or fits much worse than the
+    #: old expansion promised.
+    guarded: bool
+    central: bool  # whether the differences are central, and not forward
+    interaction: bool  # whether an error's scale is taken to follow the curve
+    sigmas: Floats  # (subjects,): σ / √û, for censored rows and the interaction
+    steps: Floats  # (k,): of the differences
 
 
-@kernel
-def evaluate(curve: int, panel: Panel, phi: Floats, out: Floats, lo: int, hi: int) -> None:
-    """Write each subject's curve at its row of `phi` to `out`, of shape (rows,)."""
-    for i in range(lo, hi):
-        start, stop = panel.offsets[i], panel.offsets[i + 1]
-        if stop > start:
-            call_curve(curve, phi[i], panel, start, stop, out[start:])
-
-
-@leaf
-def fill_gram(rows: Floats, start: int, stop: int, gram: Floats, i: int) -> float:
-    """Write the cross-products of the leading columns of `rows` to gram[i]; return its trace."""
+@routine
+def fill_gram(rows: Floats, gram: Floats) -> float:
+    """Write rowsᵀ rows to `gram`, and return its trace."""
     trace = 0.0
-    for a in range(gram.shape[1]):
+    for a in range(len(gram)):
         for b in range(a + 1):
             total = 0.0
-            for row in range(start, stop):
+            for row in range(len(rows)):
                 total += rows[row, a] * rows[row, b]
-            gram[i, a, b] = gram[i, b, a] = total
-        trace += gram[i, a, a]
+            gram[a, b] = gram[b, a] = total
+        trace += gram[a, a]
     return trace
 
 
 @leaf
-def _fill_jacobian(
-    curve: int, panel: Panel, start: int, stop: int, phi: Floats, steps: Floats, rows: Floats,
-    up: Floats, down: Floats, rough: bool,
-) -> None:  # fmt: skip
-    """Take central differences, or one-sided ones if `rough` or at the edge of the domain.
-
-    On entry, each of a row's derivatives holds the factor by which it is to be scaled.
-    """
-    for j in range(len(phi)):
-        centre = phi[j]
-        step = max(steps[j], 1e-9 * abs(centre))
-        phi[j] = centre + step
-        call_curve(curve, phi, panel, start, stop, up)
-        both = not rough
-        for row in range(stop - start):
-            both |= not math.isfinite(up[row])
-            down[row] = math.nan
-        if both:
-            phi[j] = centre - step
-            call_curve(curve, phi, panel, start, stop, down)
-        phi[j] = centre
-        scale = 1 / ((centre + step) - (centre - step))
-        for row in range(start, stop):
-            high, low, f = up[row - start], down[row - start], rows[row, -1]
-            change = high - low
-            if not math.isfinite(change):
-                change = 2 * (high - f if math.isfinite(high) else f - low)
-            rows[row, j] = rows[row, j] * change * scale if rows[row, j] else 0.0
+def _is_zero(change: Floats) -> bool:
+    zero = True
+    for j in range(len(change)):
+        zero &= change[j] == 0
+    return zero
 
 
 @leaf
-def _fill_row(
-    noise: Noise, sigma: float, tilted: bool, panel: Panel, row: int, f: float, k: int, rows: Floats
-) -> float:
-    """Write a row's residual and its derivatives' factor, and return its squared residual.
-
-    A censored row takes its deviance residual. Where σ is zero, that is zero beyond the limit.
-    If `tilted`, a measured row takes the score and the information of its scale's dependence on f.
-    """
-    error, side = panel.y[row] - f, side_of(panel, row)
-    factor, count, term = 1.0, 1.0, 0.0
-    if side:
-        scale = sigma * row_scale(noise, panel, row, f)
-        if scale > 0:
-            root, factor, count = deviance(side * error / scale)
-            error, term = -side * scale * root, -count * (LOG_2PI + 2 * math.log(scale))
-        elif side * error >= 0:
-            error = factor = count = 0.0
-    elif tilted and f:
-        g = row_scale(noise, panel, row, f)
-        slope = (row_scale(noise, panel, row, f * (1 + 1e-7)) / g - 1) / (1e-7 * f)
-        factor = math.sqrt(1 + 2 * (sigma * g * slope) ** 2)
-        error = (error + slope * (error * error - (sigma * g) ** 2)) / factor
-    if rows.shape[1] > k + 2:
-        rows[row, k + 1], rows[row, k + 2] = count, term
-    if panel.marks.shape[1]:
-        error, factor = error / unit_of(panel, row), factor / unit_of(panel, row)
-    for j in range(k):
-        rows[row, j] = factor
-    rows[row, k], rows[row, -1] = error, f
-    return math.inf if f == 0 and count and noise.model in VANISHING else error * error
-
-
-@leaf
-def _is_still(move: Floats, i: int) -> bool:
-    still = True
-    for j in range(move.shape[1]):
-        still &= move[i, j] == 0
-    return still
-
-
-@leaf
-def _acceptable_error(gram: Floats, i: int, move: Floats, fraction: float, n: int) -> float:
-    """Return the residual sum of squares above which a move has left the linear region."""
-    k = move.shape[1]
-    change = 0.0
+def _acceptable_squares(gram: Floats, change: Floats, fraction: float, n_rows: int) -> float:
+    """Return the sum of squared residuals above which a move has left the linear region."""
+    k = len(change)
+    promised = 0.0  # the change in |e − J move|²
     for a in range(k):
-        change -= 2 * fraction * move[i, a] * gram[i, a, k]
+        promised -= 2 * fraction * change[a] * gram[a, k]
         for b in range(k):
-            change += fraction * fraction * move[i, a] * gram[i, a, b] * move[i, b]
-    return gram[i, k, k] * (1 + 1 / n) + change + 0.75 * abs(change)
+            promised += fraction * fraction * change[a] * gram[a, b] * change[b]
+    one_more_row = gram[k, k] * (1 + 1 / n_rows)
+    return one_more_row + promised + _SHORTFALL * abs(promised)
+
+
+@leaf
+def _multiply_slopes(rows: Floats, factors: Floats) -> None:
+    """A row whose factor is zero has no slope, even if the curve's is undefined."""
+    for row in range(len(rows)):
+        for j in range(rows.shape[1] - 1):
+            rows[row, j] = factors[row] * rows[row, j] if factors[row] else 0.0
 
 
 @kernel
-def linearise(
-    curve: int, panel: Panel, steps: Floats, noise: Noise, sigmas: Floats, expansion: Expansion,
-    move: Floats, guarded: bool, tilted: bool, rough: bool, lo: int, hi: int,
-) -> None:  # fmt: skip
-    """Move each expansion point by its row of `move`, and linearise there.
-
-    If `guarded`, the move is halved while the curve is undefined or fits much worse than the old
-    expansion promised. A subject whose curve is undefined gets a Gram matrix that is not finite.
-    `sigmas` holds each subject's σ / √û for `_fill_row`, or nothing.
-    """
-    rows, gram, offsets = expansion.rows, expansion.gram, panel.offsets
-    k, longest = len(steps), 0
+def _linearise(
+    address: int,
+    panel: Panel,
+    noise: Noise,
+    move: Move,
+    expansion: Expansion,
+    differences: Differences,
+    phi: Floats,
+    factors: Floats,
+    lo: int,
+    hi: int,
+) -> None:
+    k = len(phi)
     for i in range(lo, hi):
-        longest = max(longest, offsets[i + 1] - offsets[i])
-    phi, up, down = np.empty(k), np.empty(longest), np.empty(longest)
-    for i in range(lo, hi):
-        start, stop, sigma = offsets[i], offsets[i + 1], sigmas[i] if len(sigmas) else 0.0
-        if guarded and _is_still(move, i) and rows.shape[1] == k + 2:
+        change = move.change[i]
+        stays = _is_zero(change)
+        if move.guarded and stays and not expansion.counted:  # censored rows follow σ even so
             continue
+        start = panel.offsets[i]
+        stop = panel.offsets[i + 1]
+        curve = curve_on(address, panel.X, panel.events, start, stop)
+        fitted = expansion.fitted[start:stop]
+        rows = expansion.rows[start:stop]
+        gram = expansion.gram[i]
+
         for attempt in range(_HALVINGS + 1):
-            last = not guarded or attempt == _HALVINGS or _is_still(move, i)
+            is_last = attempt == _HALVINGS or stays or not move.guarded
             fraction = 0.0 if attempt == _HALVINGS else 1 / (1 << attempt)
             for j in range(k):
-                phi[j] = expansion.phi[i, j] + (fraction * move[i, j] if fraction else 0.0)
+                phi[j] = expansion.phi[i, j] + (fraction * change[j] if fraction else 0.0)
+                differences.lengths[j] = max(move.steps[j], _LEAST_STEP * abs(phi[j]))
             if stop == start:
                 break
-            call_curve(curve, phi, panel, start, stop, up)
-            error = 0.0
-            for row in range(start, stop):
-                error += _fill_row(noise, sigma, tilted, panel, row, up[row - start], k, rows)
-            if last or error <= _acceptable_error(gram, i, move, fraction, stop - start):
-                _fill_jacobian(curve, panel, start, stop, phi, steps, rows, up, down, rough)
-                if math.isfinite(fill_gram(rows, start, stop, gram, i)) or last:
+            call_curve(curve, phi, fitted)
+            sigma = move.sigmas[i]
+            squares = fill_working_rows(
+                noise, sigma, move.interaction, panel, i, expansion, factors
+            )
+            if is_last or squares <= _acceptable_squares(gram, change, fraction, stop - start):
+                curve_jacobian(curve, phi, fitted, differences, k, move.central, rows)
+                if not is_plain(noise.model, panel.marked):
+                    _multiply_slopes(rows, factors)
+                if math.isfinite(fill_gram(rows, gram)) or is_last:
                     break
         for j in range(k):
             expansion.phi[i, j] = phi[j]
+
+
+def linearise(
+    address: int,
+    panel: Panel,
+    longest: int,
+    noise: Noise,
+    move: Move,
+    expansion: Expansion,
+    lo: int,
+    hi: int,
+) -> None:
+    """Make the move for subjects lo:hi, none of whom has more than `longest` rows.
+
+    A subject whose curve is undefined gets a Gram matrix that is not finite.
+    """
+    k = len(move.steps)
+    differences = new_differences(k, k, longest)
+    phi = np.empty(k)
+    factors = np.empty(longest)
+    _linearise(address, panel, noise, move, expansion, differences, phi, factors, lo, hi)

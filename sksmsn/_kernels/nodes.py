@@ -1,8 +1,9 @@
-"""Nodes for a subject's posterior, and the model's density at them.
+"""Nodes on a subject's linearised posterior, and the model's density at any nodes.
 
-A rule's standard normal points are carried to a t distribution that fits the linearised posterior,
-a little wider in the tails, and truncated if the model is skewed. U is integrated out by the
-symmetric mixing function. Arrays hold a batch of subjects, each with the same number of nodes.
+With U integrated out, the linearised posterior of x is close to a multivariate t around x̂, and is
+truncated to t > 0 if the model is skewed. A rule's standard normal points are carried to such a
+distribution, a little wider in its tails, one coordinate at a time. Arrays hold a batch of
+subjects, each with the same number of nodes.
 """
 
 import math
@@ -10,23 +11,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.censoring import censored_mix
-from sksmsn._kernels.jit import ZERO, inner, kernel, leaf
-from sksmsn._kernels.linearise import call_curve
-from sksmsn._kernels.mixing import centring, mix, symmetric_mixer
-from sksmsn._kernels.noise import CONSTANT, decorrelate, multiply_logged, row_scale
-from sksmsn._kernels.panel import Panel, count_measured, side_of
+from sksmsn._kernels.curve import curve_on, fill_curves
+from sksmsn._kernels.jit import FALSE, kernel, leaf, routine
+from sksmsn._kernels.mixing import Pair, centring, mix, symmetric_mixer
+from sksmsn._kernels.panel import Panel, count_censored
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._kernels.special import LOG_2, LOG_2PI, normal_cdf, normal_quantile
-from sksmsn._kernels.subject import (
-    Solution,
-    count_rows,
-    make_solution,
-    solve,
-    start_shift,
-    whitened_grams,
+from sksmsn._kernels.rows import (
+    LOG_DENSITY,
+    MEAN_U,
+    Misfit,
+    fill_censored_densities,
+    fill_densities,
+    standardise,
 )
+from sksmsn._kernels.serial import decorrelate
+from sksmsn._kernels.special import LOG_2, LOG_2PI, normal_cdf, normal_quantile
+from sksmsn._kernels.subject import Workspace, add_prior_centre, new_workspace, solve_subject
 from sksmsn._utils.typing import Floats, Ints
+
+#: Where the mode lies a deviations beyond the truncation, the posterior is narrow and wide tails
+#: would miss it. So their degrees of freedom are raised by this times a².
+NARROWING = 4
 
 
 class Batch(NamedTuple):
@@ -37,6 +42,7 @@ class Batch(NamedTuple):
     panel: Panel
     expansion: Expansion
     subjects: Ints
+    longest: int  # none of them has more rows
 
 
 class Density(NamedTuple):
@@ -46,220 +52,213 @@ class Density(NamedTuple):
     u: Floats  # (subjects, nodes): E[U | y, x]
 
 
-@leaf
-def envelope(theta: Parameters, n: float, d: float, A: float, df: float) -> tuple[float, float]:
-    """Return the scale and degrees of freedom of a t law, from two of U's posterior moments."""
-    u = mix(symmetric_mixer(theta.law, theta.nu, n), d, 0.0)[1]
-    lower = mix(symmetric_mixer(theta.law, theta.nu, n - 1), d, 0.0)[1]
-    inverse_df = 1 - lower / u if 0 < lower <= u else 0.0 if lower > u else 1.0
-    # Far beyond the truncation point the posterior is narrow, and widening would miss it.
-    inverse_df += (1 - inverse_df) / (df + 4 * u * min(A, 0.0) ** 2)
-    return 1 / math.sqrt(u), 1 / inverse_df
+class Envelope(NamedTuple):
+    """A spherical t distribution, which stands for a standardised posterior."""
+
+    scale: float
+    df: float
+
+
+class Drawn(NamedTuple):
+    """A coordinate of a node. Its derivative in the rule's point is slope · exp(log_slope)."""
+
+    value: float
+    slope: float
+    log_slope: float  # which only truncation makes other than zero
+
+
+@routine
+def envelope(law: int, nu: Pair, n: float, d: float, A: float, margin_df: float) -> Envelope:
+    """Match two of U's posterior moments, and widen the tails by 1 / `margin_df`.
+
+    For the t law that is the posterior itself, since û falls by a share 1 / df with one row less.
+    """
+    u = mix(symmetric_mixer(law, nu, n), d, 0.0).mean_u
+    u_with_one_less = mix(symmetric_mixer(law, nu, n - 1), d, 0.0).mean_u
+    if u_with_one_less > u:
+        inverse_df = 0.0
+    elif u_with_one_less > 0 and u > 0:
+        inverse_df = 1 - u_with_one_less / u
+    else:
+        inverse_df = 1.0
+    inverse_df += (1 - inverse_df) / (margin_df + NARROWING * u * min(A, 0.0) ** 2)
+    return Envelope(1 / math.sqrt(u), 1 / inverse_df)
 
 
 @leaf
-def _stretch(x: float, df: float) -> tuple[float, float]:
-    """Carry a normal variate to nearly a t variate (Wallace, 1959); give the derivative too."""
-    a = x * x / (df - 0.5)
+def _normal_to_t(z: float, df: float) -> tuple[float, float]:
+    """Carry a normal variate to nearly a t variate (Wallace, 1959). Also return the derivative."""
+    a = z * z / (df - 0.5)
     growth = math.expm1(a)
     ratio = growth / a if a > 0 else 1.0
     factor = math.sqrt(ratio * df / (df - 0.5))
-    return x * factor, factor * (1 + growth) / ratio
+    return z * factor, factor * (1 + growth) / ratio
 
 
 @leaf
-def draw(score: float, edge: float, df: float, spread: float) -> tuple[float, float, float]:
-    """Carry a normal score to the next coordinate of a spherical t, which lies above −`edge`.
+def draw(z: float, bound: float, df: float, spread: float) -> Drawn:
+    """Carry a normal variate to the next coordinate of a spherical t, which lies above −`bound`.
 
-    `spread` is the first coordinate's df plus the squares of those drawn so far. Returns the
-    coordinate, its derivative in the score without the truncation, and the log of the rest.
+    `spread` is the first coordinate's df plus the squares of those drawn so far.
     """
-    inflation, log_slope = math.sqrt(spread / df), 0.0
-    if edge < math.inf:
-        bound = math.copysign(math.sqrt((df - 0.5) * math.log1p(edge * edge / spread)), edge)
-        log_mass = normal_cdf(bound)[0]
-        truncated = -normal_quantile(normal_cdf(-score)[0] + log_mass)
-        score, log_slope = truncated, log_mass + 0.5 * (truncated * truncated - score * score)
-    value, slope = _stretch(score, df)
-    return value * inflation, slope * inflation, log_slope
-
-
-@inner
-def prior_centre(theta: Parameters, panel: Panel, i: int) -> Floats:
-    """Return A_i β + cΔ."""
-    out, c = np.empty(len(theta.loadings)), 0.0
-    if theta.skewed:
-        c = centring(theta.law, theta.nu)[0]
-    origin = np.zeros((1, len(out)))
-    start_shift(theta.beta, theta.loadings, c, panel.design[i:], panel.owner, origin, ZERO, out)
-    return out
-
-
-@inner
-def linear_posterior(
-    batch: Batch, i: int, B: Floats
-) -> tuple[Solution, float, float, float, float]:
-    """Solve subject i's linearised model with loadings B. Also return d, A, log |K| and log |R|."""
-    _, theta, panel, expansion, _ = batch
-    grams, log_dets = whitened_grams(theta.noise, panel, expansion, i, i + 1)
-    fit, centre = make_solution(B), prior_centre(theta, panel, i)
-    for j in range(len(centre)):
-        fit.shift[j] = centre[j] - expansion.phi[i, j]
-    d, A, log_det = solve(B, theta.sigma2, grams, ZERO, fit)
-    return fit, d, A, log_det, log_dets[0]
+    log_slope = 0.0
+    if bound < math.inf:  # carry the bound back by Wallace's map, and truncate the normal there
+        normal_bound = math.sqrt((df - 0.5) * math.log1p(bound * bound / spread))
+        log_mass = normal_cdf(math.copysign(normal_bound, bound))[0]
+        truncated = -normal_quantile(normal_cdf(-z)[0] + log_mass)
+        log_slope = log_mass + 0.5 * (truncated * truncated - z * z)
+        z = truncated
+    value, slope = _normal_to_t(z, df)
+    inflation = math.sqrt(spread / df)
+    return Drawn(value * inflation, slope * inflation, log_slope)
 
 
 @leaf
-def log_constant(theta: Parameters, n: float, width: int) -> float:
+def log_constant(sigma2: float, skewed: bool, n: float, width: int) -> float:
     """Return the part of the joint log density that is the same at every node."""
-    return LOG_2 * theta.skewed - 0.5 * (n * math.log(theta.sigma2) + (n + width) * LOG_2PI)
+    return LOG_2 * skewed - 0.5 * (n * math.log(sigma2) + (n + width) * LOG_2PI)
 
 
-@kernel
-def place_nodes(
-    batch: Batch, scores: Floats, least_df: float, x: Floats, log_volume: Floats, linear: Density
-) -> None:
-    """Put nodes x on each subject's linearised posterior, and give that model's density there.
-
-    `scores` has shape (nodes, width). A column beyond the latent ones is a new standardised error.
-    `log_volume` receives the log Jacobian from the scores to x.
-    """
-    theta, panel, (size, width) = batch.theta, batch.panel, scores.shape
-    dim = theta.loadings.shape[1]
-    for j, i in enumerate(batch.subjects):
-        n = count_rows(panel, batch.expansion, i)
-        fit, d, A, log_det, noise_log_det = linear_posterior(batch, i, theta.loadings)
-        scale, df = envelope(theta, n, d, A if theta.skewed else 0.0, least_df)
-        mixer = symmetric_mixer(theta.law, theta.nu, n + width)
-        constant = log_constant(theta, n, width) - 0.5 * noise_log_det
-        for s in range(size):
-            for a in range(dim):
-                x[j, s, a] = fit.mode[a]
-            volume, log_rest, spread = 1.0, -0.5 * log_det, df
-            for step in range(width):
-                edge = A / scale if theta.skewed and step == 0 else math.inf
-                v, slope, log_slope = draw(scores[s, step], edge, df + step, spread)
-                volume = volume * slope * scale
-                log_rest = log_rest + log_slope
-                spread = spread + v * v
-                if step == dim:
-                    x[j, s, dim] = scale * v
-                for a in range(dim - step):  # t is last in x, and first in the scores
-                    x[j, s, a] += fit.root[dim - 1 - step, a] * scale * v
-            log_volume[j, s] = log_rest + math.log(volume)
-            value, linear.u[j, s], _, _, _, _ = mix(mixer, d + (spread - df) * scale**2, 0.0)
-            linear.log[j, s] = value + constant
-
-
-@inner
-def curve_values(curve: int, panel: Panel, i: int, phi: Floats) -> Floats:
-    """Return subject i's curve at each node, of shape (rows, nodes)."""
-    start, stop = panel.offsets[i], panel.offsets[i + 1]
-    out, f = np.empty((stop - start, len(phi))), np.empty(stop - start)
-    for s in range(len(phi) if stop > start else 0):
-        call_curve(curve, phi[s], panel, start, stop, f)
-        for row in range(stop - start):
-            out[row, s] = f[row]
-    return out
-
-
-@inner
-def standardise(theta: Parameters, panel: Panel, i: int, values: Floats) -> Floats:
-    """Turn `curve_values` into (y − f) / g. Return each node's 2 Σ log g over the measured rows."""
-    start, (rows, size) = panel.offsets[i], values.shape
-    plain = theta.noise.model == CONSTANT and panel.marks.shape[1] == 0
-    logs, products = np.zeros(size), np.zeros(size)
-    for row in range(rows):
-        y, side = panel.y[start + row], side_of(panel, start + row)
-        for s in range(size if plain else 0):
-            values[row, s] = y - values[row, s]
-        for s in range(0 if plain else size):
-            g = row_scale(theta.noise, panel, start + row, values[row, s])
-            residual = (y - values[row, s]) / g
-            if side and abs(residual) > 1e100:  # a curve of zero is certainly below the limit
-                residual = math.copysign(1e100, residual)
-            product = products[s] if row else 1.0
-            logs[s], products[s] = multiply_logged(logs[s], product, 1.0 if side else g)
-            values[row, s] = residual
-    for s in range(0 if plain or rows == 0 else size):
-        logs[s] = 2 * (logs[s] + math.log(products[s]))
-    return logs
-
-
-@inner
-def standardised_residuals(
-    curve: int, theta: Parameters, panel: Panel, i: int, phi: Floats
-) -> tuple[Floats, Floats]:
-    values = curve_values(curve, panel, i, phi)
-    return values, standardise(theta, panel, i, values)
-
-
-@inner
-def parameters_at(B: Floats, centre: Floats, x: Floats) -> Floats:
-    """Return φ, of shape (nodes, k), for latent vectors x."""
-    phi = np.empty((len(x), len(centre)))
+@leaf
+def fill_parameters_at(B: Floats, centre: Floats, x: Floats, phi: Floats) -> None:
+    """Write φ = centre + B x, of shape (nodes, k), for latent vectors x."""
     for s in range(len(x)):
         for j in range(len(centre)):
             total = centre[j]
             for a in range(B.shape[1]):
                 total += B[j, a] * x[s, a]
             phi[s, j] = total
-    return phi
 
 
-@inner
-def joint_density(
-    theta: Parameters, panel: Panel, i: int, x: Floats, residuals: Floats, log_dets: Floats,
-    pulls: Floats,
-) -> Floats:  # fmt: skip
-    """Return each node's log density but for constants, û, and the log's derivatives in ν.
-
-    The density is zero where the curve is undefined. If `pulls` has rows, it receives minus the
-    log's derivatives in the whitened `residuals`.
-    """
-    start, (rows, size), measured = panel.offsets[i], residuals.shape, count_measured(panel, i)
-    mixer = symmetric_mixer(theta.law, theta.nu, float(measured + x.shape[1]))
-    out, work = np.zeros((4, size)), np.empty((3, rows - measured))
-    z, by_z, precision = work[0], work[1], 1 / theta.sigma2
-    for s in range(size):
-        length, count, check = 0.0, 0, abs(log_dets[s])
-        for a in range(x.shape[1]):
-            length += x[s, a] ** 2
-        for row in range(rows):
-            side = side_of(panel, start + row) if measured < rows else 0.0
-            if side:
-                z[count] = side * residuals[row, s] * math.sqrt(precision)
-                count, check = count + 1, check + (not z[count] > -1e50) * 1e300
-            else:
-                length += residuals[row, s] ** 2 * precision
-        out[0, s] = -math.inf
-        if not length + check < 1e300:
-            continue
-        if count:
-            value, u, by_nu1, by_nu2 = censored_mix(mixer, length, z, by_z, work[2])
-        else:
-            value, u, _, _, by_nu1, by_nu2 = mix(mixer, length, 0.0)
-        out[0, s], out[1, s], out[2, s], out[3, s] = value - 0.5 * log_dets[s], u, by_nu1, by_nu2
-        count = 0
-        for row in range(len(pulls)):
-            pulls[row, s] = u * precision * residuals[row, s]
-            side = side_of(panel, start + row) if measured < rows else 0.0
-            if side:
-                pulls[row, s], count = -side * by_z[count] * math.sqrt(precision), count + 1
-    return out
+@leaf
+def fill_prior_centre(
+    beta: Floats, B: Floats, c: float, design: Floats, owner: Ints, out: Floats
+) -> None:
+    """Write A β + cΔ, given a subject's row of the design."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    add_prior_centre(beta, B, c, design, owner, out)
 
 
 @kernel
+def _place(
+    batch: Batch,
+    work: Workspace,
+    z: Floats,
+    margin_df: float,
+    x: Floats,
+    log_jacobian: Floats,
+    linear: Density,
+) -> None:
+    _, theta, panel, expansion, subjects, _ = batch
+    B = theta.loadings
+    dim = B.shape[1]
+    n_nodes, width = z.shape
+    mode = work.solution.mode
+    root = work.solution.root
+    c = centring(theta.law, theta.nu, theta.skewed).value
+    for j in range(len(subjects)):
+        n = expansion.n_rows[subjects[j]]
+        solved, noise_log_det = solve_subject(theta, B, c, panel, subjects[j], expansion, work)
+        A = solved.A if theta.skewed else 0.0
+        scale, df = envelope(theta.law, theta.nu, n, solved.d, A, margin_df)
+        mixer = symmetric_mixer(theta.law, theta.nu, n + width)
+        constant = log_constant(theta.sigma2, theta.skewed, n, width) - 0.5 * noise_log_det
+        for s in range(n_nodes):
+            node = x[j, s]
+            for a in range(dim):
+                node[a] = mode[a]
+            slopes = 1.0
+            log_slopes = -0.5 * solved.log_det
+            spread = df
+            # x = x̂ + rootᵀ v. The truncated t is last in x, so it is the first to be drawn.
+            for step in range(width):
+                bound = A / scale if theta.skewed and step == 0 else math.inf
+                v = draw(z[s, step], bound, df + step, spread)
+                slopes = slopes * v.slope * scale
+                log_slopes += v.log_slope
+                spread += v.value * v.value
+                if step == dim:
+                    node[dim] = scale * v.value
+                for a in range(dim - step):
+                    node[a] += root[dim - 1 - step, a] * scale * v.value
+            log_jacobian[j, s] = log_slopes + math.log(slopes)
+            mixed = mix(mixer, solved.d + (spread - df) * scale**2, 0.0)
+            linear.log[j, s] = mixed.log_value + constant
+            linear.u[j, s] = mixed.mean_u
+
+
+def place_nodes(
+    batch: Batch, z: Floats, margin_df: float, x: Floats, log_jacobian: Floats, linear: Density
+) -> None:
+    """Put nodes x on each subject's linearised posterior, and give that model's density there.
+
+    The rule's points `z` have shape (nodes, width). A column beyond the latent ones is a new
+    standardised error. `log_jacobian` receives that of the map from z to x.
+    """
+    work = new_workspace(batch.theta, batch.longest)
+    _place(batch, work, z, margin_df, x, log_jacobian, linear)
+
+
+class _WeighingSpace(NamedTuple):
+    centre: Floats  # (k,)
+    phi: Floats  # (nodes, k)
+    curve: Floats  # (longest,)
+    residuals: Floats  # (longest, nodes)
+    log_scales: Floats  # (nodes,)
+    densities: Floats  # (nodes, 4)
+
+
+@kernel
+def _weigh(
+    address: int,
+    theta: Parameters,
+    panel: Panel,
+    subjects: Ints,
+    work: _WeighingSpace,
+    x: Floats,
+    exact: Density,
+) -> None:
+    B = theta.loadings
+    width = x.shape[2]
+    densities = work.densities
+    c = centring(theta.law, theta.nu, theta.skewed).value
+    for j in range(len(subjects)):
+        i = subjects[j]
+        start = panel.offsets[i]
+        stop = panel.offsets[i + 1]
+        residuals = work.residuals[: stop - start]
+        fill_prior_centre(theta.beta, B, c, panel.design[i], panel.owner, work.centre)
+        fill_parameters_at(B, work.centre, x[j], work.phi)
+        curve = curve_on(address, panel.X, panel.events, start, stop)
+        fill_curves(curve, work.phi, work.curve, residuals)
+        standardise(theta.noise, panel, start, residuals, work.log_scales)
+        log_det = decorrelate(theta.noise, panel.time[start:stop], residuals)
+
+        n_censored = count_censored(panel.y, panel.marks, start, stop) if panel.marked else 0
+        n = 1.0 * (stop - start - n_censored)
+        mixer = symmetric_mixer(theta.law, theta.nu, n + width)
+        misfit = Misfit(residuals, work.log_scales, theta.sigma2)
+        if n_censored:
+            fill_censored_densities(mixer, x[j], misfit, panel, start, densities, FALSE, residuals)
+        else:
+            fill_densities(mixer, x[j], misfit, densities)
+        constant = log_constant(theta.sigma2, theta.skewed, n, width) - 0.5 * log_det
+        for s in range(len(densities)):
+            exact.log[j, s] = densities[s, LOG_DENSITY] + constant
+            exact.u[j, s] = densities[s, MEAN_U]
+
+
 def weigh_nodes(batch: Batch, x: Floats, exact: Density) -> None:
     """Give the model's density at each node, which is zero where the curve is undefined."""
-    curve, theta, panel, _, subjects = batch
-    size, width = x.shape[1:]
-    for j, i in enumerate(subjects):
-        start, stop = panel.offsets[i], panel.offsets[i + 1]
-        phi = parameters_at(theta.loadings, prior_centre(theta, panel, i), x[j])
-        residuals, log_dets = standardised_residuals(curve, theta, panel, i, phi)
-        log_det = decorrelate(theta.noise, panel.time[start:stop], residuals)
-        density = joint_density(theta, panel, i, x[j], residuals, log_dets, np.empty((0, 0)))
-        constant = log_constant(theta, float(count_measured(panel, i)), width) - 0.5 * log_det
-        for s in range(size):
-            exact.log[j, s], exact.u[j, s] = density[0, s] + constant, density[1, s]
+    k = len(batch.theta.loadings)
+    n_nodes = x.shape[1]
+    work = _WeighingSpace(
+        centre=np.empty(k),
+        phi=np.empty((n_nodes, k)),
+        curve=np.empty(batch.longest),
+        residuals=np.empty((batch.longest, n_nodes)),
+        log_scales=np.empty(n_nodes),
+        densities=np.empty((n_nodes, 4)),
+    )
+    _weigh(batch.curve, batch.theta, batch.panel, batch.subjects, work, x, exact)

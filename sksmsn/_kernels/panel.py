@@ -24,12 +24,9 @@ class Panel(NamedTuple):
     offsets: Ints  # (subjects + 1,), subject i has rows offsets[i]:offsets[i + 1]
     design: Floats  # (subjects, coefficients), the non-zero entry in each column of A_i
     owner: Ints  # (coefficients,), the row of A_i that holds it; ascending, intercept first
-    marks: Floats  # (rows, 4), or (rows, 0) for a model that needs none. A censored y is its limit.
+    marks: Floats  # (rows, 4) if `marked`, and else (rows, 0). A censored y is its limit.
     events: Floats  # (records, any): dosing histories, as `systems.layout` describes them
-
-    @property
-    def marked(self) -> bool:
-        return bool(self.marks.shape[1])
+    marked: bool = False  # whether the model has limits, levels or weights
 
     @property
     def has_doses(self) -> bool:
@@ -40,36 +37,37 @@ class Panel(NamedTuple):
         return len(self.owner) > self.n_parameters
 
     def without_marks(self) -> "Panel":
-        return self._replace(marks=np.empty((len(self.y), 0)))
+        return self._replace(marks=np.empty((len(self.y), 0)), marked=False)
 
     @property
     def features(self) -> Floats:
         """X without the columns that point into `events`."""
-        return self.X[:, :-DOSING_COLUMNS] if len(self.events) else self.X
+        return self.X[:, :-DOSING_COLUMNS] if self.has_doses else self.X
 
     @property
     def sides(self) -> Ints:
         """1 for a row at its lower limit, −1 at its upper one, and 0 if it was measured."""
-        if not self.marks.shape[1]:
+        if not self.marked:
             return np.zeros(len(self.y), dtype=np.int64)
         return (self.y <= self.marks[:, LOWER]).astype(np.int64) - (self.y >= self.marks[:, UPPER])
 
     @property
     def is_censored(self) -> bool:
-        return bool(self.marks.shape[1] and self.sides.any())
+        return self.marked and bool(self.sides.any())
 
     def scaled(self, values: Floats) -> Floats:
         """Per-row values in the units of their errors, which put all rows on one scale."""
-        return values / self.marks[:, UNIT] if self.marks.shape[1] else values
+        return values / self.marks[:, UNIT] if self.marked else values
 
     def clipped(self, y: Floats) -> Floats:
         """Responses as an assay with these rows' limits would record them."""
-        return y.clip(self.marks[:, LOWER], self.marks[:, UPPER]) if self.marks.shape[1] else y
+        return y.clip(self.marks[:, LOWER], self.marks[:, UPPER]) if self.marked else y
 
     def without_limits(self) -> "Panel":
         marks = self.marks.copy()
-        if marks.shape[1]:
-            marks[:, LOWER], marks[:, UPPER] = -np.inf, np.inf
+        if self.marked:
+            marks[:, LOWER] = -np.inf
+            marks[:, UPPER] = np.inf
         return self._replace(marks=marks)
 
     @property
@@ -117,23 +115,36 @@ class Panel(NamedTuple):
 
     def regrouped(self, rows: Ints, offsets: Ints, design: Floats) -> "Panel":
         """The panel of these rows, as the subjects that `offsets` and `design` describe."""
-        X, y, time, marks = self.X[rows], self.y[rows], self.time[rows], self.marks[rows]
-        return Panel(X, y, time, offsets, design, self.owner, marks, self.events)
+        return self._replace(
+            X=self.X[rows],
+            y=self.y[rows],
+            time=self.time[rows],
+            offsets=offsets,
+            design=design,
+            marks=self.marks[rows],
+        )
+
+    def equals(self, other: "Panel") -> bool:
+        pairs = zip(self, other, strict=True)
+        return all(np.array_equal(np.asarray(a), np.asarray(b), equal_nan=True) for a, b in pairs)
 
     def join(self, other: "Panel") -> "Panel":
         """This panel's subjects, then the other's."""
-        parts = dict(zip(self._fields, zip(self, other, strict=True), strict=True))
-        parts["offsets"] = self.offsets, self.offsets[-1] + other.offsets[1:]
-        joined = Panel(**{name: np.concatenate(pair) for name, pair in parts.items()})
-        if len(self.events):
+        stacked = ("X", "y", "time", "design", "marks", "events")
+        parts = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in stacked
+        }
+        offsets = np.append(self.offsets, self.offsets[-1] + other.offsets[1:])
+        joined = Panel(**parts, offsets=offsets, owner=self.owner, marked=self.marked)
+        if self.has_doses:
             joined.X[len(self.X) :, -DOSING_COLUMNS] += len(self.events)
-        return joined._replace(owner=self.owner)
+        return joined
 
 
 @leaf
 def side_of(panel: Panel, row: int) -> float:
     """One entry of `Panel.sides`."""
-    if panel.marks.shape[1] == 0:
+    if not panel.marked:
         return 0.0
     if panel.y[row] <= panel.marks[row, LOWER]:
         return 1.0
@@ -142,13 +153,13 @@ def side_of(panel: Panel, row: int) -> float:
 
 @leaf
 def unit_of(panel: Panel, row: int) -> float:
-    return panel.marks[row, UNIT] if panel.marks.shape[1] else 1.0
+    return panel.marks[row, UNIT] if panel.marked else 1.0
 
 
 @leaf
-def count_measured(panel: Panel, i: int) -> int:
-    """Return the number of subject i's rows that are not censored."""
-    count = panel.offsets[i + 1] - panel.offsets[i]
-    for row in range(panel.offsets[i], panel.offsets[i + 1] if panel.marks.shape[1] else 0):
-        count -= side_of(panel, row) != 0
+def count_censored(y: Floats, marks: Floats, start: int, stop: int) -> int:
+    """Return the number of censored rows among start:stop of a marked panel."""
+    count = 0
+    for row in range(start, stop):
+        count += y[row] <= marks[row, LOWER] or y[row] >= marks[row, UPPER]
     return count

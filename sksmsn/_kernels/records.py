@@ -2,14 +2,23 @@
 
 Throughout, k counts the curve's parameters, q the random ones and p the fixed effects. A
 subject's parameters are φ = A β + cΔ + B x, where the latent vector x holds q normal
-coordinates z and, under a skewed distribution, one more half-normal coordinate t.
+coordinates z and, under a skewed distribution, one more half-normal coordinate t. So x has
+dim = q + skewed entries.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._utils.typing import Floats
+from sksmsn._utils.typing import Floats, Ints
+
+#: The columns of `Noise.levels`: a level's σ over the first one's, in the rows' units, its θ, and
+#: its typical response.
+RATIO, THETA, TYPICAL = range(3)
+#: The columns of `Expansion.counts`: the rows that a row counts for, and its term of log |R|.
+COUNT, LOG_TERM = range(2)
+#: The entries of `Score.scalars`.
+LOG_SIGMA2, NU1, NU2 = range(3)
 
 
 class Noise(NamedTuple):
@@ -19,10 +28,7 @@ class Noise(NamedTuple):
     theta: float
     serial: Floats  # partial autocorrelations, or the decay rate in continuous time
     continuous: bool
-    #: (levels − 1, 3): for each level of `error_by` after the first, its σ over the first one's, in
-    #: the rows' units, then its θ and its typical response.
-    levels: Floats
-    whitener: int = 0  # the address of `serial.whitener`, if there is correlation
+    levels: Floats  # (levels − 1, 3): for each level of `error_by` after the first
 
 
 class Parameters(NamedTuple):
@@ -30,7 +36,7 @@ class Parameters(NamedTuple):
 
     beta: Floats  # (p,)
     sigma2: float
-    loadings: Floats  # (k, q + skewed): B = [L Δ], with Γ = LLᵀ and zero rows where not random
+    loadings: Floats  # (k, dim): B = [L Δ], with Γ = LLᵀ and zero rows where not random
     skewed: bool
     law: int  # a code from `_kernels.mixing`
     nu: tuple[float, float]  # padded with zeros
@@ -50,11 +56,27 @@ class Parameters(NamedTuple):
 class Expansion(NamedTuple):
     """Each subject's curve, linearised at its own point. Kernels update it in place."""
 
-    phi: Floats  # (subjects, k), the expansion points
-    #: (rows, k + 2): the Jacobian J and the residual e, in the rows' units, and the curve f. If any
-    #: row is censored, two columns before f hold what a row counts for, and a term of log |R|.
-    rows: Floats
+    phi: Floats  # (subjects, k): the expansion points
+    fitted: Floats  # (rows,): the curve there
+    rows: Floats  # (rows, k + 1): [J e], the Jacobian and the working residual, in the rows' units
     gram: Floats  # (subjects, k + 1, k + 1): [J e]ᵀ[J e]
+    n_rows: Floats  # (subjects,): the n of each one's linear model
+    #: Whether any row is censored, and so counts for other than one. If none is, `counts` is empty.
+    counted: bool
+    counts: Floats  # (rows, 2)
+
+    @staticmethod
+    def empty(n_subjects: int, n_rows: int, k: int, counted: bool) -> "Expansion":
+        """Return room for an expansion, with its points at zero."""
+        return Expansion(
+            phi=np.zeros((n_subjects, k)),
+            fitted=np.empty(n_rows),
+            rows=np.empty((n_rows, k + 1)),
+            gram=np.zeros((n_subjects, k + 1, k + 1)),
+            n_rows=np.zeros(n_subjects),
+            counted=counted,
+            counts=np.empty((n_rows if counted else 0, 2)),
+        )
 
     @property
     def sensitivity(self) -> Floats:
@@ -62,4 +84,45 @@ class Expansion(NamedTuple):
         return self.gram.diagonal(0, 1, 2).sum(axis=0)[:-1]
 
     def copy(self) -> "Expansion":
-        return Expansion(self.phi.copy(), self.rows.copy(), self.gram.copy())
+        return Expansion(
+            phi=self.phi.copy(),
+            fitted=self.fitted.copy(),
+            rows=self.rows.copy(),
+            gram=self.gram.copy(),
+            n_rows=self.n_rows.copy(),
+            counted=self.counted,
+            counts=self.counts.copy(),
+        )
+
+    def take(self, subjects: Ints, rows: Ints) -> "Expansion":
+        """Return the expansion of these subjects, whose `rows` are given."""
+        return Expansion(
+            phi=self.phi[subjects],
+            fitted=self.fitted[rows],
+            rows=self.rows[rows],
+            gram=self.gram[subjects],
+            n_rows=self.n_rows[subjects],
+            counted=self.counted,
+            counts=self.counts[rows] if self.counted else self.counts,
+        )
+
+
+class Score(NamedTuple):
+    """Derivatives of a log-likelihood in the parameters, summed over subjects."""
+
+    beta: Floats  # (p,)
+    loadings: Floats  # (k, dim)
+    scalars: Floats  # (3,)
+
+    @staticmethod
+    def zeros(theta: Parameters) -> "Score":
+        return Score(np.zeros(len(theta.beta)), np.zeros(theta.loadings.shape), np.zeros(3))
+
+
+class Posterior(NamedTuple):
+    """What each subject's data say about it."""
+
+    loglik: Floats  # (subjects,)
+    phi: Floats  # (subjects, k): A β + b̂
+    weight: Floats  # (subjects,): û
+    distance: Floats  # (subjects,): the squared Mahalanobis distance d

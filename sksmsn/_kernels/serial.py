@@ -1,23 +1,29 @@
-"""Serial correlation: whitening, simulation and forecasts by a Kalman filter, in linear time."""
+"""Serial correlation: whitening, simulation and forecasts, in time linear in the rows.
+
+The errors are a stationary autoregression of unit variance, whose state is its last p values. The
+Kalman filter's innovations are the whitened errors, and their variances multiply to |R|. Gaps are
+steps without an observation (Jones, 1980). Forecasts use de Jong's (1989) smoother.
+"""
 
 import math
 
 import numpy as np
-from numba import carray, types
 
-from sksmsn._kernels.jit import inner, kernel, leaf
-from sksmsn._kernels.pointers import floats_at
+from sksmsn._kernels.jit import allocating_kernel, allocating_routine, kernel, leaf, on_demand
 from sksmsn._kernels.records import Noise
 from sksmsn._utils.typing import Floats, Ints
 
-WHITENER = types.void(*[types.intp] * 8)
+#: The least variance of an innovation, for rows that all but coincide in time.
+_LEAST_VARIANCE = 1e-14
 
 
-@kernel
-def autoregression(partial: Floats) -> tuple[Floats, Floats]:
+@allocating_routine
+def _durbin_levinson(partial: Floats) -> tuple[Floats, Floats]:
     """Return the AR coefficients and the autocorrelations at lags 0 to p (Durbin-Levinson)."""
     order = len(partial)
-    coef, previous, acf = np.zeros(order), np.zeros(order), np.zeros(order + 1)
+    coef = np.zeros(order)
+    previous = np.zeros(order)
+    acf = np.zeros(order + 1)
     acf[0] = 1.0
     for m in range(order):
         for j in range(m):
@@ -27,6 +33,12 @@ def autoregression(partial: Floats) -> tuple[Floats, Floats]:
             previous[j] = coef[j]
             acf[m + 1] += coef[j] * acf[m - j]
     return coef, acf
+
+
+@allocating_kernel
+def autoregression(partial: Floats) -> Floats:
+    """Return the AR coefficients that have these partial autocorrelations."""
+    return _durbin_levinson(partial)[0]
 
 
 @leaf
@@ -73,19 +85,24 @@ def _transition(coef: Floats, gap: int, out: Floats, square: Floats, work: Float
         gap //= 2
 
 
-@inner
+@allocating_routine
 def _filter(noise: Noise, time: Floats, seen: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Replace each column of `values` by its one-step prediction errors.
 
     The state is the last p errors. Rows where `seen` is zero are predicted but not learnt from.
     Returns each row's transition matrix, and the predicted covariance of its error with the state.
     """
-    coef, acf = autoregression(noise.serial)
-    n, order, width = len(time), len(coef), values.shape[1]
-    moves, covariance = np.zeros((n, order, order)), np.empty((n, order))
+    coef, acf = _durbin_levinson(noise.serial)
+    n = len(time)
+    order = len(coef)
+    width = values.shape[1]
+    moves = np.zeros((n, order, order))
+    covariance = np.empty((n, order))
     known = np.zeros((order, order))  # the stationary covariance less the filter's
-    square, work = np.empty((order, order)), np.empty((order, order))
-    state, ahead = np.zeros((order, width)), np.empty((order, width))
+    square = np.empty((order, order))
+    work = np.empty((order, order))
+    state = np.zeros((order, width))
+    ahead = np.empty((order, width))
     last_gap = -1.0
     for t in range(n):
         move = moves[t]
@@ -101,7 +118,7 @@ def _filter(noise: Noise, time: Floats, seen: Floats, values: Floats) -> tuple[F
         _sandwich(move, known, work)
         for a in range(order):
             covariance[t, a] = acf[a] - known[a, 0]
-        covariance[t, 0] = max(covariance[t, 0], 1e-14)
+        covariance[t, 0] = max(covariance[t, 0], _LEAST_VARIANCE)
         for c in range(width):
             values[t, c] -= ahead[0, c]
         for a in range(order):
@@ -113,35 +130,47 @@ def _filter(noise: Noise, time: Floats, seen: Floats, values: Floats) -> tuple[F
     return moves, covariance
 
 
-def whitener(
-    serial: int, order: int, continuous: int, time_at: int, values_at: int, n: int, width: int,
-    log_det_at: int,
-) -> None:  # fmt: skip
-    """The C function behind `decorrelate`, which only a model with correlation has to compile."""
-    noise = Noise(
-        0 * n, 0.0, carray(floats_at(serial), order), continuous > 0, np.empty((0, 3)), 0 * n
-    )
-    values, seen = carray(floats_at(values_at), (n, width)), np.empty(n)
+@on_demand
+def _whiten_series(noise: Noise, time: Floats, values: Floats) -> float:
+    n, width = values.shape
+    seen = np.empty(n)
     for t in range(n):
         seen[t] = 1.0
-    covariance = _filter(noise, carray(floats_at(time_at), n), seen, values)[1]
+    covariance = _filter(noise, time, seen, values)[1]
     log_det = 0.0
     for t in range(n):
         log_det += math.log(covariance[t, 0])
         scale = 1 / math.sqrt(covariance[t, 0])
         for c in range(width):
             values[t, c] *= scale
-    floats_at(log_det_at)[0] = log_det
+    return log_det
+
+
+@leaf
+def decorrelate(noise: Noise, time: Floats, values: Floats) -> float:
+    """Whiten each column of one subject's `values` in place, and return log |R|."""
+    return _whiten_series(noise, time, values) if len(noise.serial) else 0.0
 
 
 @kernel
+def whiten(noise: Noise, time: Floats, offsets: Ints, values: Floats) -> None:
+    """Remove the serial correlation from each column of `values`, (rows, columns), in place."""
+    for i in range(len(offsets) - 1):
+        start = offsets[i]
+        stop = offsets[i + 1]
+        decorrelate(noise, time[start:stop], values[start:stop])
+
+
+@allocating_kernel
 def correlate(noise: Noise, time: Floats, offsets: Ints, values: Floats) -> None:
     """Give independent standard normal `values`, of shape (rows, 1), the serial correlation."""
     for i in range(len(offsets) - 1):
-        start, stop = offsets[i], offsets[i + 1]
+        start = offsets[i]
+        stop = offsets[i + 1]
         n = stop - start
         moves, covariance = _filter(noise, time[start:stop], np.ones(n), np.zeros((n, 1)))
-        state, ahead = np.zeros((len(noise.serial), 1)), np.empty((len(noise.serial), 1))
+        state = np.zeros((len(noise.serial), 1))
+        ahead = np.empty((len(noise.serial), 1))
         for t in range(n):
             _multiply(moves[t], state, ahead)
             shock = values[start + t, 0] / math.sqrt(covariance[t, 0])
@@ -150,15 +179,19 @@ def correlate(noise: Noise, time: Floats, offsets: Ints, values: Floats) -> None
             values[start + t, 0] = state[0, 0]
 
 
-@inner
+@allocating_routine
 def _smooth(noise: Noise, time: Floats, seen: Floats, values: Floats) -> Floats:
     """Replace the unseen rows, zero on entry, by their conditional means; return the variances."""
     moves, covariance = _filter(noise, time, seen, values)
-    n, order, width = len(time), covariance.shape[1], values.shape[1]
+    n = len(time)
+    order = covariance.shape[1]
+    width = values.shape[1]
     variance = np.empty(n)
-    pull, behind = np.zeros((order, width)), np.empty((order, width))
+    pull = np.zeros((order, width))
+    behind = np.empty((order, width))
     precision = np.zeros((order, order))
-    back, work = np.empty((order, order)), np.empty((order, order))
+    back = np.empty((order, order))
+    work = np.empty((order, order))
     for t in range(n - 1, -1, -1):
         # `back` carries the later rows' information to this one: (T (I − gain e₁ᵀ))ᵀ.
         later = min(t + 1, n - 1)
@@ -183,7 +216,7 @@ def _smooth(noise: Noise, time: Floats, seen: Floats, values: Floats) -> Floats:
     return variance
 
 
-@inner
+@allocating_routine
 def carry_over(
     noise: Noise, past: Floats, residuals: Floats, future: Floats
 ) -> tuple[Floats, Floats]:
@@ -191,13 +224,18 @@ def carry_over(
 
     A time that was observed counts as a fresh replicate, with mean 0 and variance 1.
     """
-    n, m, width = len(past), len(future), residuals.shape[1]
-    time, seen, values = np.empty(n + m), np.zeros(n + m), np.zeros((n + m, width))
+    n = len(past)
+    m = len(future)
+    width = residuals.shape[1]
+    time = np.empty(n + m)
+    seen = np.zeros(n + m)
+    values = np.zeros((n + m, width))
     place = np.empty(m, np.int64)
     i = j = 0
     for t in range(n + m):
         if j == m or (i < n and past[i] <= future[j]):
-            time[t], seen[t] = past[i], 1.0
+            time[t] = past[i]
+            seen[t] = 1.0
             for c in range(width):
                 values[t, c] = residuals[i, c]
             i += 1
@@ -206,7 +244,8 @@ def carry_over(
             place[j] = -1 if i > 0 and past[i - 1] == future[j] else t
             j += 1
     merged = _smooth(noise, time, seen, values)
-    mean, variance = np.zeros((m, width)), np.empty(m)
+    mean = np.zeros((m, width))
+    variance = np.empty(m)
     for j in range(m):
         variance[j] = 1.0
         if place[j] >= 0:

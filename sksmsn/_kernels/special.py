@@ -9,13 +9,23 @@ from sksmsn._kernels.jit import leaf, routine
 
 LOG_2 = math.log(2)
 LOG_2PI = math.log(2 * math.pi)
+#: A series ends at a term below this share of its total.
 _PRECISION = 1e-15
+#: Below this, Φ comes from its asymptotic series, since erfc would soon underflow.
+_FAR_TAIL = -20
+#: From this argument, five terms of Stirling's series give full precision.
+_STIRLING_FROM = 12
+#: Student's T is summed from its centre while w = y² / (1 + y²) and a·w are below these.
+_CENTRAL_W = 0.35
+_CENTRAL_AW = 3
+#: exp(−34) is below the rounding error.
+_NEGLIGIBLE_LOG = 34
 
 
 @routine
 def normal_cdf(x: float) -> tuple[float, float]:
     """Return log Φ(x) and φ(x) / Φ(x)."""
-    if x > -20:
+    if x > _FAR_TAIL:
         cdf = 0.5 * math.erfc(-x / math.sqrt(2))
         return math.log(cdf), math.exp(-0.5 * (x * x + LOG_2PI)) / cdf
     series = 1.0
@@ -29,7 +39,8 @@ def normal_quantile(log_p: float) -> float:
     """Invert log Φ, by a Halley step from Abramowitz and Stegun's 26.2.23."""
     sign = 1.0
     if log_p > -LOG_2:
-        sign, log_p = -1.0, math.log(max(-math.expm1(log_p), 1e-300))
+        sign = -1.0
+        log_p = math.log(max(-math.expm1(log_p), 1e-300))
     t = math.sqrt(-2 * log_p)
     x = (2.515517 + t * (0.802853 + t * 0.010328)) / (
         1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
@@ -42,8 +53,9 @@ def normal_quantile(log_p: float) -> float:
 @routine
 def stirling_remainder(x: float) -> tuple[float, float]:
     """Return log Γ(x) − (x − ½) log x + x − ½ log 2π, and its derivative."""
-    far, harmonic = x, 0.0
-    while far < 12:
+    far = x
+    harmonic = 0.0
+    while far < _STIRLING_FROM:
         harmonic += 1 / far
         far += 1
     r = 1 / (far * far)
@@ -74,7 +86,8 @@ def student_constant(a: float) -> tuple[float, float]:
 @leaf
 def _student_centre(a: float, w: float) -> tuple[float, float]:
     """Return ₂F₁(a + ½, 1; 3/2; w) and its derivative in a, by its series."""
-    term, term_slope, total, slope = 1.0, 0.0, 1.0, 0.0
+    term = total = 1.0
+    term_slope = slope = 0.0
     j = 0.5
     while term > _PRECISION * total:
         factor = w / (j + 1)
@@ -89,7 +102,10 @@ def _student_centre(a: float, w: float) -> tuple[float, float]:
 @routine
 def _student_tail(a: float, w: float, precision: float) -> tuple[float, float]:
     """Return ₂F₁(½, 1; a + 1; −w) and its log's derivative in a, by Gauss's continued fraction."""
-    p0, p1, q0, q1, gap = 0.0, 1.0, 1.0, 1.0, 1.0
+    # The last two convergents are p0 / q0 and p1 / q1, and a d marks a derivative in a.
+    p0 = 0.0
+    p1 = q0 = q1 = 1.0
+    gap = 1.0  # between the convergents, times q0 q1
     dp0 = dp1 = dq0 = dq1 = 0.0
     i = 0
     while gap > precision * p1 * q0:
@@ -101,7 +117,8 @@ def _student_tail(a: float, w: float, precision: float) -> tuple[float, float]:
         dc = (w * weight - c * (2 * (a + i) - 1)) * scale
         dp0, dp1 = dp1, dp1 + c * dp0 + dc * p0
         dq0, dq1 = dq1, dq1 + c * dq0 + dc * q0
-        p0, p1, q0, q1 = p1, p1 + c * p0, q1, q1 + c * q0
+        p0, p1 = p1, p1 + c * p0
+        q0, q1 = q1, q1 + c * q0
         gap *= c
     return p1 / q1, dp1 / p1 - dq1 / q1
 
@@ -114,7 +131,7 @@ def student_cdf(a: float, y: float, constant: tuple[float, float]) -> tuple[floa
     log_density = constant[0] - (a + 0.5) * growth
     density_slope = constant[1] - growth
     w = r / (1 + r)
-    if w < 0.35 and a * w < 3:
+    if w < _CENTRAL_W and a * w < _CENTRAL_AW:
         density = math.exp(log_density)
         series, series_slope = _student_centre(a, w)
         cdf = 0.5 + density * y * series
@@ -139,7 +156,7 @@ def student_cdf(a: float, y: float, constant: tuple[float, float]) -> tuple[floa
 @leaf
 def _is_complete(a: float, z: float) -> bool:
     """Whether u^(a − 1) exp(−uz) has no mass to speak of beyond u = 1."""
-    return z > a + 34 and z - a - a * math.log(z / a) > 34
+    return z > a + _NEGLIGIBLE_LOG and z - a - a * math.log(z / a) > _NEGLIGIBLE_LOG
 
 
 @leaf
@@ -179,8 +196,11 @@ def tilted_gamma_integral(
         return value + tail, slope + tail_slope
     # Integrating by parts again and again gives two coupled series of positive terms.
     mills = 1 / normal_cdf(-b)[1]
-    first, second, second_slope = 1 / a, 0.0, 0.0
-    harmonic, total, slope = first, 0.0, 0.0
+    first = 1 / a
+    second = second_slope = 0.0
+    harmonic = first
+    total = 0.0
+    slope = 0.0
     while True:
         inverse = 1 / (a + 0.5)
         second = (z * second + first) * inverse

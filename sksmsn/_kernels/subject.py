@@ -1,8 +1,12 @@
 """One subject's linear mixed model, solved in the space of its latent vector x.
 
-With G = JᵀJ, the vector x given the data and U = u is normal with mean x̂ and covariance
-K⁻¹ / u, where K = I + BᵀG B / σ², truncated to t > 0. No n × n matrix is formed and Γ is never
-inverted, so a singular Γ is an ordinary point.
+Let G = JᵀJ, and let s be the prior centre of φ less the expansion point. Given the data and U = u,
+x is normal with mean x̂ and covariance K⁻¹ / u, truncated to t > 0, where
+
+    K = I + BᵀG B / σ²        x̂ = K⁻¹ Bᵀ Jᵀ(e − J s) / σ²
+
+This is the penalised least-squares form of Bates and DebRoy (2004). No n × n matrix is formed and Γ
+is never inverted, so a singular Γ is an ordinary point.
 """
 
 import math
@@ -10,104 +14,135 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.jit import ZERO, inner, kernel, leaf
+from sksmsn._kernels.jit import allocating_routine, kernel, leaf, on_demand_routine
 from sksmsn._kernels.linearise import fill_gram
-from sksmsn._kernels.noise import CONSTANT, decorrelate, multiply_logged, row_scale
-from sksmsn._kernels.panel import Panel, unit_of
-from sksmsn._kernels.records import Expansion, Noise
+from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.records import Expansion, Noise, Parameters
+from sksmsn._kernels.rows import is_plain, scale_working_rows
+from sksmsn._kernels.serial import decorrelate
 from sksmsn._utils.typing import Floats, Ints
+
+#: Above this log |K|, the noise is so small beside the effects that rounding spoils the slope.
+_ILL_CONDITIONED = 10
 
 
 class Solution(NamedTuple):
-    """Scratch space that `solve` fills for one subject at a time."""
+    """What `solve` fills, for one subject at a time."""
 
-    shift: Floats  # (k,): φ − φ̃ at x = x̂
+    shift: Floats  # (k,): s on entry, and then φ − φ̃ at x = x̂
     slope: Floats  # (k,): Jᵀ(e − J shift) / σ²
     mode: Floats  # (dim,): x̂
     coupling: Floats  # (k, dim): G B / σ²
     root: Floats  # (dim, dim): lower triangular, with K⁻¹ = rootᵀ root
 
 
-@inner
-def make_solution(loadings: Floats) -> Solution:
-    k, dim = loadings.shape
+class Solved(NamedTuple):
+    """What a subject's likelihood needs of its solution."""
+
+    d: float  # the squared Mahalanobis distance
+    A: float  # the skewness argument: t̂ over its conditional standard deviation
+    log_det: float  # log |K|
+
+
+class Workspace(NamedTuple):
+    """Scratch space for `solve_subject`."""
+
+    solution: Solution
+    gram: Floats  # (k + 1, k + 1): whitened
+    rows: Floats  # (the longest subject's rows, k + 1): whitened
+
+
+def new_solution(k: int, dim: int) -> Solution:
     return Solution(
         np.empty(k), np.empty(k), np.empty(dim), np.empty((k, dim)), np.zeros((dim, dim))
     )
 
 
+make_solution = allocating_routine(new_solution)
+
+
+def new_workspace(theta: Parameters, longest: int) -> Workspace:
+    k, dim = theta.loadings.shape
+    return Workspace(new_solution(k, dim), np.empty((k + 1, k + 1)), np.empty((longest, k + 1)))
+
+
 @leaf
-def count_rows(panel: Panel, expansion: Expansion, i: int) -> float:
-    """Return subject i's n in the linearised model, where a censored row has a count of its own."""
-    start, stop, width = panel.offsets[i], panel.offsets[i + 1], expansion.gram.shape[1]
-    if expansion.rows.shape[1] == width + 1:
-        return float(stop - start)
-    total = 0.0
-    for row in range(start, stop):
-        total += expansion.rows[row, width]
-    return total
+def _is_white(error_model: int, marked: bool, order: int) -> bool:
+    """Whether the expansion's own Gram matrices need no whitening."""
+    return is_plain(error_model, marked) and order == 0
 
 
-@inner
-def whitened_grams(
-    noise: Noise, panel: Panel, expansion: Expansion, lo: int, hi: int
-) -> tuple[Floats, Floats]:
-    """Return the Gram matrices of subjects lo:hi after whitening, and the log-determinants."""
-    log_dets = np.zeros(hi - lo)
-    if noise.model == CONSTANT and len(noise.serial) == 0 and panel.marks.shape[1] == 0:
-        return expansion.gram[lo:hi], log_dets
-    width = expansion.gram.shape[1]
-    grams = np.empty((hi - lo, width, width))
-    for i in range(lo, hi):
-        start, stop = panel.offsets[i], panel.offsets[i + 1]
-        rows = np.empty((stop - start, width))
-        log, product = 0.0, 1.0
-        for row in range(start, stop):
-            g = row_scale(noise, panel, row, expansion.rows[row, -1])
-            factor = unit_of(panel, row) / g
-            if expansion.rows.shape[1] == width + 1:
-                log, product = multiply_logged(log, product, g)
-            elif expansion.rows[row, width] > 0:
-                count, term = expansion.rows[row, width], expansion.rows[row, width + 1]
-                log += count * math.log(g) + 0.5 * term
-            else:
-                factor = 0.0
-            for j in range(width):
-                rows[row - start, j] = expansion.rows[row, j] * factor
-        log_dets[i - lo] = 2 * (log + math.log(product))
-        log_dets[i - lo] += decorrelate(noise, panel.time[start:stop], rows)
-        fill_gram(rows, ZERO, len(rows), grams, i - lo)
-    return grams, log_dets
+@leaf
+def _whiten(noise: Noise, panel: Panel, i: int, expansion: Expansion, work: Workspace) -> float:
+    """Write subject i's whitened Gram matrix to `work`, and return the errors' log |R|."""
+    start = panel.offsets[i]
+    stop = panel.offsets[i + 1]
+    rows = work.rows[: stop - start]
+    log_det = scale_working_rows(noise, panel, i, expansion, rows)
+    log_det += decorrelate(noise, panel.time[start:stop], rows)
+    fill_gram(rows, work.gram)
+    return log_det
 
 
 @kernel
 def fill_whitened_grams(
-    noise: Noise, panel: Panel, expansion: Expansion, subjects: Ints, out: Floats
+    noise: Noise, panel: Panel, expansion: Expansion, subjects: Ints, work: Workspace, out: Floats
 ) -> None:
     for j, i in enumerate(subjects):
-        gram = whitened_grams(noise, panel, expansion, i, i + 1)[0]
-        for a in range(out.shape[1]):
-            for b in range(out.shape[2]):
-                out[j, a, b] = gram[0, a, b]
+        gram = expansion.gram[i]
+        if not _is_white(noise.model, panel.marked, len(noise.serial)):
+            _whiten(noise, panel, i, expansion, work)
+            gram = work.gram
+        for a in range(len(gram)):
+            for b in range(len(gram)):
+                out[j, a, b] = gram[a, b]
 
 
 @leaf
-def start_shift(
-    beta: Floats, B: Floats, c: float, design: Floats, owner: Ints, phi: Floats, i: int, out: Floats
+def add_prior_centre(
+    beta: Floats, B: Floats, c: float, design: Floats, owner: Ints, out: Floats
 ) -> None:
-    """Write A_i β + cΔ − φ̃ to `out`."""
-    for j in range(len(out)):
-        out[j] = (c * B[j, B.shape[1] - 1] if c else 0.0) - phi[i, j]
+    """Add A β + cΔ to `out`, given a subject's row of the design."""
+    if c:
+        for j in range(len(out)):
+            out[j] += c * B[j, -1]
     for j in range(len(beta)):
-        out[owner[j]] += design[i, j] * beta[j]
+        out[owner[j]] += design[j] * beta[j]
+
+
+@leaf
+def solve_subject(
+    theta: Parameters,
+    B: Floats,
+    c: float,
+    panel: Panel,
+    i: int,
+    expansion: Expansion,
+    work: Workspace,
+) -> tuple[Solved, float]:
+    """Fill `work.solution` for subject i. Also return the errors' log |R|.
+
+    B is the loadings, or a rotation of them, and c the centring constant.
+    """
+    noise = theta.noise
+    gram = expansion.gram[i]
+    noise_log_det = 0.0
+    if not _is_white(noise.model, panel.marked, len(noise.serial)):
+        noise_log_det = _whiten(noise, panel, i, expansion, work)
+        gram = work.gram
+    shift = work.solution.shift
+    for j in range(len(shift)):
+        shift[j] = -expansion.phi[i, j]
+    add_prior_centre(theta.beta, theta.loadings, c, panel.design[i], panel.owner, shift)
+    return solve(B, theta.sigma2, gram, work.solution), noise_log_det
 
 
 @leaf
 def invert_cholesky(root: Floats) -> float:
-    """Replace K by the inverse of its Cholesky factor, and return log |K|."""
-    det = 1.0
+    """Replace the lower triangle of K ≥ I by the inverse of its Cholesky factor. Return log |K|."""
+    determinant = 1.0
     for a in range(len(root)):
-        # Row a of the factor, from the inverse of the leading block, then row a of the inverse.
+        # Row a of the factor, from the inverse of the leading block.
         pivot = root[a, a]
         for b in range(a - 1, -1, -1):
             total = 0.0
@@ -115,49 +150,60 @@ def invert_cholesky(root: Floats) -> float:
                 total += root[b, c] * root[a, c]
             root[a, b] = total
             pivot -= total * total
-        pivot = 1.0 if pivot < 1 else pivot  # K ≥ I, whatever rounding says
-        det *= pivot
+        if pivot < 1:  # which only rounding can make it
+            pivot = 1.0
+        determinant *= pivot
+        # Row a of the inverse.
         root[a, a] = 1 / math.sqrt(pivot)
         for b in range(a):
             total = 0.0
             for c in range(b, a):
                 total += root[a, c] * root[c, b]
             root[a, b] = -total * root[a, a]
-    return math.log(det)
+    return math.log(determinant)
 
 
-@leaf
-def _refine_slope(B: Floats, out: Solution) -> None:
-    """Restore Bᵀ slope = x̂, which rounding spoils where the noise is tiny beside the effects."""
-    _, slope, mode, coupling, root = out
+@on_demand_routine
+def _refine_slope(B: Floats, solution: Solution) -> None:
+    """Restore Bᵀ slope = x̂, by one step of iterative refinement."""
+    root = solution.root
+    slope = solution.slope
     k, dim = B.shape
     for c in range(dim):
         excess = 0.0
         for a in range(c + 1):
-            excess -= root[c, a] * mode[a]
+            excess -= root[c, a] * solution.mode[a]
             for j in range(k):
                 excess += root[c, a] * B[j, a] * slope[j]
         for a in range(c + 1):
             for j in range(k):
-                slope[j] -= coupling[j, a] * root[c, a] * excess
+                slope[j] -= solution.coupling[j, a] * root[c, a] * excess
 
 
 @leaf
-def solve(
-    B: Floats, sigma2: float, grams: Floats, i: int, out: Solution
-) -> tuple[float, float, float]:
-    """Fill `out`, whose shift comes from `start_shift`. Return d, A and log |K|."""
-    shift, slope, mode, coupling, root = out
+def solve(B: Floats, sigma2: float, gram: Floats, solution: Solution) -> Solved:
+    """Fill `solution`, given its `shift` and the subject's whitened [J e]ᵀ[J e]."""
+    solved = _solve(B, sigma2, gram, solution)
+    if solved.log_det > _ILL_CONDITIONED:
+        _refine_slope(B, solution)
+    return solved
+
+
+@on_demand_routine  # which here lets all the kernels share one compiled copy
+def _solve(B: Floats, sigma2: float, gram: Floats, solution: Solution) -> Solved:
+    shift, slope, mode, coupling, root = solution
     k, dim = B.shape
     precision = 1 / sigma2
+
+    # K goes into `root`, and the right-hand side into `mode`.
     for a in range(dim):
         right = 0.0
         for j in range(k):
             total = 0.0
             for m in range(k):
-                total += grams[i, j, m] * B[m, a]
+                total += gram[j, m] * B[m, a]
             coupling[j, a] = total * precision
-            right += (B[j, a] * grams[i, j, k] - total * shift[j]) * precision
+            right += (B[j, a] * gram[j, k] - total * shift[j]) * precision
         mode[a] = right
         for b in range(a + 1):
             total = 1.0 if a == b else 0.0
@@ -166,40 +212,40 @@ def solve(
             root[a, b] = total
     log_det = invert_cholesky(root)
 
+    # x̂ = rootᵀ (root · right), in place. The inner product's last entry is A.
     for a in range(dim - 1, -1, -1):
         total = 0.0
         for b in range(a + 1):
             total += root[a, b] * mode[b]
         mode[a] = total
     A = mode[dim - 1] if dim else 0.0
-    d = 0.0
+    prior_distance = 0.0
     for a in range(dim):
         total = 0.0
         for b in range(a, dim):
             total += root[b, a] * mode[b]
         mode[a] = total
-        d += total * total
+        prior_distance += total * total
         for j in range(k):
             shift[j] += B[j, a] * total
 
     # The distance is summed at x̂, near the expansion point, where nothing large cancels.
-    error = grams[i, k, k] * precision
+    data_distance = gram[k, k] * precision
     for j in range(k):
-        total = grams[i, j, k]
+        total = gram[j, k]
         for m in range(k):
-            total -= grams[i, j, m] * shift[m]
+            total -= gram[j, m] * shift[m]
         slope[j] = total * precision
-        error -= shift[j] * (grams[i, j, k] * precision + slope[j])
-    if log_det > 10:
-        _refine_slope(B, out)
-    return d + (0.0 if error < 0 else error), A, log_det
+        data_distance -= shift[j] * (gram[j, k] * precision + slope[j])
+    d: float = prior_distance + (0.0 if data_distance < 0 else data_distance)
+    return Solved(d, A, log_det)
 
 
 @leaf
-def weighted_covariance(root: Floats, tilt: float, a: int, b: int) -> float:
-    """Return an entry of E[U (x − x̂)(x − x̂)ᵀ | y], where `tilt` is A τ₁."""
+def weighted_covariance(root: Floats, a_tau: float, a: int, b: int) -> float:
+    """Return an entry of E[U (x − x̂)(x − x̂)ᵀ | y] = K⁻¹ − A τ₁ r rᵀ, where r is root's last row."""
     last = len(root) - 1
-    total = -tilt * root[last, a] * root[last, b]
+    total = -a_tau * root[last, a] * root[last, b]
     for c in range(max(a, b), last + 1):
         total += root[c, a] * root[c, b]
     return total

@@ -81,7 +81,8 @@ def _describe_competitor(model: Model) -> str:
 
 def _far_population(model: Model) -> str:
     """Say so if the typical curve lies to one side of nearly all the data."""
-    panel, theta = model.training.panel, model.theta
+    panel = model.training.panel
+    theta = model.theta
     if not model.diagnosis.converged or not len(model.random) or panel.n_subjects < 5:
         return ""
     with np.errstate(all="ignore"):
@@ -116,7 +117,8 @@ def _check_integrator(model: Model) -> None:
     """Warn if tighter tolerances move an ODE's fitted values by a noticeable share of the noise."""
     if not (isinstance(model.curve, FrozenSystem) and model.curve.native.is_integrated):
         return
-    seen, theta = model.training, model.theta
+    seen = model.training
+    theta = model.theta
     seen = seen.take(np.arange(0, seen.panel.n_subjects, 1 + seen.panel.n_subjects // 50))
     problem = model.problem(seen.panel, Threads())
     moves = integrator_errors(problem, theta, seen.points, model.curve.native.tightened())

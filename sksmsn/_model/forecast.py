@@ -34,7 +34,8 @@ from sksmsn._utils.typing import Floats, Ints
 
 #: A subject's new rows are taken this many at a time, which bounds the memory for its nodes.
 _BLOCK = 4096
-_MOST_NODES, _MOST_VALUES = 4096, 2_000_000
+_MOST_NODES = 4096
+_MOST_VALUES = 2_000_000
 #: Below this effective share, a draw's nodes have missed its posterior.
 _UNEVEN = 0.25
 
@@ -44,7 +45,8 @@ def _locate(model: Model, rows: Rows) -> Ints:
     if rows.ids is None or model.known.ids is None:
         return np.full(rows.panel.n_subjects, -1)
     source = match_subjects(model.known.ids, rows.ids)
-    before, now = model.known.panel.design[source], rows.panel.design
+    before = model.known.panel.design[source]
+    now = rows.panel.design
     changed = (abs(before - now) > 1e-6 * abs(before)) & (source >= 0)[:, None]
     if changed.any():
         i, j = np.argwhere(changed)[0]
@@ -70,7 +72,8 @@ def _request(
     model: Model, problem: Problem, source: Ints, points: Floats
 ) -> tuple[kernels.Request, Floats]:
     """Pair each subject's new rows with its history, which is empty for an unseen subject."""
-    future, known = problem.panel, model.known.panel
+    future = problem.panel
+    known = model.known.panel
     padded = known._replace(
         offsets=np.append(known.offsets, known.offsets[-1]),
         design=np.vstack([known.design, known.design[:1]]),
@@ -84,7 +87,8 @@ def _request(
         within = np.arange(len(future.X)) - future.offsets[future.subject]
         starts = np.flatnonzero(within % _BLOCK == 0)
         owners = future.subject[starts]
-        past, points = past.take(owners), points[owners]
+        past = past.take(owners)
+        points = points[owners]
         future = future._replace(offsets=np.append(starts, len(within)), design=past.design)
     return kernels.Request(problem.curve.address, model.theta, past, future), points
 
@@ -96,7 +100,8 @@ def _points(model: Model, panel: Panel, source: Ints) -> Floats:
 
 def _check_unrecorded_changes(model: Model, rows: Rows, source: Ints) -> None:
     """Warn of a known subject's new value in a column that its regimen has no history of."""
-    panel, known = rows.panel, model.known.panel
+    panel = rows.panel
+    known = model.known.panel
     for j in (j for j, names in enumerate(model.schema.histories or ()) if names):
         last = known.X[known.offsets[source + 1] - 1, 1 + j][panel.subject]
         unrecorded = np.isnan(panel.events[panel.X[:, -2].astype(np.int64), FIELDS + j])
@@ -114,7 +119,8 @@ def _check_unrecorded_changes(model: Model, rows: Rows, source: Ints) -> None:
 
 def _own_curves(model: Model, rows: Rows, threads: Threads) -> tuple[Problem, Ints, Floats, Floats]:
     """Return the problem, `_locate`'s positions, the subjects' parameters and their curves."""
-    problem, source = model.problem(rows.panel, threads), _locate(model, rows)
+    problem = model.problem(rows.panel, threads)
+    source = _locate(model, rows)
     phi = _points(model, rows.panel, source)
     values = require_finite(problem, phi, problem.evaluate(phi), "the fitted parameters")
     _check_unrecorded_changes(model, rows, source)
@@ -127,7 +133,8 @@ def _own_curves(model: Model, rows: Rows, threads: Threads) -> tuple[Problem, In
 
 def _medians_for(unsound: np.ndarray, model: Model, rows: Rows, threads: Threads) -> Floats:
     """Return the medians of the rows that have no mean."""
-    panel, correlated = rows.panel, bool(model.schema.correlation)
+    panel = rows.panel
+    correlated = bool(model.schema.correlation)
     subjects = np.unique(panel.subject[unsound])
     assert rows.ids is not None
     part = Rows(panel.take(subjects), rows.ids[subjects], panel.rows_of(subjects), None)
@@ -151,7 +158,8 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     if len(known) == 0 or not (model.exact or model.schema.correlation):
         return out
     request, points = _request(model, problem.take(known), source[known], phi[known])
-    past, values = problem.on(request.past), np.empty(len(request.future.X))
+    past = problem.on(request.past)
+    values = np.empty(len(request.future.X))
     if model.exact:
         integral = integrate(
             past,
@@ -185,7 +193,8 @@ def quantiles(
     """
     problem, source, phi, _ = _own_curves(model, rows, threads)
     request, points = _request(model, problem, source, phi)
-    past, out = problem.on(request.past), np.empty((len(problem.panel.X), len(levels)))
+    past = problem.on(request.past)
+    out = np.empty((len(problem.panel.X), len(levels)))
     left = np.ones(len(points), dtype=bool)
     if noisy and not plug_in and quick_intervals.applies(model, levels):
         left = quick_intervals.fill_quick(model, past, request, points, levels, out)
@@ -214,8 +223,10 @@ def _draw_nodes(
 
 def _linearised_anew(sampler: Sampler, subjects: Ints) -> Sampler:
     """Return a sampler of these subjects alone, for a draw that lies far from the fit."""
-    problem, theta = sampler.problem.take(subjects).alone(), sampler.theta
-    random, typical = theta.loadings.any(axis=1), problem.panel.population(theta.beta)
+    problem = sampler.problem.take(subjects).alone()
+    theta = sampler.theta
+    random = theta.loadings.any(axis=1)
+    typical = problem.panel.population(theta.beta)
     expansion = linearise(
         problem, np.where(random, sampler.expansion.phi[subjects], typical), theta
     )
@@ -233,10 +244,16 @@ def _linearised_anew(sampler: Sampler, subjects: Ints) -> Sampler:
 
 
 def _by_nodes(
-    model: Model, past: Problem, request: kernels.Request, points: Floats, levels: Floats,
-    noisy: bool, plug_in: bool,
-) -> Floats:  # fmt: skip
-    future, out = request.future, np.empty((len(request.future.X), len(levels)))
+    model: Model,
+    past: Problem,
+    request: kernels.Request,
+    points: Floats,
+    levels: Floats,
+    noisy: bool,
+    plug_in: bool,
+) -> Floats:
+    future = request.future
+    out = np.empty((len(request.future.X), len(levels)))
     centre, thetas = (model.theta, [model.theta]) if plug_in else parameter_draws(model)
     # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
     tail = min(levels.min(), 1 - levels.max())
@@ -247,7 +264,8 @@ def _by_nodes(
             past, centre, expansion, posterior_of(past, centre, expansion).weight
         )
     sampler = Sampler(past, centre, expansion)
-    rule, adapt = sobol(sampler.dim + noisy, size), model.exact and sampler.dim
+    rule = sobol(sampler.dim + noisy, size)
+    adapt = model.exact and sampler.dim
     share = max(len(rule.points) // len(thetas), 1)
     samplers = [Sampler(past, theta, expansion) for theta in thetas]
 

@@ -8,13 +8,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sksmsn._components.dispersion import distribution_of, nu_of
 from sksmsn._components.effects import Effects
-from sksmsn._components.error_models import count_noise
 from sksmsn._eta import FrozenCurve
 from sksmsn._input import Rows, Schema, match_subjects
 from sksmsn._input.ids import join_ids
-from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
-from sksmsn._kernels.records import Parameters
+from sksmsn._kernels.records import Parameters, Posterior
 from sksmsn._model.diagnosis import Diagnosis
 from sksmsn._solvers.controls import controls_for
 from sksmsn._solvers.domain import require_defined
@@ -111,10 +109,7 @@ class Model:
 
     @property
     def n_params(self) -> int:
-        theta, q = self.theta, len(self.random)
-        effects = (int(self.effects.free_entries.sum()) + q) // 2 + q * theta.skewed
-        noise = 1 + count_noise(theta.noise)
-        return int(np.sum(~self.is_fixed)) + effects + noise + self.nu_estimated * len(nu_of(theta))
+        return self.structure.layout(self.theta).size - int(self.is_fixed.sum())
 
     def _is_singular(self, columns: int) -> bool:
         root = self.theta.loadings[self.random, :columns] / self.scale[self.random, None]
@@ -144,7 +139,7 @@ class Model:
         panel = rows.panel
         seen = self.training.panel
         # A subject may have several modes; on the training data, report the fit's own.
-        same = all(np.array_equal(a, b, equal_nan=True) for a, b in zip(panel, seen, strict=True))
+        same = panel.equals(seen)
         start = self.training.points if same else panel.population(self.theta.beta)
         problem = self.problem(panel, threads)
         if exact:

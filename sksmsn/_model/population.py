@@ -21,13 +21,16 @@ from sksmsn._utils.typing import Floats
 from sksmsn.dosing._schedule import in_runs
 
 KINDS = ("typical", "median", "mean")
-_NODES, _BAND_NODES, _LONGEST_RUN = 8192, 4096, 256
+_NODES = 8192
+_BAND_NODES = 4096
+_LONGEST_RUN = 256
 
 
 def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
     """Return η(A β, X)."""
-    panel, order = in_runs(panel) if len(panel.events) else (panel, slice(None))
-    problem, phi = model.problem(panel, threads), panel.population(model.theta.beta)
+    panel, order = in_runs(panel) if panel.has_doses else (panel, slice(None))
+    problem = model.problem(panel, threads)
+    phi = panel.population(model.theta.beta)
     out = np.empty(len(panel.X))
     out[order] = require_finite(problem, phi, problem.evaluate(phi), "the population's parameters")
     return out
@@ -35,9 +38,11 @@ def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
 
 def effect_nodes(model: Model) -> tuple[Floats, Floats]:
     """Return values of a new subject's b, of shape (nodes, k), and their probabilities."""
-    seen, theta = model.training.panel, model.theta
+    seen = model.training.panel
+    theta = model.theta
     empty = seen.take(np.zeros(1, dtype=np.int64))._replace(offsets=np.zeros(2, dtype=np.int64))
-    problem, first = model.problem(empty, Threads()), np.zeros(1, dtype=np.int64)
+    problem = model.problem(empty, Threads())
+    first = np.zeros(1, dtype=np.int64)
     centre = empty.population(theta.beta)
     sampler = Sampler(problem, theta, linearise(problem, centre))
     nodes = sampler.draw(first, sobol(sampler.dim, _NODES))
@@ -46,7 +51,8 @@ def effect_nodes(model: Model) -> tuple[Floats, Floats]:
 
 def quantiles_of(values: Floats, weights: Floats, levels: Any) -> Floats:
     """Return weighted quantiles, of shape (rows, levels), of each row of `values`."""
-    out, owners = np.empty((len(values), len(levels))), np.zeros(len(values), dtype=np.int64)
+    out = np.empty((len(values), len(levels)))
+    owners = np.zeros(len(values), dtype=np.int64)
     levels = np.asarray(levels, dtype=float)
     kernels.fill_quantiles(np.ascontiguousarray(values), weights[None], owners, levels, out)
     return out
@@ -59,7 +65,7 @@ def _over_curves(
     key = np.column_stack([panel.X, panel.design[panel.subject]])
     _, rows, inverse = np.unique(key, axis=0, return_index=True, return_inverse=True)
     single = panel.regrouped(rows, np.arange(len(rows) + 1), panel.design[panel.subject[rows]])
-    if len(panel.events):
+    if panel.has_doses:
         single, order = in_runs(single, _LONGEST_RUN)
         inverse = order.argsort()[inverse]
     problem = model.problem(single, threads)

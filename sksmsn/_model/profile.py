@@ -13,7 +13,8 @@ from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.messages import warn
 
 #: The accuracy in the root of twice the drop, and the most fits spent on one limit.
-_TOL, _MOST_FITS = 0.003, 25
+_TOL = 0.003
+_MOST_FITS = 25
 #: A profile that has not dropped enough at this many first steps is taken never to.
 _FARTHEST = 1000.0
 
@@ -30,7 +31,8 @@ class _Profile:
 
     def root(self, value: float) -> float:
         """Return the root of twice the drop with the coefficient held here, or NaN."""
-        model, panel = self.model, self.model.training.panel
+        model = self.model
+        panel = self.model.training.panel
         fixed = np.full(len(panel.owner), np.nan) if model.fixed is None else model.fixed.copy()
         fixed[self.j] = value
         nearest = self._fits[min(self._fits, key=lambda known: abs(known - value))]
@@ -49,13 +51,16 @@ class _Profile:
 
     def limit(self, step: float, target: float) -> float:
         """Return where the root reaches `target`, on the side of `step`, which is a first guess."""
-        inside, outside, reach = (0.0, 0.0), (np.inf, np.nan), 1.0
+        inside = (0.0, 0.0)
+        outside = (np.inf, np.nan)
+        reach = 1.0
         for attempt in range(_MOST_FITS):
             root = self.root(self.centre + reach * step)
             if abs(root - target) < _TOL:
                 return self.centre + reach * step
             inside, outside = ((reach, root), outside) if root < target else (inside, (reach, root))
-            (near, low), (far, high) = inside, outside
+            (near, low) = inside
+            (far, high) = outside
             if far == np.inf:
                 reach *= np.clip(1.02 * target / (root + 1e-9), 1.02, 4.0)
                 if reach > _FARTHEST:
@@ -71,7 +76,9 @@ class _Profile:
 def profile_intervals(model: Model, errors: np.ndarray, confidence: float) -> pd.DataFrame:
     """Return each coefficient's limits. `errors` are rough standard errors, for a first step."""
     check_confidence(confidence)
-    target, rows, reasons = stats.norm.ppf((1 + float(confidence)) / 2), [], {}
+    target = stats.norm.ppf((1 + float(confidence)) / 2)
+    rows = []
+    reasons = {}
     for j, name in enumerate(model.schema.coef_names):
         if model.is_fixed[j]:
             rows.append([np.nan, np.nan])

@@ -24,7 +24,9 @@ from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.space import prior_centres
 from sksmsn._utils.typing import Floats
 
-_NODES, _ERRORS, _BATCH = 256, 16, 512
+_NODES = 256
+_ERRORS = 16
+_BATCH = 512
 #: With so many subjects for each parameter, a few draws of the parameters are enough.
 _SUBJECTS_EACH = 25
 
@@ -54,20 +56,30 @@ def fill_quick(
 ) -> np.ndarray:
     """Write the limits of the subjects that this suits, and mark those that it does not."""
     centre, thetas = parameter_draws(model, max(16, 2 << (model.n_params - 1).bit_length()))
-    dim, share, future = centre.loadings.shape[1], _NODES // len(thetas), request.future
+    dim = centre.loadings.shape[1]
+    share = _NODES // len(thetas)
+    future = request.future
     scores = np.ascontiguousarray(sobol(dim + 1, _NODES).points[:, :dim])
-    rule_logs, left = 0.5 * (scores**2).sum(axis=1), np.ones(len(points), dtype=bool)
+    rule_logs = 0.5 * (scores**2).sum(axis=1)
+    left = np.ones(len(points), dtype=bool)
 
     def fill(lo: int, hi: int) -> None:
-        subjects, rows = np.arange(hi - lo), slice(*future.offsets[[lo, hi]])
-        part, ahead = past.take(subjects + lo).alone(), future.take(subjects + lo)
-        expansion, shape = linearise(part, points[lo:hi]), (hi - lo, share)
+        subjects = np.arange(hi - lo)
+        rows = slice(*future.offsets[[lo, hi]])
+        part = past.take(subjects + lo).alone()
+        ahead = future.take(subjects + lo)
+        expansion = linearise(part, points[lo:hi])
+        shape = (hi - lo, share)
         logs, u = np.empty((2, hi - lo, _NODES))
-        phi, x = np.empty((hi - lo, _NODES, len(centre.loadings))), np.empty((*shape, dim))
-        volume, density = np.empty(shape), Density(np.empty(shape), np.empty(shape))
+        phi = np.empty((hi - lo, _NODES, len(centre.loadings)))
+        x = np.empty((*shape, dim))
+        volume = np.empty(shape)
+        density = Density(np.empty(shape), np.empty(shape))
         for m, theta in enumerate(thetas):
             own = slice(m * share, (m + 1) * share)
-            batch = Batch(part.curve.address, theta, part.panel, expansion, subjects)
+            batch = Batch(
+                part.curve.address, theta, part.panel, expansion, subjects, part.most_rows
+            )
             place_nodes(batch, scores[own], WIDE_DF, x, volume, density)
             weigh_nodes(batch, x, density)
             # So few nodes cannot normalise a draw's posterior, but its linearised total does.

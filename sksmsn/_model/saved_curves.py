@@ -61,6 +61,7 @@ def dump_eta(eta: Any) -> bytes | None:
 def load_eta(data: bytes) -> Any:
     """Return a saved `eta`, or the script's own function if that is still the same."""
     eta = snapshot.from_bytes(data)[0]
-    name, key = getattr(eta, "__qualname__", ""), fingerprint(eta)
+    name = getattr(eta, "__qualname__", "")
+    key = fingerprint(eta)
     current = next(snapshot.functions_named("__main__", name), None)
     return current if key is not None and fingerprint(current) == key else eta

@@ -15,7 +15,8 @@ from sksmsn._utils.typing import Floats
 
 def draw_effects(model: Model, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Draw new subjects' b, of shape (size, k) with zeros where not random, and their U^(−1/2)."""
-    theta, law = model.theta, LAWS[model.theta.law]
+    theta = model.theta
+    law = LAWS[model.theta.law]
     spread = 1 / np.sqrt(law.draw(theta.nu, size, rng))
     latent = rng.standard_normal((size, theta.loadings.shape[1])) * spread[:, None]
     if theta.skewed:
@@ -27,7 +28,8 @@ def draw_errors(
     model: Model, panel: Panel, fitted: Floats, spread: Floats, rng: np.random.Generator
 ) -> Floats:
     """Draw the errors around the curves `fitted`, given each subject's U^(−1/2)."""
-    theta, errors = model.theta, rng.standard_normal((len(fitted), 1))
+    theta = model.theta
+    errors = rng.standard_normal((len(fitted), 1))
     if len(theta.noise.serial):
         correlate(theta.noise, panel.time, panel.offsets, errors)
     scale = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, fitted) * spread[panel.subject]

@@ -13,9 +13,8 @@ from sksmsn._components.effects import Effects, Term
 from sksmsn._components.error_models import ERROR_MODELS, resolve_noise
 from sksmsn._components.mixing import resolve_distribution
 from sksmsn._input import Schema
-from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.panel import Panel
-from sksmsn._kernels.records import Parameters
+from sksmsn._kernels.records import Parameters, Posterior
 from sksmsn._model.diagnosis import Competitor, Diagnosis
 from sksmsn._model.migrations import MIGRATIONS
 from sksmsn._model.model import Model, Subjects
@@ -48,10 +47,10 @@ def _dump_subjects(subjects: Subjects) -> dict[str, Any]:
     return saved | {"ids": subjects.ids, "points": subjects.points}
 
 
-def _load_subjects(saved: dict[str, Any]) -> Subjects:
+def _load_subjects(saved: dict[str, Any], schema: Schema) -> Subjects:
     return Subjects(
         ids=saved["ids"],
-        panel=Panel(**_writable(saved, _PANEL)),
+        panel=Panel(**_writable(saved, _PANEL), marked=schema.is_marked),
         posterior=Posterior(**_writable(saved, _POSTERIOR)),
         **_writable(saved, ("points",)),
     )
@@ -131,7 +130,7 @@ def load(saved: dict[str, Any], estimator: dict[str, Any]) -> Model:
     for version in range(saved["format"], FORMAT):
         saved = MIGRATIONS[version](saved, estimator)
     schema = Schema(**saved["schema"])
-    training = _load_subjects(saved["training"])
+    training = _load_subjects(saved["training"], schema)
     terms = [Term(**term | _writable(term, ("parameters",))) for term in saved["terms"]]
     model = Model(
         curve=load_curve(saved["curve"]),
@@ -142,7 +141,7 @@ def load(saved: dict[str, Any], estimator: dict[str, Any]) -> Model:
         scales=Scales(**_writable(saved["scales"], Scales._fields)),
         diagnosis=_load_diagnosis(saved["diagnosis"]),
         training=training,
-        known=training if saved["known"] is None else _load_subjects(saved["known"]),
+        known=training if saved["known"] is None else _load_subjects(saved["known"], schema),
         **{key: saved[key] for key in _AS_THEY_ARE},
         **_writable(saved, _ARRAYS),
     )

@@ -59,11 +59,12 @@ def _laplace(model: Model, problem: Problem) -> tuple[Coordinates, Floats, Float
     size = problem.n_subjects
     expansion = linearise(problem, model.training.points, theta)
     space, fitted = coordinates_at(problem, structure, theta, expansion)
+    terms = structure.global_terms
     slope = np.zeros(len(fitted))
     if model.exact:  # which is no maximum of the linearised criterion, until that is tilted
-        slope = LinearisedCriterion(problem, space, expansion).value_and_gradient(fitted)[1]
-    with_prior = space._replace(penalty=structure.penalty or _PRIOR)
-    criterion = LinearisedCriterion(problem, with_prior, expansion)
+        slope = LinearisedCriterion(problem, space, terms, expansion).value_and_gradient(fitted)[1]
+    with_prior = terms._replace(penalty=structure.penalty or _PRIOR)
+    criterion = LinearisedCriterion(problem, space, with_prior, expansion)
     posterior = _Tilted(criterion, fitted, np.nan_to_num(slope))
 
     # The prior is zero on the boundary, so the search starts inside it, by less with more subjects.
@@ -77,7 +78,7 @@ def _laplace(model: Model, problem: Problem) -> tuple[Coordinates, Floats, Float
     values, vectors = np.linalg.eigh(negative_hessian(posterior, mode, step=1e-5))
     hessian = (vectors * abs(values)) @ vectors.T
     least = np.full(len(mode), _LEAST_CURVATURE)
-    least[: len(theta.beta)] = _LEAST_CURVATURE_OF_BETA
+    least[space.layout.beta] = _LEAST_CURVATURE_OF_BETA
     return space, mode, np.linalg.cholesky(np.linalg.inv(hessian + np.diag(least)))
 
 
@@ -106,8 +107,10 @@ def _draw(model: Model, count: int | None) -> list[Parameters]:
     space, mode, root = _laplace(model, problem)
     panel = problem.panel
     level = problem.responses.typical
-    centre, free = unpack(space, mode), np.isnan(problem.held[panel.intercepts])
-    bulk, spreads = _bulk(centre), _spreads(centre, level)
+    centre = unpack(space, mode)
+    free = np.isnan(problem.held[panel.intercepts])
+    bulk = _bulk(centre)
+    spreads = _spreads(centre, level)
     near = [unpack(space, mode + step) for step in _STEP * np.eye(len(mode))]
     steps = mirrored(len(mode), count or max(DRAWS, 4 << len(mode).bit_length())).points @ root.T
     moves = steps @ [_bulk(theta) - bulk for theta in near] / _STEP

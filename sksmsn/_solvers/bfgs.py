@@ -22,8 +22,6 @@ _UNREACHABLE_GAIN = 1e-2
 _FLAT = 1e-3
 #: The steps that are tried along a direction of upward curvature.
 _SADDLE_STEPS = (0.3, -0.3, 0.05, -0.05, 0.01, -0.01)
-#: One ascent may evaluate the function this many times for each coordinate, and once more so many.
-_CALLS_PER_COORDINATE = 10
 
 
 class Objective(ABC):
@@ -45,21 +43,6 @@ class Objective(ABC):
         """Answer the ascent's requests until it makes no more."""
         while bfgs.advance(state, *self.value_and_gradient(state.trial)):
             pass
-
-
-def start_ascent(x: Floats, inverse: Floats, tol: float, gain_share: float = 0.0) -> bfgs.Climb:
-    """Return the state of an ascent from x, which updates `inverse` in place."""
-    return bfgs.Climb(
-        x=x.copy(),
-        trial=x.copy(),
-        gradient=np.zeros(len(x)),
-        direction=np.zeros(len(x)),
-        inverse=inverse,
-        numbers=np.zeros(6),
-        tol=tol,
-        share=gain_share,
-        max_calls=_CALLS_PER_COORDINATE * (len(x) + 1),
-    )
 
 
 def negative_hessian(objective: Objective, x: Floats, step: float = 1e-6) -> Floats:
@@ -104,11 +87,11 @@ class BFGS:
             if restarting or self.inverse is None:
                 self.inverse = inverse_curvature(objective, self.x)[0]
             before = self.value
-            state = start_ascent(self.x, self.inverse, tol, gain_share)
+            state = bfgs.Climb.start(self.x, self.inverse, tol, gain_share)
             objective.ascend(state)
             self.x = state.x
-            self.value = float(state.numbers[bfgs.VALUE])
-            expected = float(state.numbers[bfgs.EXPECTED])
+            self.value = state.value
+            expected = state.expected_gain
             if expected < _NEGLIGIBLE_GAIN:
                 return True
             fruitless = restarting and self.value - before < _NEGLIGIBLE_GAIN

@@ -13,7 +13,7 @@ from sksmsn._utils.typing import Floats
 
 def _rows_without_scale(problem: Problem, expansion: Expansion) -> np.ndarray:
     """Mark the rows where the curve is zero, unless their censoring agrees with that."""
-    zero = expansion.rows[:, -1] == 0
+    zero = expansion.fitted == 0
     if problem.is_censored:
         zero &= problem.panel.sides * problem.panel.y <= 0
     return zero

@@ -19,10 +19,9 @@ from sksmsn._components.dispersion import (
 from sksmsn._components.mixing import pad
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._kernels.ecme import Moments, expect
-from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import CONSTANT
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.records import Expansion, Parameters, Posterior
 from sksmsn._solvers.bfgs import BFGS, Objective
 from sksmsn._solvers.journal import Status
 from sksmsn._solvers.linearisation import linearise, posterior_of
@@ -97,7 +96,7 @@ def _update_mean(
     slope = slope_at(shift)
     squares = u @ (ete - (shift * (Jte + slope)).sum(axis=1)) - 2 * (ub * slope).sum()
     squares += (JtJ * (B @ moments.second @ B.T)).sum()
-    floor = variance_floor(problem, B.shape[1] - theta.skewed)
+    floor = variance_floor(problem, theta.root.shape[1])
     return theta._replace(beta=beta, sigma2=float(max(squares / len(panel.y), floor)))
 
 
@@ -132,11 +131,10 @@ class _Section(Objective):
 def _update_nu(task: Task, theta: Parameters, expansion: Expansion) -> Parameters:
     """CM-step 5: maximise the likelihood itself in ν."""
     space, x = coordinates_at(task.problem, task.structure, theta, expansion)
-    nu = slice(-len(space.nu_ranges), None)
+    nu = space.layout.nu
+    criterion = LinearisedCriterion(task.problem, space, task.structure.global_terms, expansion)
     optimiser = BFGS(x[nu].copy(), task.use)
-    optimiser.maximise(
-        _Section(LinearisedCriterion(task.problem, space, expansion), x, nu), _NU_TOL
-    )
+    optimiser.maximise(_Section(criterion, x, nu), _NU_TOL)
     x[nu] = optimiser.x
     return theta._replace(nu=unpack(space, x).nu)
 
@@ -148,7 +146,7 @@ def _iterations(
     problem = task.problem
     relaxation = AitkenRelaxation(problem, theta, expansion)
     while True:
-        moments = expect(theta, problem.panel, expansion)
+        moments = expect(theta, problem.panel, problem.most_rows, expansion)
         theta = _update_mean(problem, theta, expansion, moments)
         theta = _update_effects(task.structure, theta, moments)
         if task.structure.nu is None and theta.law != NORMAL:

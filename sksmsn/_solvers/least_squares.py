@@ -45,7 +45,7 @@ def squared_error(expansion: Expansion) -> float:
 def _weigh(problem: Problem, expansion: Expansion, weights: Floats | None) -> Expansion:
     if weights is None:
         return expansion
-    rows = expansion.rows[:, : expansion.gram.shape[1]] * weights[:, None]
+    rows = expansion.rows * weights[:, None]
     gram = np.add.reduceat(rows[:, :, None] * rows[:, None, :], problem.panel.offsets[:-1])
     return expansion._replace(gram=gram)
 

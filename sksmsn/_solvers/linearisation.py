@@ -9,18 +9,17 @@ import numpy as np
 
 from sksmsn._components.error_models import INDEPENDENT
 from sksmsn._kernels import linearise as kernels
-from sksmsn._kernels.likelihood import Posterior, fill_posterior
+from sksmsn._kernels.likelihood import fill_posterior
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import CONSTANT
-from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._kernels.subject import fill_whitened_grams
+from sksmsn._kernels.records import Expansion, Parameters, Posterior
+from sksmsn._kernels.subject import fill_whitened_grams, new_workspace
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats, Ints
 
 #: A censored row's working residual depends on its subject's weight û, and û on the residual.
 #: This many passes settle the two well enough to place nodes.
 _REWEIGHTINGS = 2
-_NO_SIGMAS = np.zeros(0)
 
 
 def linearise(
@@ -38,8 +37,7 @@ def linearise(
     not `central` cost half as much, and have about five digits.
     """
     size, k = phi.shape
-    rows = np.empty((len(problem.panel.X), k + 2 + 2 * problem.is_censored))
-    expansion = Expansion(np.zeros((size, k)), rows, np.zeros((size, k + 1, k + 1)))
+    expansion = Expansion.empty(size, len(problem.panel.X), k, counted=problem.is_censored)
     move_points(problem, expansion, phi, theta, weights, guarded=False, central=central)
     if problem.is_censored and weights is None and theta is not None and theta.law != NORMAL:
         for _ in range(_REWEIGHTINGS):
@@ -64,15 +62,20 @@ def move_points(
     A `guarded` move is halved while the curve is undefined, or fits much worse than promised.
     """
     noise = INDEPENDENT if theta is None else theta.noise
-    sigmas = _NO_SIGMAS
+    sigmas = np.zeros(len(move))
     if theta is not None and (interaction or problem.is_censored):
         known = np.ones(len(move)) if weights is None else np.where(weights > 0, weights, 1.0)
         sigmas = np.sqrt(theta.sigma2 / known)
     steps = problem.scales.step
-    arguments = problem.curve.address, problem.panel, steps, noise, sigmas, expansion, move
-    calls = 1 + (2 if central else 1) * len(steps)
     problem.scheduler.over_curve(
-        kernels.linearise, *arguments, guarded, interaction, not central, calls=calls
+        kernels.linearise,
+        problem.curve.address,
+        problem.panel,
+        problem.most_rows,
+        noise,
+        kernels.Move(move, guarded, central, interaction, sigmas, steps),
+        expansion,
+        calls=1 + (2 if central else 1) * len(steps),
     )
 
 
@@ -93,22 +96,25 @@ def with_interaction(
 
 def jacobian(problem: Problem, phi: Floats) -> tuple[Floats, Floats]:
     """Return the curve's own derivatives, of shape (rows, k), and its values."""
-    rows = linearise(problem.on(problem.panel.without_marks()), phi).rows
-    return rows[:, :-2], rows[:, -1].copy()
+    expansion = linearise(problem.on(problem.panel.without_marks()), phi)
+    return expansion.rows[:, :-1], expansion.fitted
 
 
 def posterior_of(problem: Problem, theta: Parameters, expansion: Expansion) -> Posterior:
     """Return each subject's log-likelihood and conditional means in the linearised model."""
     size, k = expansion.phi.shape
     out = Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
-    problem.scheduler.over_subjects(fill_posterior, theta, problem.panel, expansion, out)
+    problem.scheduler.over_subjects(
+        fill_posterior, theta, problem.panel, problem.most_rows, expansion, out
+    )
     return out
 
 
 def precisions(problem: Problem, theta: Parameters, expansion: Expansion, subjects: Ints) -> Floats:
     """Return [J e]ᵀ Σ⁻¹ [J e] for these subjects, where Σ is the errors' dispersion matrix."""
     out = np.empty((len(subjects), *expansion.gram.shape[1:]))
-    fill_whitened_grams(theta.noise, problem.panel, expansion, subjects, out)
+    work = new_workspace(theta, problem.most_rows)
+    fill_whitened_grams(theta.noise, problem.panel, expansion, subjects, work, out)
     return out / theta.sigma2
 
 
@@ -117,5 +123,4 @@ def thinned(problem: Problem, expansion: Expansion, size: int) -> tuple[Problem,
     if problem.n_subjects <= size:
         return problem, expansion
     chosen = problem.sample(size)
-    rows = expansion.rows[problem.panel.rows_of(chosen)]
-    return problem.take(chosen), Expansion(expansion.phi[chosen], rows, expansion.gram[chosen])
+    return problem.take(chosen), expansion.take(chosen, problem.panel.rows_of(chosen))

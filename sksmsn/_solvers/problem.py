@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._eta.native import Native
-from sksmsn._kernels.linearise import evaluate
+from sksmsn._kernels.curve import evaluate
 from sksmsn._kernels.panel import Panel
 from sksmsn._solvers.controls import Controls
 from sksmsn._solvers.responses import Responses
@@ -57,6 +57,10 @@ class Problem:
     @cached_property
     def fewest_rows(self) -> int:
         return int(self.panel.sizes.min())
+
+    @cached_property
+    def most_rows(self) -> int:
+        return int(self.panel.sizes.max(initial=0))
 
     @cached_property
     def held(self) -> Floats:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._kernels.coordinates import Coordinates
-from sksmsn._kernels.likelihood import Posterior
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.global_terms import GlobalTerms
+from sksmsn._kernels.records import Expansion, Parameters, Posterior
 from sksmsn._solvers.journal import Run, Status
 from sksmsn._solvers.task import Structure
 from sksmsn._utils.typing import Floats
@@ -16,13 +16,14 @@ class Curvature(NamedTuple):
     """The quadratic approximation to the linearised criterion at its maximum x."""
 
     space: Coordinates
+    global_terms: GlobalTerms
     x: Floats
     inverse: Floats  # of minus the Hessian, in the solver's coordinates
     expansion: Expansion
 
     def coefficient_variances(self) -> Floats:
         basis = self.space.basis
-        beta = slice(len(basis))
+        beta = self.space.layout.beta
         return ((basis @ self.inverse[beta, beta]) * basis).sum(axis=1)
 
 

@@ -51,7 +51,7 @@ class HiddenStep(NamedTuple):
 
 def may_be_ridge(at: Curvature) -> bool:
     """Whether a coefficient is known far worse than one subject's data alone would give it."""
-    return bool(at.inverse.diagonal()[: len(at.space.basis)].max() > _SUSPECT_VARIANCE)
+    return bool(at.inverse.diagonal()[at.space.layout.beta].max() > _SUSPECT_VARIANCE)
 
 
 def on_ridge(task: Task, fit: Fit, ridge: Floats | None) -> Fit:
@@ -101,7 +101,7 @@ def _squared_bends(
     bends = np.zeros(len(covariance))
     for j in np.flatnonzero(covariance.diagonal() > 0):
         step = part.panel.population(_SHARE_OF_ERROR * covariance[j] / np.sqrt(covariance[j, j]))
-        bend = 0.5 * (part.evaluate(at.phi + step) + part.evaluate(at.phi - step)) - at.rows[:, -1]
+        bend = 0.5 * (part.evaluate(at.phi + step) + part.evaluate(at.phi - step)) - at.fitted
         bend = np.where(part.panel.sides, 0.0, part.panel.scaled(bend))
         bends[j] = np.nan_to_num(bend @ bend / variance, nan=np.inf)
     return bends

@@ -27,7 +27,7 @@ def scale_is_open(task: Task, fit: Fit) -> bool:
     if len(panel.y) > _FEW_ROWS_EACH * panel.n_subjects:
         return False
     at = fit.curvature or curvature_at(problem, task.structure, theta, fit.points)
-    log_variance = len(theta.beta)
+    log_variance = at.space.layout.variance
     if not at.inverse[log_variance, log_variance] > _OPEN_ERROR**2:
         return False
     residuals = panel.scaled(panel.y - problem.evaluate(panel.population(theta.beta)))

@@ -6,9 +6,9 @@ from sklearn.utils import check_random_state
 from sksmsn._components.dispersion import dispersion, scaled_root, with_effects
 from sksmsn._components.error_models import ERROR_MODELS, INDEPENDENT
 from sksmsn._components.mixing import LAWS, Distribution, Law, Nu, pad
-from sksmsn._kernels.mixing import NORMAL
-from sksmsn._kernels.noise import PROPORTIONAL, error_scale, error_theta
-from sksmsn._kernels.records import Expansion, Noise, Parameters
+from sksmsn._kernels.mixing import HALF_NORMAL_MEAN, NORMAL
+from sksmsn._kernels.noise import PROPORTIONAL, WITH_THETA, error_scale, error_theta
+from sksmsn._kernels.records import RATIO, THETA, TYPICAL, Expansion, Noise, Parameters
 from sksmsn._solvers.least_squares import squared_error
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.remedies import Remedy
@@ -16,8 +16,6 @@ from sksmsn._solvers.scales import resolution, typical_variance, variance_floor
 from sksmsn._solvers.task import Settings, Task
 from sksmsn._utils.typing import Floats, Ints
 
-#: The columns of `Noise.levels`.
-RATIO, THETA, TYPICAL = range(3)
 #: A serial correlation starts at exp(−1.2), about 0.3, across the typical gap between rows.
 _FIRST_DECAY = 1.2
 #: One that has fallen to exp(−8) has no gradient left, and is brought back to exp(−3).
@@ -28,7 +26,6 @@ _DELTA = 0.9
 #: A skewed start adds this share of its resolution to each effect's spread. Skewness can then
 #: revive an effect that the symmetric fit set to zero.
 _REVIVING_SPREAD = 0.2
-_HALF_NORMAL_MEAN = np.sqrt(2 / np.pi)
 
 
 def normal_start(
@@ -85,7 +82,7 @@ def noise_start(problem: Problem, theta: Parameters, noise: Noise) -> Parameters
     typical = problem.responses.typical
     moderate, nearly_proportional = ERROR_MODELS[model].starts
     coordinate = nearly_proportional if old.model == PROPORTIONAL else moderate
-    first_theta = error_theta(model, coordinate, typical)
+    first_theta = error_theta(model, coordinate, typical) if model in WITH_THETA else 0.0
 
     levels = noise.levels.copy()
     for j, level in enumerate(levels):
@@ -156,7 +153,7 @@ def skew_starts(task: Task, theta: Parameters, expansion: Expansion) -> list[Par
     length = _DELTA / np.sqrt(1 - 2 / np.pi * _DELTA**2)
     narrowing = 1 - np.sqrt(1 - (1 - 2 / np.pi) * length**2)
     # Heavy tails put the mean further from the bulk, by this many Δ.
-    offset = LAWS[theta.law].centring(theta.nu) + _HALF_NORMAL_MEAN
+    offset = LAWS[theta.law].centring(theta.nu) + HALF_NORMAL_MEAN
     intercepts = problem.panel.intercepts[random]
 
     starts = []

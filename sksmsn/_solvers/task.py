@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from sksmsn._components.effects import Effects
-from sksmsn._components.mixing import Distribution, pad
-from sksmsn._components.penalty import penalty_at
+from sksmsn._components.error_models import count_noise
+from sksmsn._components.mixing import LAWS, Distribution, pad
+from sksmsn._kernels.coordinates import Layout
+from sksmsn._kernels.global_terms import GlobalTerms, global_value
 from sksmsn._kernels.records import Noise, Parameters
 from sksmsn._solvers.journal import Journal
 from sksmsn._solvers.problem import Problem
@@ -27,17 +29,27 @@ class Structure(NamedTuple):
         return self.effects.parameters
 
     @property
-    def tail_penalty(self) -> float:
-        """The weight of the penalty's term in ν, which is a constant if ν is held."""
-        return self.penalty if self.nu is None else 0.0
-
-    def global_terms_at(self, theta: Parameters) -> float:
-        """Return the part of the criterion that belongs to no subject."""
-        return penalty_at(theta, self.random, self.penalty, self.tail_penalty)
+    def global_terms(self) -> GlobalTerms:
+        # The penalty's part in ν is a constant if ν is held.
+        return GlobalTerms(self.random, self.penalty, self.penalty if self.nu is None else 0.0)
 
     def criterion(self, theta: Parameters, logliks: Floats) -> float:
         """Return what a fit maximises, given each subject's log-likelihood at `theta`."""
-        return float(logliks.sum()) + self.global_terms_at(theta)
+        return float(logliks.sum()) + global_value(self.global_terms, theta)
+
+    def loglik_in(self, criterion: float, theta: Parameters) -> float:
+        """Return the subjects' part of a value of the criterion."""
+        return criterion - global_value(self.global_terms, theta)
+
+    def layout(self, theta: Parameters) -> Layout:
+        """Return the layout of the solver's vector, at the stage that `theta` belongs to."""
+        return Layout.of(
+            n_beta=len(theta.beta),
+            n_roots=self.effects.n_coordinates,
+            n_skewness=self.effects.terms[0].size if theta.skewed else 0,
+            n_nu=len(LAWS[theta.law].ranges) if self.nu is None else 0,
+            n_noise=count_noise(theta.noise),
+        )
 
     def holding(self, theta: Parameters) -> Parameters:
         """Return `theta` with ν at its fixed value, if it has one."""

@@ -10,7 +10,8 @@ import pandas as pd
 from sksmsn._components.mixing import LAWS
 from sksmsn._estimator import fitted_model
 from sksmsn._input import Rows
-from sksmsn._kernels.noise import row_scales, whiten
+from sksmsn._kernels.noise import row_scales
+from sksmsn._kernels.serial import whiten
 from sksmsn._model.model import Model, Subjects
 from sksmsn._model.population import population_curve
 from sksmsn._solvers.linearisation import (

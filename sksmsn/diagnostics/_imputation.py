@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from sksmsn._components.mixing import LAWS
-from sksmsn._kernels.likelihood import Posterior
 from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.records import Posterior
 from sksmsn._model.model import Model, Subjects
 from sksmsn._solvers.exact.proposals import at_modes, propose
 from sksmsn._solvers.exact.rules import hermite

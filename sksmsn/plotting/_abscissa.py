@@ -37,7 +37,7 @@ def choose_abscissa(conditional: ConditionalFit, X: Any, x: Any) -> Abscissa:
     if time is not None and (schema.columns is None or time in getattr(X, "columns", [time])):
         name = f"x{time}" if schema.columns is None else str(time)
         choices.setdefault(time, Abscissa(name, panel.time, None))
-    if len(panel.events) and x is not None:
+    if panel.has_doses and x is not None:
         choices.setdefault("TAD", Abscissa("Time after dose", time_after_dose(panel), None))
     if x is not None:
         if x not in list(choices):

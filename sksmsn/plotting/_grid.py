@@ -24,7 +24,7 @@ def span_of(
     moving = set(np.flatnonzero(np.diff(panel.X[rows], axis=0)[within].any(axis=0))) - {
         abscissa.feature
     }
-    if len(panel.events):
+    if panel.has_doses:
         if abscissa.feature != 0:
             raise ValueError("This curve follows time, so it is drawn against time. Leave out x.")
         first = panel.events[panel.events[:, at.KIND] > 0, at.TIME]
@@ -46,7 +46,7 @@ def span_of(
 def series_of(panel: Panel, rows: Ints, abscissa: Abscissa) -> list[Ints]:
     """Split one subject's rows by their regimens, each in the order of x."""
     rows = rows[np.argsort(abscissa.values[rows], kind="stable")]
-    keys = panel.X[rows, -2] if len(panel.events) else np.zeros(len(rows))
+    keys = panel.X[rows, -2] if panel.has_doses else np.zeros(len(rows))
     return [rows[keys == key] for key in np.unique(keys)]
 
 
@@ -69,7 +69,7 @@ def fine_rows(
     grid, doses = np.linspace(low, high, _GRID), np.zeros(0)
     if len(seen) <= _GRID:  # designs are densest where the curve bends
         grid = np.union1d(grid, seen[(low <= seen) & (seen <= high)])
-    if len(panel.events):
+    if panel.has_doses:
         records = records_from(panel.events, int(panel.X[rows[0], -2]))
         doses = dose_times(records, high)[0]
         grid, doses = np.union1d(grid, _around_doses(doses, low, high)), doses[doses >= low]
@@ -77,7 +77,7 @@ def fine_rows(
     fine = panel.regrouped(
         following, np.array([0, len(grid)]), panel.design[panel.subject[rows[:1]]]
     )
-    if len(panel.events):
+    if panel.has_doses:
         later = panel.events[int(fine.X[0, -2]) + np.searchsorted(records[:, at.TIME], grid)]
         known = ~np.isnan(later[:, at.FIELDS :])
         fine.X[:, 1:-2][known], fine.X[:, -1] = later[:, at.FIELDS :][known], np.inf

@@ -28,7 +28,7 @@ def _leaders(panel: Panel, groups: list[Ints]) -> tuple[list[int], bool]:
     It has the commonest doses, of those that all groups have if there are any, and the most rows.
     """
     subject, doses = panel.subject, np.zeros(panel.n_subjects, dtype=np.int64)
-    if len(panel.events):
+    if panel.has_doses:
         tables = (
             records_from(panel.events, int(first)) for first in panel.X[panel.offsets[:-1], -2]
         )

@@ -23,7 +23,7 @@ def test_the_score_is_the_derivative_of_the_value(study, case):
         x += np.random.default_rng(0).normal(scale=0.05, size=len(x))
         # So tight a tolerance gives the subjects with few rows adapted nodes.
         integral = integrate(problem, unpack(space, x), points, 3e-5, max_nodes=128)
-        objective = ExactCriterion(integral, space, unpack(space, x))
+        objective = ExactCriterion(integral, space, structure.global_terms, unpack(space, x))
         anchored = objective.logliks(unpack(space, x))
     assert len(integral.sampled)
     assert_allclose(anchored, integral.posterior.loglik, atol=1e-3)

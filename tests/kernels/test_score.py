@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sksmsn._kernels.objective import Objective, value_and_gradient
 from sksmsn._solvers.linearisation import linearise
+from sksmsn._solvers.linearised import criterion
 from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.threads import Threads
 
@@ -19,8 +19,8 @@ def objective_at_fit(estimator):
     expansion = linearise(problem, model.training.points, theta)
     structure = model.structure._replace(nu=None)
     space, x = coordinates_at(problem, structure, theta, expansion)
-    objective = Objective(space, panel, expansion)
-    return lambda at, lo=0, hi=panel.n_subjects: value_and_gradient(objective, at, lo, hi), x
+    whole = criterion.LinearisedCriterion(problem, space, structure.global_terms, expansion)
+    return whole.value_and_gradient, x
 
 
 @pytest.mark.parametrize("options", [{}, {"covariance": "diag"}], ids=["full", "diag"])
@@ -43,8 +43,10 @@ def test_the_fit_is_stationary_at_its_own_expansion_points(study, case):
     assert_allclose(gradient, 0, atol=0.02)
 
 
-def test_ranges_of_subjects_add_up(study):
-    function, x = objective_at_fit(study("power-ar2").model)
-    whole, head, tail = function(x + 0.1), function(x + 0.1, 0, 10), function(x + 0.1, 10)
-    assert head[0] + tail[0] == pytest.approx(whole[0])
-    assert_allclose(head[1] + tail[1], whole[1], atol=1e-6)
+def test_blocks_of_subjects_add_up_to_the_compiled_whole(study, monkeypatch):
+    function, x = objective_at_fit(study("power-ar2", penalty=1).model)
+    values, gradients = function.__self__.at_points(x[None] + 0.1)
+    monkeypatch.setattr(criterion, "_BLOCK", 10)
+    value, gradient = function(x + 0.1)
+    assert value == pytest.approx(values[0])
+    assert_allclose(gradient, gradients[0], atol=1e-6)

@@ -176,7 +176,7 @@ def test_the_score_with_limits_levels_weights_and_blocks():
         space, x = coordinates_at(problem, fit.structure, fit.theta, linearise(problem, points))
         x += np.random.default_rng(0).normal(scale=0.1, size=len(x))
         integral = integrate(problem, unpack(space, x), points, 0.003, max_nodes=128)
-        objective = ExactCriterion(integral, space, unpack(space, x))
+        objective = ExactCriterion(integral, space, fit.structure.global_terms, unpack(space, x))
     values = [
         [objective.value_and_gradient(x + sign * step)[0] for sign in (-1, 1)]
         for step in 1e-5 * np.eye(len(x))

@@ -12,10 +12,16 @@ from sksmsn._kernels.systems.layout import FAILED, N_MODES, N_STATES, PER_STATE,
 
 #: The model's quantities: a clearance and a volume for each compartment, then the absorption rate.
 _KA = 6
-#: In the scratch space: the modes' rates, and the matrices from amounts to modes and back.
-_TO_MODES, _TO_AMOUNTS = 3, 12
+#: The scratch space holds three rates, a 3 × 3 matrix from amounts to modes, one back again, and
+#: three modes.
+_TO_MODES = 3
+_TO_AMOUNTS = _TO_MODES + 9
+_MODES = _TO_AMOUNTS + 9
+#: Jacobi's method needs no rotation for one compartment, one for two, and at most this for three.
+_MOST_ROTATIONS = 30
 #: A lone compartment keeps its last span, and what that left, in place of further rates.
-_SPAN, _LEFT = 1, 2
+_SPAN = 1
+_LEFT = 2
 
 
 @leaf
@@ -29,13 +35,17 @@ def _rotate(matrix: Memory, a: int, b: int) -> None:
     tangent = math.copysign(1.0, half) / (abs(half) + math.sqrt(half * half + 1))
     cosine = 1 / math.sqrt(1 + tangent * tangent)
     sine = tangent * cosine
-    M[4 * a], M[4 * b] = M[4 * a] - tangent * off, M[4 * b] + tangent * off
+    M[4 * a] -= tangent * off
+    M[4 * b] += tangent * off
     M[3 * a + b] = M[3 * b + a] = 0.0
     for c in range(n):
-        first, second = V[3 * c + a], V[3 * c + b]
-        V[3 * c + a], V[3 * c + b] = cosine * first - sine * second, sine * first + cosine * second
+        first = V[3 * c + a]
+        second = V[3 * c + b]
+        V[3 * c + a] = cosine * first - sine * second
+        V[3 * c + b] = sine * first + cosine * second
         if c != a and c != b:
-            first, second = M[3 * c + a], M[3 * c + b]
+            first = M[3 * c + a]
+            second = M[3 * c + b]
             M[3 * c + a] = M[3 * a + c] = cosine * first - sine * second
             M[3 * c + b] = M[3 * b + c] = sine * first + cosine * second
 
@@ -43,27 +53,34 @@ def _rotate(matrix: Memory, a: int, b: int) -> None:
 @routine
 def decompose(memory: Memory) -> None:
     """Find the modes of the current quantities."""
-    n, rates = memory.plan[N_MODES], memory.scratch
+    n = memory.plan[N_MODES]
+    rates = memory.scratch
     own = shifted(memory.quantities, PER_STATE * memory.plan[N_STATES])
-    M, V = shifted(rates, _TO_MODES), shifted(rates, _TO_AMOUNTS)
+    M = shifted(rates, _TO_MODES)
+    V = shifted(rates, _TO_AMOUNTS)
     for j in range(9):
-        M[j], V[j] = 0.0, 1.0 * (j % 4 == 0)
+        M[j] = 0.0
+        V[j] = 1.0 * (j % 4 == 0)
     rates[_SPAN] = 0.0
     determinant = 1.0
     for a in range(n):
-        clearance, volume = own[2 * a], own[2 * a + 1]
+        clearance = own[2 * a]
+        volume = own[2 * a + 1]
         if not (clearance >= 0 and volume > 0 and own[_KA] >= 0):
             memory.numbers[FAILED] = 1.0
-        M[0], determinant = M[0] + clearance / own[1], determinant * clearance / volume
+        M[0] = M[0] + clearance / own[1]
+        determinant = determinant * clearance / volume
         if a:
             M[4 * a] = clearance / volume
             M[a] = M[3 * a] = -clearance / math.sqrt(own[1] * volume)
-    for sweep in range(0 if n == 1 else 1 if n == 2 else 30):
+    n_rotations = _MOST_ROTATIONS if n == 3 else n - 1
+    for sweep in range(n_rotations):
         a, b = (0, 1 + sweep % 3) if sweep % 3 < 2 else (1, 2)
         if M[3 * a + b] ** 2 > 1e-36 * abs(M[4 * a] * M[4 * b]):
             _rotate(memory, a, b)
     # Cancellation spoils a slow mode's rate, which the determinant gives in full.
-    slowest, others = 0, 1.0
+    slowest = 0
+    others = 1.0
     for a in range(n):
         rates[a] = M[4 * a]
         slowest = a if rates[a] < rates[slowest] else slowest
@@ -73,7 +90,8 @@ def decompose(memory: Memory) -> None:
     for a in range(n):
         root = math.sqrt(own[2 * a + 1] / own[1])
         for b in range(n):
-            M[3 * b + a], V[3 * a + b] = V[3 * a + b] / root, V[3 * a + b] * root
+            M[3 * b + a] = V[3 * a + b] / root
+            V[3 * a + b] = V[3 * a + b] * root
 
 
 @leaf
@@ -92,13 +110,19 @@ def _passed(first: float, second: float, span: float, left: float, right: float)
 
 @leaf
 def _evolve(memory: Memory, span: float, settle: bool) -> None:
-    n, rates = memory.plan[N_MODES], memory.scratch
+    n = memory.plan[N_MODES]
+    rates = memory.scratch
     oral = memory.plan[N_STATES] - n
-    y, inflow, modes = shifted(memory.y, oral), shifted(memory.inflow, oral), shifted(rates, 21)
+    y = shifted(memory.y, oral)
+    inflow = shifted(memory.inflow, oral)
+    modes = shifted(rates, _MODES)
     ka = memory.quantities[PER_STATE * (n + oral) + _KA]
-    source, steady, kept = 0.0, 0.0, 0.0
+    source = 0.0
+    steady = 0.0
+    kept = 0.0
     if oral:
-        kept, steady = math.exp(-ka * span), 0.0 if settle else memory.inflow[0]
+        kept = math.exp(-ka * span)
+        steady = 0.0 if settle else memory.inflow[0]
         if settle:
             memory.y[0] /= ka * _filled(ka, span)
         source = ka * memory.y[0] - steady
@@ -106,9 +130,12 @@ def _evolve(memory: Memory, span: float, settle: bool) -> None:
             memory.y[0] = memory.y[0] * kept + (steady * _filled(ka, span) if steady else 0.0)
     for b in range(n):
         to_mode = shifted(rates, _TO_MODES + 3 * b)
-        mode, rate, left = 0.0, to_mode[0] * steady, math.exp(-rates[b] * span)
+        mode = 0.0
+        rate = to_mode[0] * steady
+        left = math.exp(-rates[b] * span)
         for a in range(n):
-            mode, rate = mode + to_mode[a] * y[a], rate + to_mode[a] * inflow[a]
+            mode = mode + to_mode[a] * y[a]
+            rate = rate + to_mode[a] * inflow[a]
         absorbed = to_mode[0] * source * _passed(rates[b], ka, span, left, kept) if source else 0.0
         if settle:
             modes[b] = (mode + absorbed) / (rates[b] * _filled(rates[b], span))
@@ -133,7 +160,8 @@ def decay(memory: Memory, span: float) -> None:
     scratch = memory.scratch
     if memory.y[0]:
         if span != scratch[_SPAN]:  # doses tend to come at equal intervals
-            scratch[_SPAN], scratch[_LEFT] = span, math.exp(-scratch[0] * span)
+            scratch[_SPAN] = span
+            scratch[_LEFT] = math.exp(-scratch[0] * span)
         memory.y[0] *= scratch[_LEFT]
 
 

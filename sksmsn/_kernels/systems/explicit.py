@@ -19,25 +19,34 @@ gather: Any = None  # (plan, values) -> the rates' further arguments
 apply: Any = None  # (t, address of A, those arguments, pointer to the rates)
 
 _A = np.zeros((7, 6))
-_A[:6, :5], _A[6] = RK45.A, RK45.B
-_C, _E = np.append(RK45.C, 1.0), np.array(RK45.E)
+_A[:6, :5] = RK45.A
+_A[6] = RK45.B
+_C = np.append(RK45.C, 1.0)
+_E = np.array(RK45.E)
 #: A system is stiff after so many steps near the edge of stability, if this many more are to come.
-_WITNESSES, _REMAINING = 10, 30
+_WITNESSES = 10
+_REMAINING = 30
 
 
 def explicit(plan_at: int, work_at: int) -> None:
     """Integrate to the end, or until the system turns out to be stiff."""
     memory = memory_at(plan_at, work_at)
-    numbers, y, new, previous = memory.numbers, memory.y, memory.scratch, shifted(memory.scratch, N)
-    slopes, arguments = shifted(new, 2 * N), gather(memory.plan, memory.values)
-    first, step = 0, 0.0
+    numbers = memory.numbers
+    y = memory.y
+    new = memory.scratch
+    previous = shifted(memory.scratch, N)
+    slopes = shifted(new, 2 * N)
+    arguments = gather(memory.plan, memory.values)
+    first = 0
+    step = 0.0
     while True:
         for stage in range(first, 7):
             for a in range(N):
                 total = 0.0
                 for b in range(stage):
                     total += _A[stage, b] * slopes[N * b + a]
-                previous[a], new[a] = new[a], y[a] + step * total
+                previous[a] = new[a]
+                new[a] = y[a] + step * total
             slope = shifted(slopes, N * stage)
             apply(numbers[NOW] + _C[stage] * step, address_of(new), arguments, slope)
             for a in range(N):
@@ -50,7 +59,8 @@ def explicit(plan_at: int, work_at: int) -> None:
         if first:
             square = change = gap = 0.0
             for a in range(N):
-                weight, error = 1 / allowed_error(memory, a, max(abs(y[a]), abs(new[a])), top), 0.0
+                weight = 1 / allowed_error(memory, a, max(abs(y[a]), abs(new[a])), top)
+                error = 0.0
                 for b in range(7):
                     error += _E[b] * slopes[N * b + a]
                 square += (step * error * weight) ** 2 / N + 0 * new[a]
@@ -65,13 +75,16 @@ def explicit(plan_at: int, work_at: int) -> None:
                     numbers[STIFFNESS] = max(numbers[STIFFNESS] + witness, 0.0)
                 far = numbers[END] - numbers[NOW] > _REMAINING * numbers[STEP]
                 if far and numbers[STIFFNESS] >= _WITNESSES:
-                    numbers[IS_STIFF], numbers[STIFFNESS] = 1.0, 0.0
+                    numbers[IS_STIFF] = 1.0
+                    numbers[STIFFNESS] = 0.0
                     return
         elif not numbers[STEP]:
             fastest = 1 / (numbers[END] - numbers[NOW])
-            for a in range(N if top else 0):
-                fastest = max(fastest, abs(slopes[a]) / top)
+            if top:
+                for a in range(N):
+                    fastest = max(fastest, abs(slopes[a]) / top)
             numbers[STEP] = 0.1 / fastest if fastest < math.inf else numbers[END] - numbers[NOW]
-        first, step = 1, next_step(memory)
+        first = 1
+        step = next_step(memory)
         if not step > 0:
             return

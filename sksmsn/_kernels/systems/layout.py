@@ -12,9 +12,11 @@ from sksmsn._kernels.pointers import floats_at, ints_at
 TIME, TURN, KIND, AMOUNT, COMPARTMENT, RATE, DURATION, INTERVAL, ADDITIONAL, STEADY = range(10)
 FIELDS = 10
 #: A record's kind is a sum of these, and zero if it only gives the columns' values.
-DOSE, RESET = 1, 2
+DOSE = 1
+RESET = 2
 #: The rates that leave the rate, or the duration, to the model.
-MODELLED_RATE, MODELLED_DURATION = -1, -2
+MODELLED_RATE = -1
+MODELLED_DURATION = -2
 
 #: A plan is an array of integers. It has these sizes,
 ENTRY, N_STATES, N_PARAMETERS, N_COLUMNS, N_MODES, N_QUANTITIES, MAX_STEPS = range(7)
@@ -22,10 +24,12 @@ ENTRY, N_STATES, N_PARAMETERS, N_COLUMNS, N_MODES, N_QUANTITIES, MAX_STEPS = ran
 INTEGRATE, EXPLICIT, RATES, INITIAL, OUTPUT = range(7, 12)
 #: and of these arrays: the tolerances, each quantity's kind and source, and which columns act on
 #: the state rather than on the output alone.
-#: The tolerances are rtol, atol, each state's share of its peak, and the longest step: in all,
-#: and as a share of the time.
 TOLERANCES, RECIPES, CONSTANTS, DYNAMIC = range(12, 16)
 PLAN_SIZE = 16
+#: The tolerances are rtol, atol, and from `FLOORS` each state's share of its peak. After those come
+#: the longest step in all, and as a share of the time.
+RTOL, ATOL, FLOORS = range(3)
+LONGEST, LONGEST_SHARE = range(2)
 #: The kinds of quantity: a constant, a value as it is or exponentiated, and a function's result.
 CONSTANT, VALUE, EXPONENTIAL, FUNCTION = range(4)
 #: Each state has these quantities for its doses. A closed form's own come after all of those.
@@ -35,6 +39,7 @@ PER_STATE = 4
 #: The workspace begins with these numbers. The last is the queue's size, or −1 if too small.
 NOW, END, STEP, RETRIES, STEPS, STIFFNESS, IS_STIFF, FAILED, QUEUED, ROOM = range(10)
 _NUMBERS = 10
+FLOAT_BYTES = 8
 
 #: A user's function, as (t, address of A, address of the values, address of the result),
 PIECE = types.void(types.float64, types.intp, types.intp, types.intp)
@@ -52,23 +57,44 @@ class Memory(NamedTuple):
     peak: Any  # (states,): the largest size so far
     values: Any  # (parameters + columns,)
     quantities: Any
+    probed_rates: Any  # (states,): for the step control alone, so that it spoils no method's stage
     scratch: Any  # (`scratch_size`,), for whatever advances the state
     rest: int  # the address of what follows
 
 
+#: What each method lays out in the scratch space: the closed form's floats, and Rodas's vectors and
+#: matrices of the states. Dormand and Prince's method needs one vector fewer, and no matrix.
+_CLOSED_FORM = 24
+RODAS_VECTORS = 10
+_RODAS_MATRICES = 2
+
+
 @leaf
 def scratch_size(n: int) -> int:
-    return 24 + 12 * n + 2 * n * n
+    return _CLOSED_FORM + RODAS_VECTORS * n + _RODAS_MATRICES * n * n
 
 
 @leaf
 def memory_at(plan_at: int, work_at: int) -> Memory:
-    plan, y = ints_at(plan_at), work_at + 8 * _NUMBERS
+    """Cut a workspace into its regions, each of which begins where the one before ends."""
+    plan = ints_at(plan_at)
     n = plan[N_STATES]
-    quantities = y + 8 * (3 * n + plan[N_PARAMETERS] + plan[N_COLUMNS])
-    scratch = quantities + 8 * plan[N_QUANTITIES]
+    y = work_at + FLOAT_BYTES * _NUMBERS
+    inflow = y + FLOAT_BYTES * n
+    peak = inflow + FLOAT_BYTES * n
+    values = peak + FLOAT_BYTES * n
+    quantities = values + FLOAT_BYTES * (plan[N_PARAMETERS] + plan[N_COLUMNS])
+    probed_rates = quantities + FLOAT_BYTES * plan[N_QUANTITIES]
+    scratch = probed_rates + FLOAT_BYTES * n
     return Memory(
-        plan, floats_at(work_at), floats_at(y), floats_at(y + 8 * n), floats_at(y + 16 * n),
-        floats_at(y + 24 * n), floats_at(quantities), floats_at(scratch),
-        scratch + 8 * scratch_size(n),
-    )  # fmt: skip
+        plan=plan,
+        numbers=floats_at(work_at),
+        y=floats_at(y),
+        inflow=floats_at(inflow),
+        peak=floats_at(peak),
+        values=floats_at(values),
+        quantities=floats_at(quantities),
+        probed_rates=floats_at(probed_rates),
+        scratch=floats_at(scratch),
+        rest=scratch + FLOAT_BYTES * scratch_size(n),
+    )

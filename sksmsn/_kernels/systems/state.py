@@ -19,6 +19,7 @@ from sksmsn._kernels.systems.layout import (
     N_STATES,
     NOW,
     RECIPES,
+    RTOL,
     STEP,
     STIFFNESS,
     TOLERANCES,
@@ -26,7 +27,8 @@ from sksmsn._kernels.systems.layout import (
     Memory,
 )
 
-_MOST_PERIODS, _MOST_DOUBLINGS = 1000, 80
+_MOST_PERIODS = 1000
+_MOST_DOUBLINGS = 80
 
 
 @leaf
@@ -37,9 +39,11 @@ def call_piece(memory: Memory, piece: int, A: int, out: int) -> None:
 @routine
 def prepare(memory: Memory) -> None:
     """Work the quantities out from the current values."""
-    recipes, constants = ints_at(memory.plan[RECIPES]), floats_at(memory.plan[CONSTANTS])
+    recipes = ints_at(memory.plan[RECIPES])
+    constants = floats_at(memory.plan[CONSTANTS])
     for j in range(memory.plan[N_QUANTITIES]):
-        kind, source = recipes[2 * j], recipes[2 * j + 1]
+        kind = recipes[2 * j]
+        source = recipes[2 * j + 1]
         if kind == CONSTANT:
             memory.quantities[j] = constants[j]
         elif kind == VALUE:
@@ -82,9 +86,11 @@ def _one_period(
     """Pass through the period before `end`, in which a dose starts at `phase`."""
     overlapping, rest = divmod(amount / rate, period) if rate else (0.0, 0.0)
     overlapping = 1.0 if rate and not amount else overlapping  # a constant infusion
-    wraps, start = phase + rest > period, end - period
+    wraps = phase + rest > period
+    start = end - period
     first, second = (phase + rest - period, phase) if wraps else (phase, phase + rest)
-    memory.numbers[NOW], memory.numbers[STEP] = start, 0.0
+    memory.numbers[NOW] = start
+    memory.numbers[STEP] = 0.0
     memory.numbers[STIFFNESS] = memory.numbers[IS_STIFF] = 0.0
     memory.inflow[target] = rate * (overlapping + wraps)
     advance(memory, start + first)
@@ -93,7 +99,8 @@ def _one_period(
     advance(memory, start + second)
     memory.inflow[target] = rate * (overlapping + wraps)
     advance(memory, end)
-    memory.inflow[target], memory.numbers[NOW] = 0.0, end
+    memory.inflow[target] = 0.0
+    memory.numbers[NOW] = end
 
 
 @routine
@@ -105,24 +112,35 @@ def reach_steady_state(
     Where the changes fall geometrically, their remaining sum is added at once. `work` is the
     address of two vectors.
     """
-    n, end, y = memory.plan[N_STATES], memory.numbers[NOW], memory.y
-    constant, period = period == 0, period or 1.0
+    n = memory.plan[N_STATES]
+    end = memory.numbers[NOW]
+    y = memory.y
+    constant = period == 0
+    period = period or 1.0
     empty(memory)
     if memory.plan[N_MODES]:
         _one_period(memory, target, amount, rate, phase, period, end)
         compartments.settle(memory, period)
         return
-    before, change = floats_at(work), floats_at(work + 8 * n)
-    tol, ratio, last, known = floats_at(memory.plan[TOLERANCES])[0], 0.0, -1.0, False
-    for count in range(_MOST_DOUBLINGS if constant else _MOST_PERIODS):
+    before = floats_at(work)
+    change = floats_at(work + 8 * n)
+    tol = floats_at(memory.plan[TOLERANCES])[RTOL]
+    ratio = 0.0
+    last = -1.0
+    known = False
+    most_periods = _MOST_DOUBLINGS if constant else _MOST_PERIODS
+    for count in range(most_periods):
         for a in range(n):
             before[a] = y[a]
         _one_period(memory, target, amount, rate, phase, period, end)
         new_new = new_old = old_old = 0.0
         for a in range(n):
             size = max(abs(y[a]), 1e-3 * memory.peak[a]) + 1e-300
-            new, old = (y[a] - before[a]) / size, change[a] / size if known else 0.0
-            new_new, new_old, old_old = new_new + new**2, new_old + new * old, old_old + old**2
+            new = (y[a] - before[a]) / size
+            old = change[a] / size if known else 0.0
+            new_new = new_new + new**2
+            new_old = new_old + new * old
+            old_old = old_old + old**2
             change[a] = y[a] - before[a]
         if memory.numbers[FAILED]:
             return
@@ -131,9 +149,12 @@ def reach_steady_state(
         # The integrator's own error may keep the state from repeating so closely.
         done = math.sqrt(new_new) <= (1 - ratio) * tol * min(1e-3 * (1 + (count / 30) ** 4), 10)
         jumps = 0.3 < estimate < 0.9999 and abs(estimate - last) < 0.05 * (1 - estimate)
-        for a in range(n if jumps else 0):
-            y[a] += change[a] * ratio / (1 - ratio)
+        if jumps:
+            for a in range(n):
+                y[a] += change[a] * ratio / (1 - ratio)
         if done:
             return
-        period, last, known = period * (1 + constant), -1.0 if jumps else estimate, not jumps
+        period = period * (1 + constant)
+        last = -1.0 if jumps else estimate
+        known = not jumps
     memory.numbers[FAILED] = 1.0

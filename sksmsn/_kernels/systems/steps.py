@@ -10,13 +10,18 @@ from typing import Any
 from sksmsn._kernels.jit import leaf
 from sksmsn._kernels.pointers import address_of, call_address, floats_at, shifted
 from sksmsn._kernels.systems.layout import (
+    ATOL,
     END,
     FAILED,
+    FLOORS,
+    LONGEST,
+    LONGEST_SHARE,
     MAX_STEPS,
     N_STATES,
     NOW,
     RATES,
     RETRIES,
+    RTOL,
     STEP,
     STEPS,
     TOLERANCES,
@@ -28,8 +33,8 @@ from sksmsn._kernels.systems.layout import (
 def allowed_error(memory: Memory, a: int, size: float, top: float) -> float:
     """Return the error allowed in state a at this size, where `top` is the largest state's."""
     tolerances = floats_at(memory.plan[TOLERANCES])
-    size = max(size, tolerances[2 + a] * memory.peak[a], 1e-12 * top)
-    return tolerances[0] * size + tolerances[1] + 1e-300
+    size = max(size, tolerances[FLOORS + a] * memory.peak[a], 1e-12 * top)
+    return tolerances[RTOL] * size + tolerances[ATOL] + 1e-300
 
 
 @leaf
@@ -39,8 +44,10 @@ def next_step(memory: Memory) -> float:
     numbers[STEPS] += 1
     if numbers[STEPS] > memory.plan[MAX_STEPS]:
         numbers[FAILED] = 1.0
-    caps = shifted(floats_at(memory.plan[TOLERANCES]), 2 + memory.plan[N_STATES])
-    longest = min(caps[0], caps[1] * max(abs(numbers[NOW]), 0.01 * abs(numbers[END])))
+    caps = shifted(floats_at(memory.plan[TOLERANCES]), FLOORS + memory.plan[N_STATES])
+    longest = min(
+        caps[LONGEST], caps[LONGEST_SHARE] * max(abs(numbers[NOW]), 0.01 * abs(numbers[END]))
+    )
     return 0.0 if numbers[FAILED] else min(numbers[STEP], longest, numbers[END] - numbers[NOW])
 
 
@@ -50,11 +57,13 @@ def _overshoot(memory: Memory, n: int, new: Any) -> float:
 
     Saturated elimination is a straight line, on which no error estimate sees the end coming.
     """
-    square, rates = 0.0, shifted(memory.scratch, 9 * n)
+    square = 0.0
+    rates = memory.probed_rates
     for a in range(n):
         beyond = new[a]
         if beyond * memory.y[a] < 0:
-            new[a], values = 0.0, address_of(memory.values)
+            new[a] = 0.0
+            values = address_of(memory.values)
             arguments = memory.numbers[NOW], address_of(new), values, address_of(rates)
             call_address(memory.plan[RATES], arguments)
             new[a] = beyond
@@ -66,20 +75,25 @@ def _overshoot(memory: Memory, n: int, new: Any) -> float:
 @leaf
 def judge(memory: Memory, n: int, new: Any, step: float, square: float, order: float) -> bool:
     """Take the step to `new` or not, from its mean squared error, and choose the next."""
-    numbers, square = memory.numbers, square + _overshoot(memory, n, new)
+    numbers = memory.numbers
+    square = square + _overshoot(memory, n, new)
     shortest = 1e-14 * max(abs(numbers[NOW]), abs(numbers[END]))
     # At the limit a step is tried again at the same size, under a wider limit.
     limit = 4 * 2.0 ** numbers[RETRIES] if numbers[RETRIES] else 4.0
     if not square <= limit and (step > shortest or not square < math.inf):
         shrink = (limit / square) ** (0.75 / order) if square < math.inf else 0.0
-        numbers[STEP], numbers[RETRIES] = step * max(shrink, 0.1), numbers[RETRIES] + 1
+        numbers[STEP] = step * max(shrink, 0.1)
+        numbers[RETRIES] += 1
         numbers[FAILED] = step <= shortest
         return False
     # A step that was cut short says only so much about a whole one.
     growth = min(math.exp(math.log(0.25 / (square + 1e-30)) / (2 * order)), 5.0)
-    share, last = step / numbers[STEP], step >= numbers[END] - numbers[NOW]
+    share = step / numbers[STEP]
+    last = step >= numbers[END] - numbers[NOW]
     numbers[STEP] = max((1 - share) * numbers[STEP] + share * step * growth, shortest)
-    numbers[NOW], numbers[RETRIES] = numbers[END] if last else numbers[NOW] + step, 0.0
+    numbers[NOW] = numbers[END] if last else numbers[NOW] + step
+    numbers[RETRIES] = 0.0
     for a in range(n):
-        memory.y[a], memory.peak[a] = new[a], max(memory.peak[a], abs(new[a]), abs(memory.y[a]))
+        memory.peak[a] = max(memory.peak[a], abs(new[a]), abs(memory.y[a]))
+        memory.y[a] = new[a]
     return True

@@ -17,7 +17,8 @@ from sksmsn._kernels.systems.steps import allowed_error, judge, next_step
 _GAMMA = 0.25
 _TIMES = np.array([0, 0.386, 0.21, 0.63, 1, 1])
 _BY_TIME = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
-_A, _C = np.zeros((6, 5)), np.zeros((6, 5))
+_A = np.zeros((6, 5))
+_C = np.zeros((6, 5))
 _A[1, :1] = [1.544]
 _A[2, :2] = [0.9466785280815826, 0.2557011698983284]
 _A[3, :3] = [3.314825187068521, 2.896124015972201, 0.9986419139977817]
@@ -46,8 +47,11 @@ def _differentiate(
     memory: Memory, step: float, here: Any, by_time: Any, jacobian: Any, work: Any
 ) -> None:
     """Take central differences, or forward ones where the rates are undefined on the other side."""
-    n, y, t = memory.plan[at.N_STATES], memory.y, memory.numbers[NOW]
-    up, down = work, shifted(work, n)
+    n = memory.plan[at.N_STATES]
+    y = memory.y
+    t = memory.numbers[NOW]
+    up = work
+    down = shifted(work, n)
     _rates(memory, t, y, here)
     later = (t + 1e-3 * step) - t  # the rates may jump just before t, so both points lie after it
     _rates(memory, t + later, y, up)
@@ -98,10 +102,17 @@ def _solve(n: int, matrix: Any, pivots: Any, x: Any) -> None:
 @leaf
 def _rodas(memory: Memory) -> None:
     """Integrate to the end, or until the steps are short enough for the explicit method."""
-    n, y, numbers, new = memory.plan[at.N_STATES], memory.y, memory.numbers, memory.scratch
-    here, by_time, pivots = shifted(new, n), shifted(new, 2 * n), shifted(new, 3 * n)
-    stages, jacobian = shifted(new, 4 * n), shifted(new, 10 * n)
-    matrix, moved = shifted(jacobian, n * n), True
+    n = memory.plan[at.N_STATES]
+    y = memory.y
+    numbers = memory.numbers
+    new = memory.scratch
+    here = shifted(new, n)
+    by_time = shifted(new, 2 * n)
+    pivots = shifted(new, 3 * n)
+    stages = shifted(pivots, n)  # six vectors
+    jacobian = shifted(new, at.RODAS_VECTORS * n)
+    matrix = shifted(jacobian, n * n)
+    moved = True
     while numbers[IS_STIFF]:
         step = next_step(memory)
         if not step > 0:
@@ -115,7 +126,8 @@ def _rodas(memory: Memory) -> None:
         for stage in range(6):
             change = shifted(stages, n * stage)
             for a in range(n):
-                new[a], change[a] = y[a], here[a]
+                new[a] = y[a]
+                change[a] = here[a]
                 for b in range(stage):
                     new[a] += _A[stage, b] * stages[n * b + a]
             if stage:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.jit import FALSE, TRUE, inner, leaf, routine
+from sksmsn._kernels.jit import FALSE, TRUE, allocating_routine, leaf, routine
 from sksmsn._kernels.pointers import address_of, floats_at, ints_at, shifted, stack_floats
 from sksmsn._kernels.systems import compartments, state
 from sksmsn._kernels.systems import layout as at
@@ -52,20 +52,29 @@ def _enqueue(
     switch: float,
 ) -> None:
     if walk.memory.numbers[QUEUED] >= walk.memory.numbers[ROOM]:
-        walk.memory.numbers[ROOM], walk.memory.numbers[FAILED] = -1.0, 1.0
+        walk.memory.numbers[ROOM] = -1.0
+        walk.memory.numbers[FAILED] = 1.0
         return
     item = shifted(walk.queue, _WIDTH * int(walk.memory.numbers[QUEUED]))
-    item[_NEXT], item[_FIRST], item[_INTERVAL], item[_DONE] = first, first, interval, 0.0
-    item[_COUNT], item[_TARGET], item[_SIZE], item[_SWITCH] = count, target, size, switch
+    item[_NEXT] = first
+    item[_FIRST] = first
+    item[_INTERVAL] = interval
+    item[_DONE] = 0.0
+    item[_COUNT] = count
+    item[_TARGET] = target
+    item[_SIZE] = size
+    item[_SWITCH] = switch
     walk.memory.numbers[QUEUED] += 1
 
 
 @routine
 def _run_until(walk: _Walk, end: float) -> None:
     """Move on to `end`, through the queued events up to and including that time."""
-    memory, numbers = walk.memory, walk.memory.numbers
+    memory = walk.memory
+    numbers = walk.memory.numbers
     while numbers[QUEUED] and not numbers[FAILED]:
-        item, count = walk.queue, int(numbers[QUEUED])
+        item = walk.queue
+        count = int(numbers[QUEUED])
         for j in range(1, count):
             if walk.queue[_WIDTH * j + _NEXT] < item[_NEXT]:
                 item = shifted(walk.queue, _WIDTH * j)
@@ -91,7 +100,8 @@ def _run_until(walk: _Walk, end: float) -> None:
 @leaf
 def _move(walk: _Walk, end: float) -> None:
     """As `_run_until`, with the commonest case of all inlined: one compartment and no infusion."""
-    memory, numbers = walk.memory, walk.memory.numbers
+    memory = walk.memory
+    numbers = walk.memory.numbers
     if numbers[QUEUED] or not memory.plan[N_STATES] == memory.plan[at.N_MODES] == 1:
         _run_until(walk, end)
     elif end > numbers[NOW]:
@@ -111,9 +121,12 @@ def _steady(
     walk: _Walk, adding: bool, target: int, amount: float, rate: float, phase: float, period: float
 ) -> None:
     """Replace the state by a steady state, or add one to it."""
-    memory, saved, n = walk.memory, walk.saved, walk.memory.plan[N_STATES]
+    memory = walk.memory
+    saved = walk.saved
+    n = walk.memory.plan[N_STATES]
     for a in range(n):
-        saved[a], saved[n + a] = memory.y[a], memory.inflow[a]
+        saved[a] = memory.y[a]
+        saved[n + a] = memory.inflow[a]
     if adding:
         state.empty(memory)
         for a in range(n):
@@ -122,17 +135,23 @@ def _steady(
         _cancel_doses(walk)
     work = address_of(shifted(saved, 2 * n))
     state.reach_steady_state(memory, target, amount, rate, phase, period, work)
-    for a in range(n if adding else 0):
-        memory.y[a], memory.inflow[a] = memory.y[a] + saved[a], saved[n + a]
+    if adding:
+        for a in range(n):
+            memory.y[a] += saved[a]
+            memory.inflow[a] = saved[n + a]
 
 
 @leaf
 def _give(walk: _Walk, record: Any) -> None:
     """Queue a record's doses, with those that its steady state implies and that are not over."""
-    memory, target = walk.memory, int(record[at.COMPARTMENT]) - 1
+    memory = walk.memory
+    target = int(record[at.COMPARTMENT]) - 1
     own = shifted(memory.quantities, at.PER_STATE * target)
-    lag, amount = own[at.LAG], record[at.AMOUNT] * own[at.BIOAVAILABILITY]
-    rate, duration, interval = record[at.RATE], record[at.DURATION], record[at.INTERVAL]
+    lag = own[at.LAG]
+    amount = record[at.AMOUNT] * own[at.BIOAVAILABILITY]
+    rate = record[at.RATE]
+    duration = record[at.DURATION]
+    interval = record[at.INTERVAL]
     infused = rate != 0 or duration > 0
     if not (infused or lag or record[at.STEADY] or record[at.ADDITIONAL]) and amount >= 0:
         memory.y[target] += amount
@@ -147,7 +166,9 @@ def _give(walk: _Walk, record: Any) -> None:
         memory.numbers[FAILED] = 1.0
         return
     rate = rate if amount or not interval else 0.0
-    duration, unstarted, unfinished = amount / rate if rate else 0.0, 0.0, 0.0
+    duration = amount / rate if rate else 0.0
+    unstarted = 0.0
+    unfinished = 0.0
     if record[at.STEADY]:
         if interval:
             unstarted = max(np.ceil(lag / interval) - 1, 0.0)
@@ -156,9 +177,11 @@ def _give(walk: _Walk, record: Any) -> None:
         _steady(walk, record[at.STEADY] == 2, target, amount, rate, phase, interval)
         walk.running[target] += unfinished - unstarted
         memory.inflow[target] += rate * (unfinished - unstarted)
-    start, count = record[at.TIME] + lag, 1 + record[at.ADDITIONAL]
+    start = record[at.TIME] + lag
+    count = 1 + record[at.ADDITIONAL]
     if amount:
-        first, size = start - unstarted * interval, rate or amount
+        first = start - unstarted * interval
+        size = rate or amount
         _enqueue(walk, first, interval, count + unstarted, target, size, 1.0 * (rate > 0))
     if amount and rate:
         first = start + duration - unfinished * interval
@@ -190,8 +213,12 @@ def _precedes(record: Any, row: Any, turn: float) -> bool:
 @leaf
 def _plain_boluses(memory: Memory, record: Any, row: Any) -> Any:
     """Give a lone compartment with no columns its boluses before a row; return the next record."""
-    y, now, span, left = memory.y[0], memory.numbers[NOW], 0.0, 1.0
-    rate, share = memory.scratch[0], memory.quantities[at.BIOAVAILABILITY]
+    y = memory.y[0]
+    now = memory.numbers[NOW]
+    span = 0.0
+    left = 1.0
+    rate = memory.scratch[0]
+    share = memory.quantities[at.BIOAVAILABILITY]
     plain = memory.quantities[at.LAG] == 0 and 0 <= share < math.inf
     while plain and now <= record[at.TIME] < row[0] and record[at.KIND] == at.DOSE:
         if abs(record[at.RATE]) + record[at.DURATION] + record[at.STEADY] + record[at.ADDITIONAL]:
@@ -199,9 +226,11 @@ def _plain_boluses(memory: Memory, record: Any, row: Any) -> Any:
         if y and record[at.TIME] - now != span:
             span = record[at.TIME] - now
             left = math.exp(-rate * span)
-        y, now = y * left + record[at.AMOUNT] * share, record[at.TIME]
+        y = y * left + record[at.AMOUNT] * share
+        now = record[at.TIME]
         record = shifted(record, FIELDS)
-    memory.y[0], memory.numbers[NOW] = y, now
+    memory.y[0] = y
+    memory.numbers[NOW] = now
     return record
 
 
@@ -221,12 +250,14 @@ def _continues(walk: _Walk, record: Any, row: Any, last: Any, m: int, between: b
 @leaf
 def _start(walk: _Walk, record: Any, row: Any, width: int) -> None:
     """Start at time zero, or at the first dose if that is earlier."""
-    memory, first = walk.memory, record
+    memory = walk.memory
+    first = record
     for j in range(memory.plan[N_COLUMNS]):
         walk.own[j] = 0.0
     while first[at.TIME] < 0 and not first[at.KIND]:
         first = shifted(first, width)
-    memory.numbers[NOW], memory.numbers[FAILED] = min(first[at.TIME], 0.0), 0.0
+    memory.numbers[NOW] = min(first[at.TIME], 0.0)
+    memory.numbers[FAILED] = 0.0
     _use(walk, record, row, TRUE, TRUE)
     _cancel_doses(walk)
     state.empty(memory)
@@ -249,9 +280,11 @@ def _fill(
     plan_at: int, work_at: int, room: int, phi: Any, X: Any, n: int, m: int, out: Any, events: Any
 ) -> bool:
     """Write the rows' values. Return whether `room` for so many queued series was enough."""
-    memory, width = at.memory_at(plan_at, work_at), FIELDS + m - 3
+    memory = at.memory_at(plan_at, work_at)
+    width = FIELDS + m - 3
     memory.numbers[ROOM] = room
-    rest, size = floats_at(memory.rest), memory.plan[N_STATES]
+    rest = floats_at(memory.rest)
+    size = memory.plan[N_STATES]
     own = shifted(rest, 5 * size)
     walk = _Walk(memory, rest, shifted(rest, size), own, shifted(own, m + width))
     nothing = shifted(own, m)  # a record with no values of its own
@@ -259,11 +292,14 @@ def _fill(
         nothing[j] = math.nan
     for j in range(memory.plan[at.N_PARAMETERS]):
         memory.values[j] = phi[j]
-    record, between, lone = events, False, m == 3 and size == memory.plan[at.N_MODES] == 1
+    record = events
+    between = False
+    lone = m == 3 and size == memory.plan[at.N_MODES] == 1
     for j in range(n):
         row = shifted(X, j * m)
         if j == 0 or not _continues(walk, record, row, shifted(row, -m), m, between):
-            record, between = shifted(events, width * int(row[m - 2])), False
+            record = shifted(events, width * int(row[m - 2]))
+            between = False
             _start(walk, record, row, width)
         if lone and not memory.numbers[QUEUED]:
             record = _plain_boluses(memory, record, row)
@@ -276,7 +312,8 @@ def _fill(
                 state.empty(memory)
             if int(record[at.KIND]) & at.DOSE:
                 _give(walk, record)
-            record, between = shifted(record, width), False
+            record = shifted(record, width)
+            between = False
         between |= row[0] > memory.numbers[NOW]
         if m > 3:
             _use(walk, nothing, row, between, FALSE)
@@ -285,7 +322,7 @@ def _fill(
     return memory.numbers[ROOM] >= 0
 
 
-@inner
+@allocating_routine
 def _fill_on_heap(plan_at: int, work: Floats, room: int, data: Any) -> bool:
     """As an argument, `work` stays alive for the whole call."""
     return _fill(plan_at, address_of(floats_at(work.ctypes.data)), room, *data)

@@ -40,7 +40,8 @@ class Errors(NamedTuple):
         return table
 
     def _reported_root(self) -> Floats:
-        root, noise = self.root.copy(), self.model.theta.noise
+        root = self.root.copy()
+        noise = self.model.theta.noise
         if noise.continuous:
             root[-1] *= -np.exp(-noise.serial[0])
         return root
@@ -50,7 +51,8 @@ class Errors(NamedTuple):
         return self.label(pd.Series(sizes, index_of(self.described), name="std_error"))
 
     def covariance(self) -> pd.DataFrame:
-        root, index = self._reported_root(), index_of(self.described)
+        root = self._reported_root()
+        index = index_of(self.described)
         return self.label(pd.DataFrame(root @ root.T, index, index))
 
 
@@ -82,20 +84,21 @@ def _work_out(
         # Across a fold of the coordinates the score is zero, so the paper's is taken beside it.
         hold_nu = papers or not model.nu_estimated or nu_at_limit(model)
         around = surface_at(model, threads, hold_nu=hold_nu, inside=papers)
-        spread, p = KINDS[kind](around), len(model.theta.beta)
-        by_beta = spread.surface.space.basis @ spread.surface.axes[:p] @ spread.root
+        spread = KINDS[kind](around)
+        by_beta = around.space.basis @ spread.surface.axes[around.space.layout.beta] @ spread.root
         kinked = (
             kinks.kinked_coefficients(model, around.problem, by_beta) if kind == "hessian" else []
         )
         if kinked and model.exact:  # the curvature at a kink would take the break point as known
-            spread = KINDS[kind](replace(around, objective=None))
+            spread = KINDS[kind](replace(around, exact=None))
     surface = spread.surface
     slopes = information.jacobian(lambda u: values(model, surface.parameters(u)), surface.size)
     # The column of zeros lets a row be NaN even where no direction is determined.
     root = np.column_stack([slopes @ spread.root, np.zeros(len(slopes))])
     flat, whole = (np.linalg.norm(part, axis=1) for part in (slopes @ spread.flat, slopes))
 
-    described, reasons = quantities(model), {}
+    described = quantities(model)
+    reasons = {}
     shortage = _too_few_subjects(model, kind, surface.size - int(model.is_fixed.sum()))
     for j, quantity in enumerate(described):
         reason = quantity.reason or shortage or kinks.REASON * (j in kinked)
@@ -104,5 +107,6 @@ def _work_out(
         if not reason and not flat[j] < _FLAT_SHARE * whole[j]:
             reason = "the likelihood is flat in it, or not at a maximum"
         if reason:
-            root[j], reasons[quantity.name] = np.nan, reason
+            root[j] = np.nan
+            reasons[quantity.name] = reason
     return described, root, reasons

@@ -10,8 +10,10 @@ from sksmsn._model.report.surface import Surface
 from sksmsn._solvers.exact.criterion import ExactCriterion
 from sksmsn._utils.typing import Floats
 
-_FIRST_STEP, _SECOND_STEP = 1e-5, 1e-3
-_EXACT_STEP, _LONGEST_STEP = 0.1, 0.02
+_FIRST_STEP = 1e-5
+_SECOND_STEP = 1e-3
+_EXACT_STEP = 0.1
+_LONGEST_STEP = 0.02
 #: Above this curvature per subject, `_SECOND_STEP` is too long.
 _STIFF = 100.0
 #: An upward curvature per subject that neither a maximum nor a ridge can have.
@@ -35,7 +37,8 @@ def jacobian(function: Callable[[Floats], Floats], size: int) -> Floats:
 
 
 def _second_differences(surface: Surface, lengths: Floats) -> Floats:
-    base, steps = surface.loglik(np.zeros(surface.size)), np.diag(lengths)
+    base = surface.loglik(np.zeros(surface.size))
+    steps = np.diag(lengths)
 
     def drop(step: Floats) -> float:
         return float((2 * base - surface.loglik(step) - surface.loglik(-step)).sum())
@@ -53,7 +56,8 @@ def _omitted_by_tangents(surface: Surface, objective: ExactCriterion, matrix: Fl
     """
     values, vectors = np.linalg.eigh(matrix)
     scales = np.sqrt(np.maximum(abs(values), 1))
-    root, in_full = vectors / scales, replace(surface, objective=objective.with_fresh_jacobians())
+    root = vectors / scales
+    in_full = replace(surface, exact=objective.with_fresh_jacobians())
 
     def times(weights: Floats) -> Floats:
         direction = root @ weights
@@ -61,7 +65,8 @@ def _omitted_by_tangents(surface: Surface, objective: ExactCriterion, matrix: Fl
         step = length * direction
         return root.T @ (surface.gradient(step) - in_full.gradient(step)) / length
 
-    omitted, open_ = np.zeros(matrix.shape), np.ones(surface.size)
+    omitted = np.zeros(matrix.shape)
+    open_ = np.ones(surface.size)
     sums = times(open_)
     while (unexplained := abs(sums - omitted.sum(axis=1)) * open_).max() > _OMITTED:
         j = unexplained.argmax()
@@ -72,11 +77,12 @@ def _omitted_by_tangents(surface: Surface, objective: ExactCriterion, matrix: Fl
 
 def _exact_curvature(surface: Surface, objective: ExactCriterion) -> Floats:
     """Difference the score over a tenth of a standard error, across which kinks average out."""
-    rough = abs(_curvature(replace(surface, objective=None)).diagonal())
+    rough = abs(_curvature(replace(surface, exact=None)).diagonal())
     steps = np.minimum(_EXACT_STEP / np.sqrt(np.nan_to_num(rough) + 1e-300), _LONGEST_STEP)
     changes = [surface.gradient(-step) - surface.gradient(step) for step in np.diag(steps)]
     matrix = np.array(changes) / (2 * steps[:, None])
-    matrix, n = (matrix + matrix.T) / 2, surface.problem.panel.n_subjects
+    matrix = (matrix + matrix.T) / 2
+    n = surface.problem.panel.n_subjects
     if not np.isfinite(matrix).all():
         return matrix
     if objective.stores_jacobians:
@@ -89,8 +95,8 @@ def _exact_curvature(surface: Surface, objective: ExactCriterion) -> Floats:
 
 def _curvature(surface: Surface) -> Floats:
     """Return minus the Hessian of the total log-likelihood."""
-    if surface.objective is not None:
-        return _exact_curvature(surface, surface.objective)
+    if surface.exact is not None:
+        return _exact_curvature(surface, surface.exact)
     return _second_differences(surface, np.full(surface.size, _SECOND_STEP))
 
 

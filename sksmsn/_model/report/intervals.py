@@ -21,7 +21,8 @@ def _strata(errors: Errors) -> tuple[Floats, Floats]:
 
     Subjects are the replicates for the terms of a random parameter, and rows for the others.
     """
-    panel, random = errors.model.training.panel, errors.model.random
+    panel = errors.model.training.panel
+    random = errors.model.random
     between = np.isin(panel.owner, random) | (errors.kind == "sandwich")
     free = ~errors.model.is_fixed
     spent = np.where(between, np.bincount(panel.owner, free)[panel.owner], np.sum(free & ~between))
@@ -32,7 +33,8 @@ def _strata(errors: Errors) -> tuple[Floats, Floats]:
 
 def small_sample_law(errors: Errors) -> tuple[Floats, Floats]:
     """Return the degrees of freedom of each estimate's t law, and its scale in standard errors."""
-    df, scale = np.full(len(errors.root), np.inf), np.ones(len(errors.root))
+    df = np.full(len(errors.root), np.inf)
+    scale = np.ones(len(errors.root))
     # The score kind errs on the large side by itself, and the paper pairs it with the normal law.
     if errors.kind != "score":
         left, spent = _strata(errors)
@@ -47,7 +49,8 @@ def coefficient_spread(errors: Errors) -> tuple[Floats, Floats]:
 
     Where a standard error is missing, the linearised model's information on β alone stands in.
     """
-    model, p = errors.model, len(errors.model.theta.beta)
+    model = errors.model
+    p = len(errors.model.theta.beta)
     df, scale = (part[:p] for part in small_sample_law(errors))
     root = np.where(model.is_fixed[:, None], 0.0, errors.root[:p])
     if not np.isfinite(root).all():
@@ -63,7 +66,9 @@ def coefficient_spread(errors: Errors) -> tuple[Floats, Floats]:
 
 def _limits(quantity: Quantity, value: float, margin: float) -> Floats:
     """Step by `margin` each way, on a scale that stretches the range over the whole line."""
-    low, high, steps = quantity.low, quantity.high, np.array([-margin, margin])
+    low = quantity.low
+    high = quantity.high
+    steps = np.array([-margin, margin])
     if low == -np.inf or np.isnan(margin):
         return value + steps
     if high == np.inf:
@@ -77,7 +82,8 @@ def _limits(quantity: Quantity, value: float, margin: float) -> Floats:
 def wald_table(errors: Errors, confidence: float) -> pd.DataFrame:
     """Return each parameter's estimate, error and limits, and each coefficient's test of zero."""
     check_confidence(confidence)
-    model, (df, scale) = errors.model, small_sample_law(errors)
+    model = errors.model
+    (df, scale) = small_sample_law(errors)
     scale *= np.linalg.norm(errors.root, axis=1)
     centres = values(model, model.theta)
     margins = stats.t.isf((1 - float(confidence)) / 2, df) * scale

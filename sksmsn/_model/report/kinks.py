@@ -18,11 +18,13 @@ REASON = (
 #: So many standard errors away, the drop in log-likelihood must lie between these.
 _EXPECTED = {2.0: (0.8, 5.0), 4.0: (3.0, np.inf)}
 #: So near, a parabola's two drops add up to 0.06. More than this marks a peak on the kink itself.
-_NEAR, _CUSP = 0.25, 0.2
+_NEAR = 0.25
+_CUSP = 0.2
 
 
 def _loglik(model: Model, problem: Problem, beta: Floats) -> float:
-    theta, panel = model.theta._replace(beta=beta), problem.panel
+    theta = model.theta._replace(beta=beta)
+    panel = problem.panel
     moved = np.where(theta.loadings.any(axis=1), model.training.points, panel.population(beta))
     if model.exact:
         return float(integrate(problem, theta, moved, 0.01, max_nodes=512).posterior.loglik.sum())
@@ -46,8 +48,10 @@ def _is_parabola(model: Model, problem: Problem, step: Floats, top: float) -> bo
 
 def kinked_coefficients(model: Model, problem: Problem, root: Floats) -> list[int]:
     """Return the break points whose likelihood belies the covariance root rootᵀ of β."""
-    beta, panel = model.theta.beta, problem.panel
-    kinks, found = find_kinks(problem, panel.population(beta), model.scale), []
+    beta = model.theta.beta
+    panel = problem.panel
+    kinks = find_kinks(problem, panel.population(beta), model.scale)
+    found = []
     top = _loglik(model, problem, beta) if kinks else 0.0
     for j in panel.intercepts[list(kinks)].tolist():
         error = np.linalg.norm(root[j])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sksmsn._components import dispersion
 from sksmsn._components.error_models import correlation_values, error_values, level_variances
-from sksmsn._components.mixing import LAWS
+from sksmsn._components.mixing import LAWS, Range
 from sksmsn._kernels.mixing import CONTAMINATED, STUDENT
 from sksmsn._kernels.noise import COMBINED
 from sksmsn._kernels.panel import LEVEL
@@ -38,16 +38,19 @@ def _entries(model: Model) -> tuple[Ints, Ints]:
 
 def values(model: Model, theta: Parameters) -> Floats:
     """Return the quantities at `theta`, with car1's decay rate in place of its correlation."""
-    noise, random = theta.noise, model.random
-    return np.concatenate([
-        theta.beta,
-        level_variances(theta, model.schema.error_units),
-        dispersion.dispersion(theta, random)[_entries(model)],
-        dispersion.skewness(theta, random)[1] if model.theta.skewed and len(random) else [],
-        dispersion.nu_of(theta) if model.nu_estimated else [],
-        error_values(noise),
-        noise.serial if noise.continuous else correlation_values(noise),
-    ])  # fmt: skip
+    noise = theta.noise
+    random = model.random
+    return np.concatenate(
+        [
+            theta.beta,
+            level_variances(theta, model.schema.error_units),
+            dispersion.dispersion(theta, random)[_entries(model)],
+            dispersion.skewness(theta, random)[1] if model.theta.skewed and len(random) else [],
+            dispersion.nu_of(theta) if model.nu_estimated else [],
+            error_values(noise),
+            noise.serial if noise.continuous else correlation_values(noise),
+        ]
+    )
 
 
 def estimates(model: Model) -> Floats:
@@ -68,15 +71,13 @@ def nu_at_limit(model: Model) -> bool:
     """Whether an estimated ν ended at an end of its range."""
     # The share of outlying subjects may rightly be as small as one in all of them.
     margin = min(1e-4, 0.1 / model.training.panel.n_subjects)
-    for nu, (*limits, power) in zip(model.theta.nu, LAWS[model.theta.law].ranges, strict=False):
-        low, high, linked = (v**power if power else math.log(v) for v in (*limits, nu))
-        if model.nu_estimated and not margin < (linked - low) / (high - low) < 1 - margin:
-            return True
-    return False
+    shares = map(Range.share, LAWS[model.theta.law].ranges, model.theta.nu)
+    return model.nu_estimated and not all(margin < share < 1 - margin for share in shares)
 
 
 def _effects(model: Model) -> list[Quantity]:
-    names, absent = [model.schema.param_names[j] for j in model.random], absent_effects(model)
+    names = [model.schema.param_names[j] for j in model.random]
+    absent = absent_effects(model)
     out = []
     for a, b in zip(*_entries(model), strict=True):
         reason = "a variance is zero, the end of its range" if absent[a] or absent[b] else ""
@@ -106,10 +107,12 @@ def _tails(model: Model) -> list[Quantity]:
 
 def _scale_reasons(model: Model) -> list[tuple[str, str]]:
     """Return each level's reasons for σ² and θ, where one part of a combined error has vanished."""
-    noise, panel = model.theta.noise, model.training.panel
+    noise = model.theta.noise
+    panel = model.training.panel
     if noise.model != COMBINED:
         return [("", "")] * (1 + len(noise.levels))
-    fitted, reasons = model.problem(panel, Threads()).evaluate(model.training.points), []
+    fitted = model.problem(panel, Threads()).evaluate(model.training.points)
+    reasons = []
     for level, theta in enumerate(error_values(noise)):
         rows = panel.marks[:, LEVEL] == level if len(noise.levels) else True
         ratio = abs(fitted[rows & (panel.sides == 0)]) * theta
@@ -122,8 +125,10 @@ def _scale_reasons(model: Model) -> list[tuple[str, str]]:
 
 def quantities(model: Model) -> list[Quantity]:
     """Describe each entry of `values`."""
-    noise, coefficients = model.theta.noise, model.schema.coef_names
-    combined, order = noise.model == COMBINED, len(noise.serial)
+    noise = model.theta.noise
+    coefficients = model.schema.coef_names
+    combined = noise.model == COMBINED
+    order = len(noise.serial)
     suffixes = [f"[{level}]" for level in model.schema.error_levels] or [""]
     levels = list(zip(suffixes, _scale_reasons(model), strict=True))
     rest = [Quantity(f"sigma2{suffix}", 0, reason=why) for suffix, (why, _) in levels]

@@ -83,14 +83,18 @@ def _columns(model: Model) -> str:
 
 def _residual_sds(model: Model) -> list[tuple[str, str]]:
     """Give each level's standard deviation of the errors, which heavy tails make larger than σ."""
-    theta, law, schema = model.theta, LAWS[model.theta.law], model.schema
+    theta = model.theta
+    law = LAWS[model.theta.law]
+    schema = model.schema
     if law.has_moment(theta.nu, 2):
-        factor, remark = law.inverse_moment(theta.nu, 2), ""
+        factor = law.inverse_moment(theta.nu, 2)
+        remark = ""
     else:
         square = optimize.brentq(
             lambda d: law.distance_cdf(theta.nu, np.ones(1), np.array([d]))[0] - 0.5, 1e-6, 1e6
         )
-        factor, remark = square * (2 / _NORMAL_IQR) ** 2, " (robust: IQR / 1.349)"
+        factor = square * (2 / _NORMAL_IQR) ** 2
+        remark = " (robust: IQR / 1.349)"
     if schema.weight_col is not None:
         remark = f" / √{schema.weight_col}{remark}"
     formula = ERROR_MODELS[theta.noise.model].formula
@@ -106,7 +110,8 @@ def _residual_sds(model: Model) -> list[tuple[str, str]]:
 def _censoring(model: Model) -> list[tuple[str, str]]:
     if not model.schema.has_limits:
         return []
-    panel, sides = model.training.panel, model.training.panel.sides
+    panel = model.training.panel
+    sides = model.training.panel.sides
     limits = (1, "lower", model.schema.lower_limit), (-1, "upper", model.schema.upper_limit)
     counts = [
         f"{np.sum(sides == side):,} at the {name} limit"
@@ -120,7 +125,9 @@ def _censoring(model: Model) -> list[tuple[str, str]]:
 
 
 def _overview(estimator: Any, model: Model) -> Section:
-    theta, panel, schema = model.theta, model.training.panel, model.schema
+    theta = model.theta
+    panel = model.training.panel
+    schema = model.schema
     distribution = dispersion.distribution_of(theta).name
     if nu := ", ".join(_number(value, ".4g") for value in dispersion.nu_of(theta)):
         distribution += f", ν = {nu} ({'estimated' if model.nu_estimated else 'fixed'})"
@@ -172,8 +179,10 @@ def _overview(estimator: Any, model: Model) -> Section:
 def _estimates(title: str, table: pd.DataFrame, confidence: float, notes: list[str]) -> Section:
     """Tabulate these parameters, with their tests if they have any, and explain each NaN."""
     tails = [f"{50 * (1 + sign * float(confidence)):.6g}%" for sign in (-1, 1)]
-    header, rows = ["", "Estimate", "Std. error", *tails], []
-    tested, missing = "p_value" in table, dict[str, list[str]]()
+    header = ["", "Estimate", "Std. error", *tails]
+    rows = []
+    tested = "p_value" in table
+    missing = dict[str, list[str]]()
     for name, row in zip(table.index, table.to_dict("records"), strict=True):
         cells = [name, *(_number(row[key]) for key in ("estimate", "std_error", "lower", "upper"))]
         if table.attrs["reasons"].get(name) == HELD:
@@ -199,7 +208,8 @@ def _method(kind: str) -> str:
 
 def _moments(model: Model, names: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     covariance, skewness = dispersion.effect_moments(model.theta, model.random)
-    absent, sd = absent_effects(model), np.sqrt(covariance.diagonal())
+    absent = absent_effects(model)
+    sd = np.sqrt(covariance.diagonal())
     spread = np.where(absent, np.nan, sd)
     columns = {
         "sd": np.where(absent, 0.0, sd),
@@ -215,7 +225,8 @@ def _moments(model: Model, names: list[str]) -> tuple[pd.DataFrame, pd.DataFrame
 
 
 def _effects(model: Model, moments: pd.DataFrame, correlations: pd.DataFrame) -> Section:
-    theta, names = model.theta, list(moments.index)
+    theta = model.theta
+    names = list(moments.index)
     if "robust_sd" in moments:
         note = (
             "Tails this heavy have no variance, so the spread is the interquartile range over "
@@ -239,7 +250,8 @@ def _effects(model: Model, moments: pd.DataFrame, correlations: pd.DataFrame) ->
 
 
 def _boundary_notes(model: Model, names: list[str]) -> list[str]:
-    notes, absent = [], absent_effects(model)
+    notes = []
+    absent = absent_effects(model)
     if absent.any():
         notes.append(
             f"The variance of {', '.join(np.array(names)[absent])} is zero: subjects differ in it "
@@ -275,9 +287,11 @@ def _boundary_notes(model: Model, names: list[str]) -> list[str]:
 
 def summarise(estimator: Any, kind: str, confidence: float) -> Summary:
     """Report on a fitted estimator."""
-    model, names = estimator._model, estimator.random_names_
+    model = estimator._model
+    names = estimator.random_names_
     table = wald_table(errors_of(model, kind, estimator), confidence)
-    p, (moments, correlations) = len(model.theta.beta), _moments(model, names)
+    p = len(model.theta.beta)
+    (moments, correlations) = _moments(model, names)
     sections = [
         _overview(estimator, model),
         _estimates("Fixed effects", table.iloc[:p], confidence, [_method(table.attrs["kind"])]),

@@ -15,7 +15,7 @@ import numpy as np
 from sksmsn._kernels import bfgs
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._kernels.records import Parameters
-from sksmsn._solvers.bfgs import inverse_curvature, start_ascent
+from sksmsn._solvers.bfgs import inverse_curvature
 from sksmsn._solvers.controls.exact import Accuracy
 from sksmsn._solvers.exact.criterion import ExactCriterion
 from sksmsn._solvers.exact.integral import Integral, integrate
@@ -96,7 +96,7 @@ class Ascent:
         self.record.status = self._climb(accuracy, to_beat)
         self.value = or_lowest(self.value)
         self.record.n_iter = self.n_iter
-        self.record.loglik = self.value - self.task.structure.global_terms_at(self.theta)
+        self.record.loglik = self.task.structure.loglik_in(self.value, self.theta)
         return self
 
     def _climb(self, accuracy: Accuracy, to_beat: float) -> Status:
@@ -138,7 +138,13 @@ class Ascent:
             if self.first_height is None:
                 self.first_height = value
             n_gradients = len(self._x) if self._may_store_jacobians else 0
-            criterion = ExactCriterion(integral, self._space, self.theta, n_gradients=n_gradients)
+            criterion = ExactCriterion(
+                integral,
+                self._space,
+                task.structure.global_terms,
+                self.theta,
+                n_gradients=n_gradients,
+            )
             tol = max(accuracy.bfgs_tol, _illusory_gain(integral.error))
             last = self._round(criterion, tol, max_iter)
             retreat = here, last
@@ -170,12 +176,14 @@ class Ascent:
             space = space._replace(basis=space.basis @ axes)
         self._space = space
         self.theta = unpack(space, self._x)
-        linearised = LinearisedCriterion(problem, space, expansion)
+        linearised = LinearisedCriterion(
+            problem, space, self.task.structure.global_terms, expansion
+        )
         self._inverse = inverse_curvature(linearised, self._x, self._control.least_curvature)[0]
 
     def _round(self, criterion: ExactCriterion, tol: float, max_iter: float) -> _Round:
         """Take BFGS steps on these nodes, until one leaves the trust region or none is wanted."""
-        state = start_ascent(self._x, self._inverse, tol)
+        state = bfgs.Climb.start(self._x, self._inverse, tol)
         start = criterion.evaluate(state.trial.copy())
         start_logs = np.log(start.scores.weights + _LEAST_WEIGHT)
         wanted = bfgs.advance(state, start.value, criterion.gradient(start))
@@ -186,20 +194,20 @@ class Ascent:
             trial_kl = weights @ (np.log(weights + _LEAST_WEIGHT) - start_logs) / len(self.points)
             trusted = trial_kl < self._control.refuse_beyond * self._radius
             value = trial.value if trusted else -np.inf
-            if trusted and value >= state.numbers[bfgs.VALUE] - _ROUNDING:
+            if trusted and value >= state.value - _ROUNDING:
                 gradient = criterion.gradient(trial)
             else:  # the line search will refuse it, and so has no use for its gradient
                 gradient = np.zeros(len(trial.x))
             wanted = bfgs.advance(state, value, gradient)
-            if state.numbers[bfgs.VALUE] == value:  # the step was accepted
+            if state.value == value:  # the step was accepted
                 kl = float(trial_kl)
                 self.n_iter += 1
                 self.task.journal.say_iteration(self.n_iter, f"log-likelihood {value:.4f}")
 
         self._x = state.x
         self.theta = unpack(self._space, state.x)
-        self.value = float(state.numbers[bfgs.VALUE])
-        expected = float(state.numbers[bfgs.EXPECTED])
+        self.value = state.value
+        expected = state.expected_gain
         control = self._control
         short_by = control.failed_search_tols * tol + control.failed_search_gain
         return _Round(

@@ -12,7 +12,6 @@ from sksmsn._kernels import bfgs
 from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.nodes import Batch, Density, place_nodes, weigh_nodes
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.bfgs import start_ascent
 from sksmsn._solvers.exact.rules import Rule, fewest_mirrored, mirrored
 from sksmsn._solvers.exact.sampler import Sampler, normalise
 from sksmsn._solvers.linearisation import jacobian, thinned
@@ -84,7 +83,14 @@ class _Correction:
             log_jacobians = np.empty((len(thetas), *shape))
             logs = linear, exact = np.empty((2, len(thetas), *shape))
             for j, theta in enumerate(thetas):
-                batch = Batch(problem.curve.address, theta, problem.panel, self.expansion, subjects)
+                batch = Batch(
+                    problem.curve.address,
+                    theta,
+                    problem.panel,
+                    self.expansion,
+                    subjects,
+                    problem.most_rows,
+                )
                 density = Density(linear[j], unused_u)
                 place_nodes(batch, rule.points, rule.df, x, log_jacobians[j], density)
                 weigh_nodes(batch, x, Density(exact[j], unused_u))
@@ -107,43 +113,46 @@ def _shift_on_sample(whole: Problem, at: Curvature, sample: int, kinked: bool) -
         rule = mirrored(dim, control.kink_nodes)
     else:
         rule = mirrored(dim, fewest_mirrored(dim))
-    p = len(theta.beta)
     if _is_straight(problem, theta, expansion, rule):
-        return np.zeros(p)
+        return np.zeros(len(theta.beta))
+    beta = at.space.layout.beta
     errors = np.sqrt(np.maximum(at.coefficient_variances(), 1e-300))
 
     # The slope along a row of H⁻¹ is that coordinate's Newton step. The correction varies little
     # from subject to subject, so a sample's is scaled up.
     correction = _Correction(problem, at.space, expansion, rule)
-    value, step = correction.slopes(at.x, at.inverse[:p])
+    value, step = correction.slopes(at.x, at.inverse[beta])
     shift = at.space.basis @ (step * whole.n_subjects / problem.n_subjects) / errors
     low, high = control.close_call
     if whole.n_subjects > control.few_subjects or not low < abs(shift).max() < high:
         return shift
-    further = at.space.basis @ _further_steps(correction, at, value, step)[:p] / errors
+    further = at.space.basis @ _further_steps(correction, at, value, step)[beta] / errors
     return further if np.isfinite(further).all() else shift
 
 
 def _further_steps(correction: _Correction, at: Curvature, value: float, step: Floats) -> Floats:
     """Return the move in x after a few BFGS steps, given the correction and β's Newton step."""
     control = correction.problem.controls.check
-    p = len(step)
+    beta = at.space.layout.beta
+    others = slice(beta.stop, None)
     axes = np.eye(len(at.x))
     # The Newton step is H⁻¹ ∇c, so the slopes in the other coordinates give away those in β.
-    other_slopes = correction.slopes(at.x, axes[p:], value)[1]
-    from_beta = step - at.inverse[:p, p:] @ other_slopes
-    beta_slopes = np.linalg.lstsq(at.inverse[:p, :p], from_beta, rcond=None)[0]
+    other_slopes = correction.slopes(at.x, axes[others], value)[1]
+    from_beta = step - at.inverse[beta, others] @ other_slopes
+    beta_slopes = np.linalg.lstsq(at.inverse[beta, beta], from_beta, rcond=None)[0]
     gradient = np.append(beta_slopes, other_slopes)
 
-    linearised = LinearisedCriterion(correction.problem, at.space, correction.expansion)
-    state = start_ascent(at.x, at.inverse.copy(), control.close_call_tol)
+    linearised = LinearisedCriterion(
+        correction.problem, at.space, at.global_terms, correction.expansion
+    )
+    state = bfgs.Climb.start(at.x, at.inverse.copy(), control.close_call_tol)
     state = state._replace(max_calls=control.close_call_evaluations)
     while True:
         linear_value, linear_gradient = linearised.value_and_gradient(state.trial)
         if not bfgs.advance(state, linear_value + value, linear_gradient + gradient):
             break
         value, gradient = correction.slopes(state.trial, axes)
-    if state.numbers[bfgs.EXPECTED] < _TRUSTED_GAIN:
+    if state.expected_gain < _TRUSTED_GAIN:
         return state.x + state.direction - at.x
     return state.x - at.x
 

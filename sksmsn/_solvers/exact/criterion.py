@@ -11,21 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._components.error_models import count_noise
-from sksmsn._components.penalty import penalty_at
 from sksmsn._kernels.anchors import Anchored
 from sksmsn._kernels.coordinates import Coordinates, pull_back, unpack
-from sksmsn._kernels.exact_score import Scores, anchor, integrate
-from sksmsn._kernels.likelihood import Score
+from sksmsn._kernels.exact_score import Request, Scores, anchor, integrate
+from sksmsn._kernels.global_terms import GlobalTerms
+from sksmsn._kernels.node_rows import NO_TANGENTS, Tangents, fill_tangents
 from sksmsn._kernels.nodes import Batch
-from sksmsn._kernels.penalty import add_penalty
-from sksmsn._kernels.records import Parameters
-from sksmsn._solvers.bfgs import Objective
+from sksmsn._kernels.records import Parameters, Score
+from sksmsn._solvers.criterion import Criterion
 from sksmsn._solvers.exact.integral import Integral
 from sksmsn._solvers.exact.sampler import Nodes, Sampler, normalise
 from sksmsn._solvers.linearisation import linearise, precisions
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.scales import typical_variance
+from sksmsn._solvers.space import prior_centres
 from sksmsn._utils.typing import Floats, Ints
 
 #: The forward difference along each coordinate of the errors.
@@ -38,78 +37,87 @@ class Evaluation(NamedTuple):
     """The criterion at one point, with what its gradient needs."""
 
     x: Floats
-    theta: Parameters
     value: float
     scores: Scores
+    global_gradient: Floats | float
 
 
-class ExactCriterion(Objective):
-    """The integrated log-likelihood plus the global terms, as a function of the coordinates x."""
+class ExactCriterion(Criterion):
+    """The criterion whose subjects' terms are their integrated log-likelihoods."""
 
     def __init__(
-        self, integral: Integral, space: Coordinates, theta: Parameters, *, n_gradients: int = 0
+        self,
+        integral: Integral,
+        space: Coordinates,
+        global_terms: GlobalTerms,
+        theta: Parameters,
+        *,
+        n_gradients: int = 0,
     ) -> None:
         """Take the nodes of an integral at `theta`.
 
         If about `n_gradients` would call the curve too often, its Jacobians at the nodes are
         stored. The score at `theta` is the same, and the nodes move little from there.
         """
+        super().__init__(space, global_terms)
         self._problem = problem = integral.sampler.problem
-        self._space = space
         self._expansion = integral.sampler.expansion
         self._variance = typical_variance(theta, problem.responses.typical)
-        self._nodes = _gather(integral, n_gradients)
+        self._nodes = _gather(integral)
+        self._tangents = _tangents_if_worth_storing(problem, theta, self._nodes, n_gradients)
         anchor(self._batch(theta), self._nodes)
 
     @property
     def stores_jacobians(self) -> bool:
-        return bool(self._nodes.tangents.size)
+        return self._tangents.stored
 
     def with_fresh_jacobians(self) -> "ExactCriterion":
         """Return the same criterion, with the curve differentiated wherever the nodes move."""
         twin = copy(self)
-        twin._nodes = self._nodes._replace(tangents=np.zeros((0, 0)))
+        twin._tangents = NO_TANGENTS
         return twin
 
     def logliks(self, theta: Parameters) -> Floats:
-        """Return each subject's log-likelihood."""
         return self._integrate(theta, with_score=False).loglik
 
+    def subjects_part(self, x: Floats) -> tuple[float, Floats]:
+        scores = self._integrate(unpack(self.space, x), with_score=True)
+        return float(scores.loglik.sum()), self._subjects_gradient(x, scores)
+
     def evaluate(self, x: Floats) -> Evaluation:
-        space = self._space
-        theta = unpack(space, x)
-        scores = self._integrate(theta, with_score=True)
-        penalty = penalty_at(theta, space.random, space.penalty, space.tail_penalty)
-        return Evaluation(x, theta, float(scores.loglik.sum()) + penalty, scores)
+        """Return the value, for a line search that may not go on to ask for the `gradient`."""
+        scores = self._integrate(unpack(self.space, x), with_score=True)
+        global_value, global_gradient = self.global_part(x)
+        return Evaluation(x, float(scores.loglik.sum()) + global_value, scores, global_gradient)
 
     def gradient(self, at: Evaluation) -> Floats:
-        space = self._space
+        return self._subjects_gradient(at.x, at.scores) + at.global_gradient
+
+    def _subjects_gradient(self, x: Floats, scores: Scores) -> Floats:
+        space = self.space
         panel = self._problem.panel
-        x = at.x
-        scores = at.scores
-        d_beta = np.einsum("ia,ia->a", panel.design, scores.centre[:, panel.owner])
-        total = Score(d_beta, scores.loadings.sum(axis=0), scores.scalars.sum(axis=0))
-        if space.penalty:
-            add_penalty(at.theta, space.random, space.penalty, space.tail_penalty, total)
+        total = Score(
+            beta=np.einsum("ia,ia->a", panel.design, scores.centre[:, panel.owner]),
+            loadings=scores.loadings.sum(axis=0),
+            scalars=scores.scalars.sum(axis=0),
+        )
         gradient = pull_back(space, x, total)
         # As in the linearised fit, differences keep error models free of derivative code.
-        for j in range(len(x) - count_noise(space.origin.noise), len(x)):
-            moved = self.logliks(unpack(space, x + _NOISE_STEP * (np.arange(len(x)) == j)))
-            gradient[j] = (moved - scores.loglik).sum() / _NOISE_STEP
+        for j in range(space.layout.noise_start, space.layout.size):
+            moved = x.copy()
+            moved[j] += _NOISE_STEP
+            gradient[j] = (self.logliks(unpack(space, moved)) - scores.loglik).sum() / _NOISE_STEP
         return gradient
-
-    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
-        at = self.evaluate(x)
-        return at.value, self.gradient(at)
 
     def _batch(self, theta: Parameters) -> Batch:
         problem = self._problem
         everyone = np.arange(problem.n_subjects)
-        return Batch(problem.curve.address, theta, problem.panel, self._expansion, everyone)
+        address = problem.curve.address
+        return Batch(address, theta, problem.panel, self._expansion, everyone, problem.most_rows)
 
     def _integrate(self, theta: Parameters, *, with_score: bool) -> Scores:
         problem = self._problem
-        nodes = self._nodes
+        n_nodes = len(self._nodes.points)
         k, dim = theta.loadings.shape
         n_scored = problem.n_subjects if with_score else 0
         out = Scores(
@@ -117,14 +125,19 @@ class ExactCriterion(Objective):
             centre=np.zeros((n_scored, k)),
             loadings=np.zeros((n_scored, k, dim)),
             scalars=np.zeros((n_scored, 3)),
-            weights=np.empty(len(nodes.points)),
+            weights=np.empty(n_nodes),
         )
-        variance_ratio = typical_variance(theta, problem.responses.typical) / self._variance
-        calls = len(nodes.points) / problem.n_subjects
+        request = Request(
+            nodes=self._nodes,
+            tangents=self._tangents,
+            steps=problem.scales.step,
+            variance_ratio=typical_variance(theta, problem.responses.typical) / self._variance,
+            with_score=with_score,
+        )
+        calls = n_nodes / problem.n_subjects
         if with_score and not self.stores_jacobians:
             calls *= 1 + k
-        arguments = self._batch(theta), problem.scales.step, nodes, variance_ratio, out, with_score
-        problem.scheduler.over_curve(integrate, *arguments, calls=calls)
+        problem.scheduler.over_curve(integrate, self._batch(theta), request, out, calls=calls)
         return out
 
 
@@ -159,7 +172,7 @@ def _keep(sampler: Sampler, nodes: Nodes) -> _Kept:
     return _Kept(owners, nodes.x[kept], nodes.log_weights[kept], phi, precision)
 
 
-def _gather(integral: Integral, n_gradients: int) -> Anchored:
+def _gather(integral: Integral) -> Anchored:
     """Return an integral's nodes by subject. Their points are still latent vectors x."""
     sampler = integral.sampler
     problem = sampler.problem
@@ -179,45 +192,43 @@ def _gather(integral: Integral, n_gradients: int) -> Anchored:
     # The models were not reordered, so a subject's begin where its first sampled node came.
     first_nodes = np.unique(kept.owners[slots[kept.owners] >= 0], return_index=True)[1]
 
-    tangents = np.zeros((0, 0))
-    cells = np.zeros(0, dtype=np.int64)
-    control = problem.controls.ascent
-    width = 1 + len(sampler.theta.loadings)
-    slow = n_gradients * len(order) * width > control.store_jacobians_above
-    if slow and problem.panel.sizes[kept.owners].sum() * width < control.max_stored_numbers:
-        phi = sampler.parameters(kept.owners[order], kept.x[order, None])[:, 0]
-        tangents, cells = _tangents(problem, offsets, phi)
     return Anchored(
         offsets=offsets,
         points=kept.x[order] @ sampler.alignment.rotation.T,
         log_weights=kept.log_weights[order],
         unit=np.nan_to_num(1 / np.sqrt(integral.posterior.weight), nan=1.0, posinf=1.0),
-        adapted=slots,
-        turn=rotation,
-        edge=truncated,
-        first=first_nodes * sampler.depth,
+        slots=slots,
+        rotation=rotation,
+        truncated=truncated,
+        first_model=first_nodes * sampler.depth,
         depth=sampler.depth,
-        phi=kept.phi,
-        precision=kept.precision,
-        tangents=tangents,
-        cells=cells,
+        model_phi=kept.phi,
+        model_precision=kept.precision,
     )
 
 
-def _tangents(problem: Problem, offsets: Ints, phi: Floats) -> tuple[Floats, Ints]:
-    """Return `Anchored.tangents` and `cells` for nodes at `phi`, by forward differences."""
-    k, ends = phi.shape[1], np.cumsum(np.diff(offsets) * problem.panel.sizes)
-    tangents, cells = np.empty((ends[-1], k + 1)), np.append(0, ends[:-1])
-    steps = np.vstack([np.zeros(k), np.diag(0.01 * problem.scales.step)])
-
-    def fill(lo: int, hi: int) -> None:
-        for i in range(lo, hi):
-            at = phi[offsets[i] : offsets[i + 1]]
-            copies = problem.take(np.full(len(at), i)).alone()
-            f, *moved = (copies.evaluate(at + step).reshape(len(at), -1).T for step in steps)
-            slopes = np.nan_to_num((np.stack(moved, 2) - f[..., None]) / steps[1:].diagonal())
-            both = np.dstack([slopes, f - (slopes * at).sum(axis=2)])
-            tangents[cells[i] : ends[i]] = both.reshape(-1, k + 1)
-
-    problem.scheduler.over_curve(fill, calls=(1 + k) * len(phi) / len(cells), longest=1)
-    return tangents, cells
+def _tangents_if_worth_storing(
+    problem: Problem, theta: Parameters, nodes: Anchored, n_gradients: int
+) -> Tangents:
+    """`nodes` must not yet have been anchored."""
+    control = problem.controls.ascent
+    calls_each = 1 + len(theta.loadings)
+    if not n_gradients * len(nodes.points) * calls_each > control.store_jacobians_above:
+        return NO_TANGENTS
+    n_nodes = np.diff(nodes.offsets)
+    first = np.append(0, np.cumsum(n_nodes * problem.panel.sizes))
+    if not first[-1] * calls_each < control.max_stored_numbers:
+        return NO_TANGENTS
+    centres = prior_centres(problem.panel, theta).repeat(n_nodes, axis=0)
+    tangents = Tangents(stored=True, first=first, planes=np.empty((first[-1], calls_each)))
+    problem.scheduler.over_curve(
+        fill_tangents,
+        problem.curve.address,
+        problem.panel,
+        problem.scales.step,
+        nodes.offsets,
+        centres + nodes.points @ theta.loadings.T,
+        tangents,
+        calls=calls_each * n_nodes.mean(),
+    )
+    return tangents

@@ -18,8 +18,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from sksmsn._kernels.likelihood import Posterior
-from sksmsn._kernels.records import Parameters
+from sksmsn._kernels.records import Parameters, Posterior
 from sksmsn._solvers.exact.proposals import adapted, at_modes, propose
 from sksmsn._solvers.exact.rules import Rule, product_rules
 from sksmsn._solvers.exact.sampler import Nodes, Proposal, Sampler, normalise

@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from sksmsn._kernels.curved_nodes import Axes, place_curved_nodes
+from sksmsn._kernels.curved_nodes import Axes, Placed, place_curved_nodes
 from sksmsn._kernels.nodes import Batch, Density, place_nodes, weigh_nodes
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._kernels.special import LOG_2PI
@@ -125,7 +125,11 @@ class Sampler:
 
     def batch(self, subjects: Ints) -> Batch:
         problem = self.problem
-        return Batch(problem.curve.address, self.theta, problem.panel, self.expansion, subjects)
+        offsets = problem.panel.offsets
+        longest = int((offsets[subjects + 1] - offsets[subjects]).max(initial=0))
+        return Batch(
+            problem.curve.address, self.theta, problem.panel, self.expansion, subjects, longest
+        )
 
     def parameters(self, subjects: Ints, x: Floats) -> Floats:
         """Return φ for latent vectors of shape (subjects, nodes, width)."""
@@ -152,12 +156,11 @@ class Sampler:
     def weigh(self, subjects: Ints, x: Floats) -> Density:
         """Return the model's density at x, of shape (subjects, nodes, width)."""
         n_nodes = x.shape[1]
-        longest = int(self.problem.panel.sizes[subjects].max())
-        if n_nodes > 1 and n_nodes * longest > _MOST_RESIDUALS:
+        batch = self.batch(subjects)
+        if n_nodes > 1 and n_nodes * batch.longest > _MOST_RESIDUALS:
             halves = [self.weigh(subjects, half.copy()) for half in np.array_split(x, 2, axis=1)]
             return Density(*map(np.hstack, zip(*halves, strict=True)))
         density = Density(np.empty(x.shape[:2]), np.empty(x.shape[:2]))
-        batch = self.batch(subjects)
 
         def weigh(x: Floats, log: Floats, u: Floats) -> None:
             weigh_nodes(batch, x, Density(log, u))
@@ -196,7 +199,7 @@ class Sampler:
         path = np.empty((len(subjects), size, self.depth, len(steps)))
 
         def place(z: Floats, x: Floats, log_jacobian: Floats, path: Floats) -> None:
-            place_curved_nodes(batch, steps, axes, z, margins, x, log_jacobian, path)
+            place_curved_nodes(batch, steps, axes, z, margins, Placed(x, log_jacobian, path))
 
         # Each coordinate takes a few Gauss-Newton steps, each with a Jacobian.
         self._over_nodes(place, z, x, log_jacobian, path, calls=4 * dim**2)

@@ -109,7 +109,7 @@ class Alternation:
         """Write the run's state to its record."""
         self.record.status = status
         self.record.n_iter = self.n_iter
-        self.record.loglik = self.value - self.task.structure.global_terms_at(self.theta)
+        self.record.loglik = self.task.structure.loglik_in(self.value, self.theta)
 
     def step(self, tol: float) -> None:
         """Make one iteration. The first keeps the expansion that the run was given."""
@@ -144,13 +144,21 @@ class Alternation:
             status=Status.CONVERGED,
             n_iter=self.n_iter,
             run=self.record,
-            curvature=Curvature(self.space, self._optimiser.x, inverse, self.expansion),
+            curvature=Curvature(
+                self.space,
+                self.task.structure.global_terms,
+                self._optimiser.x,
+                inverse,
+                self.expansion,
+            ),
         )
 
     # ---- One iteration
 
     def _criterion(self) -> LinearisedCriterion:
-        return LinearisedCriterion(self.task.problem, self.space, self.expansion, may_sample=True)
+        problem = self.task.problem
+        terms = self.task.structure.global_terms
+        return LinearisedCriterion(problem, self.space, terms, self.expansion, may_sample=True)
 
     def _inner_tol(self, tol: float) -> float:
         return self._control.inner_tol_share * tol * self.task.problem.n_subjects

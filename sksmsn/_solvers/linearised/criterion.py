@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from sksmsn._components.error_models import count_noise
-from sksmsn._kernels import objective as kernels
+from sksmsn._kernels import criterion as kernels
 from sksmsn._kernels.bfgs import Climb
 from sksmsn._kernels.coordinates import Coordinates
+from sksmsn._kernels.global_terms import GlobalTerms
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._solvers.bfgs import Objective, inverse_curvature
-from sksmsn._solvers.linearisation import linearise
+from sksmsn._solvers.bfgs import inverse_curvature
+from sksmsn._solvers.criterion import Criterion
+from sksmsn._solvers.linearisation import linearise, posterior_of
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.results import Curvature
 from sksmsn._solvers.space import coordinates_at
@@ -28,57 +29,72 @@ _HESSIAN_SUBJECTS = 8192
 _HESSIAN_STRETCHES = 64
 
 
-class LinearisedCriterion(Objective):
-    """Theorem 1's log-likelihood plus the global terms, as a function of the coordinates x."""
+class LinearisedCriterion(Criterion):
+    """The criterion whose subjects' terms are Theorem 1's log-likelihoods."""
 
     def __init__(
         self,
         problem: Problem,
         space: Coordinates,
+        global_terms: GlobalTerms,
         expansion: Expansion,
         *,
         may_sample: bool = False,
     ) -> None:
         """With `may_sample`, the Hessian of very many subjects is estimated from some of them."""
+        super().__init__(space, global_terms)
         self._problem = problem
-        self._size = size = problem.n_subjects
-        self._compiled = kernels.Objective(space, problem.panel, expansion)
-        cost = 1 + _COST_OF_NOISE_PARAMETER * count_noise(space.origin.noise)
+        self._expansion = expansion
+        size = problem.n_subjects
+        layout = space.layout
+        cost = 1 + _COST_OF_NOISE_PARAMETER * (layout.size - layout.noise_start)
+        #: A small problem is evaluated, and even maximised, in one call of a kernel.
         self._is_small = size <= _BLOCK and cost * len(problem.panel.y) <= _MOST_COMPILED_ROWS
+        self._whole = kernels.Part(0, size, with_global=True)
         # A rare level of a covariate could be missing from a sample.
         self._samples = (
             may_sample and size > 4 * _HESSIAN_SUBJECTS and not problem.panel.has_covariates
         )
 
-    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
-        parts = self._problem.threads.over(
-            self._size, kernels.value_and_gradient, self._compiled, x, chunk=_BLOCK
-        )
+    def logliks(self, theta: Parameters) -> Floats:
+        return posterior_of(self._problem, theta, self._expansion).loglik
+
+    def subjects_part(self, x: Floats) -> tuple[float, Floats]:
+        problem = self._problem
+        parts = problem.threads.over(problem.n_subjects, self._on_range, x[None], chunk=_BLOCK)
         values, gradients = zip(*parts, strict=True)
-        return sum(values), np.sum(gradients, axis=0)
+        return float(np.sum(values)), np.sum(gradients, axis=0)[0]
 
     def at_points(self, points: Floats) -> tuple[Floats, Floats]:
         if not self._is_small:
             return super().at_points(points)
-        both = kernels.values_and_gradients(self._compiled, points, 0, self._size)
-        return both[:, 0], both[:, 1:]
+        return kernels.at_points(self._compiled(), self._whole, points)
 
     def ascend(self, state: Climb) -> None:
         if self._is_small:
-            kernels.ascend(state, self._compiled, 0, self._size)
+            kernels.ascend(self._compiled(), self._whole, state)
         else:
             super().ascend(state)
 
     def gradients_for_hessian(self, points: Floats) -> Floats:
         if not self._samples:
             return super().gradients_for_hessian(points)
-        spacing = self._size // _HESSIAN_STRETCHES
+        # Beside so many subjects, the global terms add nothing to the curvature.
+        size = self._problem.n_subjects
+        spacing = size // _HESSIAN_STRETCHES
         length = _HESSIAN_SUBJECTS // _HESSIAN_STRETCHES
-        parts = [
-            kernels.values_and_gradients(self._compiled, points, lo, lo + length)[:, 1:]
-            for lo in range(0, spacing * _HESSIAN_STRETCHES, spacing)
-        ]
-        return np.sum(parts, axis=0) * self._size / _HESSIAN_SUBJECTS
+        starts = range(0, spacing * _HESSIAN_STRETCHES, spacing)
+        parts = [self._on_range(points, lo, lo + length)[1] for lo in starts]
+        return np.sum(parts, axis=0) * size / _HESSIAN_SUBJECTS
+
+    def _compiled(self) -> kernels.Compiled:
+        problem = self._problem
+        return kernels.compiled_criterion(
+            self.space, self.global_terms, problem.panel, problem.most_rows, self._expansion
+        )
+
+    def _on_range(self, points: Floats, lo: int, hi: int) -> tuple[Floats, Floats]:
+        return kernels.at_points(self._compiled(), kernels.Part(lo, hi, with_global=False), points)
 
 
 def curvature_at(
@@ -87,5 +103,6 @@ def curvature_at(
     """Return the curvature at `theta` of the criterion that is linearised at `points`."""
     expansion = linearise(problem, points, theta)
     space, x = coordinates_at(problem, structure, theta, expansion)
-    inverse = inverse_curvature(LinearisedCriterion(problem, space, expansion), x)[0]
-    return Curvature(space, x, inverse, expansion)
+    terms = structure.global_terms
+    inverse = inverse_curvature(LinearisedCriterion(problem, space, terms, expansion), x)[0]
+    return Curvature(space, terms, x, inverse, expansion)

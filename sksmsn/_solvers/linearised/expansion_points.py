@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.likelihood import Posterior
-from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._kernels.relax import relax
+from sksmsn._kernels.records import Expansion, Parameters, Posterior
+from sksmsn._kernels.relax import Relaxation, relax
 from sksmsn._solvers.domain import require_defined
 from sksmsn._solvers.linearisation import linearise, move_points, posterior_of
 from sksmsn._solvers.problem import Problem
@@ -48,10 +47,13 @@ class AitkenRelaxation:
         self.expansion = expansion
         self.scale = parameter_scale(problem, theta, expansion)
         shape = expansion.phi.shape
-        self._residual = np.zeros(shape)
-        self._move = np.empty(shape)
-        self._share = np.ones(shape[0])
-        self._gaps = np.empty(shape[0])
+        self._state = Relaxation(
+            scale=self.scale,
+            residual=np.zeros(shape),
+            share=np.ones(shape[0]),
+            gap=np.empty(shape[0]),
+            move=np.empty(shape),
+        )
         self._weights: Floats | None = None
         self._move_before: Floats | None = None
 
@@ -60,21 +62,27 @@ class AitkenRelaxation:
         responses = self.problem.responses
         variance = typical_variance(theta, responses.typical)
         variance += _LEAST_VARIANCE * responses.spread**2
-        state = self._residual, self._share, self._gaps, self._move
+        expansion = self.expansion
         self.problem.scheduler.over_subjects(
-            relax, self.expansion, posterior, variance, self.scale, *state
+            relax,
+            self._state,
+            expansion.phi,
+            expansion.gram,
+            posterior.phi,
+            posterior.weight,
+            variance,
         )
         self._weights = posterior.weight
-        return self._gaps
+        return self._state.gap
 
     def leave(self, subjects: np.ndarray) -> None:
         """Keep these subjects out of the planned move."""
-        self._move[subjects] = 0.0
+        self._state.move[subjects] = 0.0
 
     def extrapolate(self) -> None:
         """Lengthen the planned move to the sum of a geometric series, if the last two begin one."""
         old = self._move_before
-        new = self._move_before = (self._move / self.scale).ravel()
+        new = self._move_before = (self._state.move / self.scale).ravel()
         if old is None:
             return
         product = old @ new
@@ -82,18 +90,20 @@ class AitkenRelaxation:
             return
         ratio = product / (old @ old)
         if ratio < _LARGEST_RATIO:
-            self._move /= 1 - ratio
+            self._state.move[:] /= 1 - ratio
             self._move_before = None
 
     def move(self, theta: Parameters, *, central: bool = True) -> None:
         """Make the planned move, and linearise there."""
-        move_points(self.problem, self.expansion, self._move, theta, self._weights, central=central)
+        move_points(
+            self.problem, self.expansion, self._state.move, theta, self._weights, central=central
+        )
 
     def iterate(self, theta: Parameters, max_steps: int, tol: float) -> tuple[Posterior, Floats]:
         """Iterate at fixed parameters. Return the last posterior and the gaps."""
         for step in range(max_steps + 1):
             if step > _FULL_STEPS:
-                np.minimum(self._share, (_FULL_STEPS / step) ** 3, out=self._share)
+                np.minimum(self._state.share, (_FULL_STEPS / step) ** 3, out=self._state.share)
             posterior = posterior_of(self.problem, theta, self.expansion)
             gaps = self.aim(theta, posterior)
             if gaps.max() < tol or step == max_steps:

@@ -9,8 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sksmsn._kernels.likelihood import Posterior
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.records import Expansion, Parameters, Posterior
 from sksmsn._solvers.linearisation import move_points, posterior_of
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.problem import Problem

@@ -1,0 +1,238 @@
+"""One subject's rows at all of its nodes: their density, and its derivative in each node's φ."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sksmsn._kernels.curve import (
+    SubjectCurve,
+    call_curve,
+    curve_jacobian,
+    curve_on,
+    fill_curves,
+    new_differences,
+)
+from sksmsn._kernels.jit import FALSE, TRUE, allocating_kernel, allocating_routine
+from sksmsn._kernels.mixing import symmetric_mixer
+from sksmsn._kernels.panel import Panel, count_censored
+from sksmsn._kernels.records import Noise, Parameters
+from sksmsn._kernels.rows import (
+    Misfit,
+    fill_censored_densities,
+    fill_densities,
+    fill_measured_slopes,
+    is_plain,
+    standardise,
+)
+from sksmsn._kernels.serial import decorrelate
+from sksmsn._utils.typing import Floats, Ints
+
+#: Forward differences want this share of the steps that were sized for central ones,
+_FORWARD = 0.01
+#: but no less than this share of the parameter.
+_LEAST_STEP = 1e-11
+
+_make_differences = allocating_routine(new_differences)
+
+
+class Tangents(NamedTuple):
+    """The curve's tangent planes at the nodes as they were placed, which can stand in for it."""
+
+    stored: bool  # whether there are any
+    first: Ints  # (subjects + 1,): where each one's begin
+    planes: Floats  # (cells, k + 1): the slopes, then the value at φ = 0; by subject, node and row
+
+
+NO_TANGENTS = Tangents(False, np.zeros(0, dtype=np.int64), np.zeros((0, 0)))
+
+
+class NodeRows(NamedTuple):
+    """What a subject's rows say of its nodes."""
+
+    n_measured: float
+    densities: Floats  # (nodes, 4): see `fill_densities`
+    serial_log_det: float
+    #: The log density's derivatives, if they were asked for.
+    d_phi: Floats  # (nodes, k)
+    d_log_sigma2: Floats  # (nodes,): through the residuals alone
+
+
+@allocating_routine
+def curve_values(address: int, panel: Panel, i: int, phi: Floats) -> Floats:
+    """Return subject i's curve at each node, of shape (rows, nodes)."""
+    curve = curve_on(address, panel.X, panel.events, panel.offsets[i], panel.offsets[i + 1])
+    values = np.empty((curve.n_rows, len(phi)))
+    fill_curves(curve, phi, np.empty(curve.n_rows), values)
+    return values
+
+
+@allocating_routine
+def _fill_planes(
+    curve: SubjectCurve, steps: Floats, phi: Floats, values: Floats, planes: Floats
+) -> None:
+    """Write the curve's values at each node, of shape (rows, nodes), and its slopes there."""
+    n_nodes, k = phi.shape
+    n_rows = curve.n_rows
+    differences = _make_differences(k, k, n_rows)
+    at_node = np.empty(n_rows)
+    for s in range(n_nodes):
+        for j in range(k):
+            differences.lengths[j] = max(_FORWARD * steps[j], _LEAST_STEP * abs(phi[s, j]))
+        slopes = planes[s * n_rows : (s + 1) * n_rows]
+        call_curve(curve, phi[s], at_node)
+        curve_jacobian(curve, phi[s], at_node, differences, k, FALSE, slopes)
+        for row in range(n_rows):
+            values[row, s] = at_node[row]
+            for j in range(k):
+                if not math.isfinite(slopes[row, j]):
+                    slopes[row, j] = 0.0
+
+
+@allocating_routine
+def _match_planes(planes: Floats, phi: Floats, values: Floats, move_planes: bool) -> None:
+    """Move the planes to pass through the curve's `values`, or else read the values from them."""
+    n_rows, n_nodes = values.shape
+    k = phi.shape[1]
+    for s in range(n_nodes):
+        for row in range(n_rows):
+            cell = s * n_rows + row
+            rise = 0.0
+            for j in range(k):
+                rise += planes[cell, j] * phi[s, j]
+            if move_planes:
+                planes[cell, k] = values[row, s] - rise
+            values[row, s] = planes[cell, k] + rise
+
+
+@allocating_kernel
+def fill_tangents(
+    address: int,
+    panel: Panel,
+    steps: Floats,
+    node_offsets: Ints,
+    phi: Floats,
+    out: Tangents,
+    lo: int,
+    hi: int,
+) -> None:
+    """Write the tangents of subjects lo:hi, whose nodes are rows of `phi`."""
+    for i in range(lo, hi):
+        curve = curve_on(address, panel.X, panel.events, panel.offsets[i], panel.offsets[i + 1])
+        own_phi = phi[node_offsets[i] : node_offsets[i + 1]]
+        planes = out.planes[out.first[i] : out.first[i + 1]]
+        values = np.empty((curve.n_rows, len(own_phi)))
+        _fill_planes(curve, steps, own_phi, values, planes)
+        _match_planes(planes, own_phi, values, TRUE)
+
+
+@allocating_routine
+def _whitened(
+    noise: Noise, panel: Panel, i: int, sigma2: float, values: Floats
+) -> tuple[Misfit, float]:
+    """Turn the curve's values into whitened residuals, in place. Also return the serial log |R|."""
+    start = panel.offsets[i]
+    log_scales = np.empty(values.shape[1])
+    standardise(noise, panel, start, values, log_scales)
+    log_det = decorrelate(noise, panel.time[start : panel.offsets[i + 1]], values)
+    return Misfit(values, log_scales, sigma2), log_det
+
+
+@allocating_routine
+def _slopes_in_phi(
+    noise: Noise,
+    panel: Panel,
+    i: int,
+    steps: Floats,
+    values: Floats,
+    planes: Floats,
+    misfit: Misfit,
+    d_residuals: Floats,
+) -> Floats:
+    """Return the derivative of each node's log density in φ, given that in its residuals."""
+    n_rows, n_nodes = values.shape
+    k = len(steps)
+    d_phi = np.zeros((n_nodes, k))
+    if is_plain(noise.model, panel.marked) and len(noise.serial) == 0:  # the residual is y − f
+        for s in range(n_nodes):
+            for row in range(n_rows):
+                for j in range(k):
+                    d_phi[s, j] -= d_residuals[row, s] * planes[s * n_rows + row, j]
+        return d_phi
+
+    # Otherwise step along the tangent, so that the rows need no derivative code of their own.
+    moved_values = np.empty((n_rows, n_nodes))
+    for j in range(k):
+        step = _FORWARD * steps[j]
+        for row in range(n_rows):
+            for s in range(n_nodes):
+                moved_values[row, s] = values[row, s] + step * planes[s * n_rows + row, j]
+        moved = _whitened(noise, panel, i, misfit.sigma2, moved_values)[0]
+        for s in range(n_nodes):
+            change = -0.5 * (moved.log_scales[s] - misfit.log_scales[s])
+            for row in range(n_rows):
+                change += d_residuals[row, s] * (moved.residuals[row, s] - misfit.residuals[row, s])
+            if math.isfinite(change):
+                d_phi[s, j] = change / step
+    return d_phi
+
+
+@allocating_routine
+def rows_at_nodes(
+    address: int,
+    theta: Parameters,
+    panel: Panel,
+    i: int,
+    steps: Floats,
+    tangents: Tangents,
+    x: Floats,
+    phi: Floats,
+    with_slopes: bool,
+) -> NodeRows:
+    """Return subject i's densities at the latent vectors x, whose parameters are `phi`.
+
+    Stored tangents give the slopes, and are moved to pass through the curve. An evaluation without
+    slopes only serves a difference along the noise's coordinates, so it reads them instead.
+    """
+    start = panel.offsets[i]
+    stop = panel.offsets[i + 1]
+    n_rows = stop - start
+    n_nodes, k = phi.shape
+    curve = curve_on(address, panel.X, panel.events, start, stop)
+    values = np.empty((n_rows, n_nodes))
+    if tangents.stored:
+        planes = tangents.planes[tangents.first[i] : tangents.first[i + 1]]
+        if with_slopes:
+            fill_curves(curve, phi, np.empty(n_rows), values)
+        _match_planes(planes, phi, values, with_slopes)
+    elif with_slopes:
+        planes = np.empty((n_nodes * n_rows, k))
+        _fill_planes(curve, steps, phi, values, planes)
+    else:
+        planes = tangents.planes
+        fill_curves(curve, phi, np.empty(n_rows), values)
+
+    residuals = np.empty((n_rows, n_nodes))
+    for row in range(n_rows):
+        for s in range(n_nodes):
+            residuals[row, s] = values[row, s]
+    misfit, serial_log_det = _whitened(theta.noise, panel, i, theta.sigma2, residuals)
+    n_censored = count_censored(panel.y, panel.marks, start, stop) if panel.marked else 0
+    n_measured = 1.0 * (n_rows - n_censored)
+    mixer = symmetric_mixer(theta.law, theta.nu, n_measured + x.shape[1])
+    densities = np.empty((n_nodes, 4))
+    d_residuals = np.zeros((n_rows, n_nodes))
+    if n_censored:
+        fill_censored_densities(mixer, x, misfit, panel, start, densities, with_slopes, d_residuals)
+    else:
+        fill_densities(mixer, x, misfit, densities)
+
+    d_log_sigma2 = np.zeros(n_nodes)
+    if not with_slopes:
+        return NodeRows(n_measured, densities, serial_log_det, np.zeros((0, k)), d_log_sigma2)
+    fill_measured_slopes(misfit, panel, start, densities, d_residuals)
+    for row in range(n_rows):  # the density depends on σ through residual / σ
+        for s in range(n_nodes):
+            d_log_sigma2[s] -= 0.5 * d_residuals[row, s] * residuals[row, s]
+    d_phi = _slopes_in_phi(theta.noise, panel, i, steps, values, planes, misfit, d_residuals)
+    return NodeRows(n_measured, densities, serial_log_det, d_phi, d_log_sigma2)

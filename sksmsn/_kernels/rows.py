@@ -1,0 +1,340 @@
+"""A row's likelihood. This is the only kernel that knows what kind of measurement a row is.
+
+Given φ and U, a measured row is normal around the curve f with scale σg / √U. A censored row
+contributes Φ(√U z), where z = ±(limit − f) / σg. The rest of the kernels use that in three forms.
+
+- In the linearised model, a row is a working residual with a factor on its derivatives, as in
+  iteratively reweighted least squares: `fill_working_rows`, and then `scale_working_rows`.
+- At a node of the exact likelihood it is itself: `standardise`, and then `fill_densities`.
+- In the search for a mode it is a deviance residual: `to_deviance_residuals`.
+
+*Plain* rows have a constant scale and no marks. Each form handles those directly, and anything else
+in a function that is compiled on demand.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sksmsn._kernels.censoring import censored_mix, deviance
+from sksmsn._kernels.jit import leaf, on_demand, on_demand_routine, routine
+from sksmsn._kernels.mixing import Mixer, mix
+from sksmsn._kernels.noise import CONSTANT, VANISHING, row_scale
+from sksmsn._kernels.panel import Panel, side_of, unit_of
+from sksmsn._kernels.records import COUNT, LOG_TERM, Expansion, Noise
+from sksmsn._kernels.special import LOG_2PI
+from sksmsn._utils.typing import Floats
+
+#: The columns of `fill_densities`' result.
+LOG_DENSITY, MEAN_U, D_NU1, D_NU2 = range(4)
+#: The relative step in f for the derivative of g.
+_SCALE_STEP = 1e-7
+#: A product of scales is kept within this and its inverse, and a standardised residual below it.
+_HUGE = 1e100
+#: A node whose squared distance, or whose censored z squared, is beyond these has no density.
+_OVERFLOWED = 1e300
+_IMPOSSIBLE_Z = -1e50
+
+
+@leaf
+def is_plain(error_model: int, marked: bool) -> bool:
+    return error_model == CONSTANT and not marked
+
+
+@leaf
+def _multiply(log: float, product: float, factor: float) -> tuple[float, float]:
+    """Multiply exp(log) · product by a factor, with a logarithm only where it would overflow."""
+    if 1 / _HUGE < product * factor < _HUGE:
+        return log, product * factor
+    return log + math.log(product) + math.log(factor), 1.0
+
+
+# ---- The linearised model
+
+
+class WorkingRow(NamedTuple):
+    """What stands for a row in a least-squares problem."""
+
+    residual: float
+    factor: float  # on the curve's derivatives
+    n_rows: float  # the rows that it counts for, which gives σ its true score
+    log_term: float  # added to log |R|, so that the row's likelihood is the true one
+
+
+@leaf
+def _censored_row(error: float, side: float, scale: float) -> WorkingRow:
+    """A censored row takes its deviance residual, or with no scale, its shortfall if it has one."""
+    if scale > 0:
+        residual, slope, count = deviance(side * error / scale)
+        log_term = -count * (LOG_2PI + 2 * math.log(scale))
+        return WorkingRow(-side * scale * residual, slope, count, log_term)
+    if side * error >= 0:
+        return WorkingRow(0.0, 0.0, 0.0, 0.0)
+    return WorkingRow(error, 1.0, 1.0, 0.0)
+
+
+@leaf
+def _interacting_row(error: float, scale: float, d_log_scale: float) -> WorkingRow:
+    """A measured row takes the score and the information that come from its scale following f."""
+    factor = math.sqrt(1 + 2 * (scale * d_log_scale) ** 2)
+    residual = (error + d_log_scale * (error * error - scale**2)) / factor
+    return WorkingRow(residual, factor, 1.0, 0.0)
+
+
+@on_demand_routine
+def _fill_general_rows(
+    noise: Noise,
+    sigma: float,
+    interaction: bool,
+    panel: Panel,
+    i: int,
+    expansion: Expansion,
+    factors: Floats,
+) -> float:
+    start = panel.offsets[i]
+    squares = 0.0
+    n_rows = 0.0
+    for row in range(start, panel.offsets[i + 1]):
+        f = expansion.fitted[row]
+        error = panel.y[row] - f
+        side = side_of(panel, row)
+        working = WorkingRow(error, 1.0, 1.0, 0.0)
+        if side:
+            working = _censored_row(error, side, sigma * row_scale(noise, panel, row, f))
+        elif interaction and f:
+            g = row_scale(noise, panel, row, f)
+            growth = row_scale(noise, panel, row, f * (1 + _SCALE_STEP)) / g - 1
+            working = _interacting_row(error, sigma * g, growth / (_SCALE_STEP * f))
+
+        unit = unit_of(panel, row)
+        residual = working.residual / unit
+        expansion.rows[row, -1] = residual
+        factors[row - start] = working.factor / unit
+        if expansion.counted:
+            expansion.counts[row, COUNT] = working.n_rows
+            expansion.counts[row, LOG_TERM] = working.log_term
+        n_rows += working.n_rows
+        has_no_scale = f == 0 and working.n_rows != 0 and noise.model in VANISHING
+        squares += math.inf if has_no_scale else residual * residual
+    expansion.n_rows[i] = n_rows
+    return squares
+
+
+@leaf
+def fill_working_rows(
+    noise: Noise,
+    sigma: float,
+    interaction: bool,
+    panel: Panel,
+    i: int,
+    expansion: Expansion,
+    factors: Floats,
+) -> float:
+    """Write subject i's working residuals at `expansion.fitted`, and return their sum of squares.
+
+    `sigma` is σ / √û, which censored rows and the `interaction` need. Unless the rows are plain,
+    `factors` receives what their derivatives are to be multiplied by.
+    """
+    if not is_plain(noise.model, panel.marked):
+        return _fill_general_rows(noise, sigma, interaction, panel, i, expansion, factors)
+    start = panel.offsets[i]
+    stop = panel.offsets[i + 1]
+    squares = 0.0
+    for row in range(start, stop):
+        residual = panel.y[row] - expansion.fitted[row]
+        expansion.rows[row, -1] = residual
+        squares += residual * residual
+    expansion.n_rows[i] = stop - start
+    return squares
+
+
+@on_demand_routine
+def scale_working_rows(
+    noise: Noise, panel: Panel, i: int, expansion: Expansion, out: Floats
+) -> float:
+    """Write subject i's [J e] / g to `out`, and return what the scales add to log |R|."""
+    start = panel.offsets[i]
+    log = 0.0
+    product = 1.0
+    for row in range(start, panel.offsets[i + 1]):
+        g = row_scale(noise, panel, row, expansion.fitted[row])
+        factor = unit_of(panel, row) / g
+        if not expansion.counted:
+            log, product = _multiply(log, product, g)
+        elif expansion.counts[row, COUNT] > 0:
+            count = expansion.counts[row, COUNT]
+            log += count * math.log(g) + 0.5 * expansion.counts[row, LOG_TERM]
+        else:
+            factor = 0.0
+        for j in range(out.shape[1]):
+            out[row - start, j] = expansion.rows[row, j] * factor
+    return 2 * (log + math.log(product))
+
+
+# ---- The exact likelihood
+
+
+@on_demand
+def _standardise_general(
+    noise: Noise, panel: Panel, start: int, values: Floats, log_scales: Floats
+) -> None:
+    n_rows, n_nodes = values.shape
+    products = np.empty(n_nodes)
+    for s in range(n_nodes):
+        products[s] = 1.0
+    for row in range(n_rows):
+        y = panel.y[start + row]
+        censored = side_of(panel, start + row) != 0
+        for s in range(n_nodes):
+            g = row_scale(noise, panel, start + row, values[row, s])
+            residual = (y - values[row, s]) / g
+            if not censored:
+                log_scales[s], products[s] = _multiply(log_scales[s], products[s], g)
+            elif abs(residual) > _HUGE:  # a curve of zero is certainly below the limit
+                residual = math.copysign(_HUGE, residual)
+            values[row, s] = residual
+    for s in range(n_nodes):
+        log_scales[s] = 2 * (log_scales[s] + math.log(products[s]))
+
+
+@routine
+def standardise(noise: Noise, panel: Panel, start: int, values: Floats, log_scales: Floats) -> None:
+    """Turn the curve's `values`, of shape (rows, nodes), into (y − f) / g.
+
+    The rows begin at `start` in the panel. `log_scales` receives each node's 2 Σ log g over the
+    measured rows.
+    """
+    n_rows, n_nodes = values.shape
+    for s in range(n_nodes):
+        log_scales[s] = 0.0
+    if is_plain(noise.model, panel.marked):
+        for row in range(n_rows):
+            y = panel.y[start + row]
+            for s in range(n_nodes):
+                values[row, s] = y - values[row, s]
+    else:
+        _standardise_general(noise, panel, start, values, log_scales)
+
+
+class Misfit(NamedTuple):
+    """How one subject's rows differ from its curve at each node."""
+
+    residuals: Floats  # (rows, nodes): standardised, and free of serial correlation
+    log_scales: Floats  # (nodes,): 2 Σ log g
+    sigma2: float
+
+
+@leaf
+def _squared_length(x: Floats, s: int) -> float:
+    total = 0.0
+    for a in range(x.shape[1]):
+        total += x[s, a] ** 2
+    return total
+
+
+@routine
+def fill_densities(mixer: Mixer, x: Floats, misfit: Misfit, out: Floats) -> None:
+    """Write each node's joint log density of y and x but for constants, for measured rows alone.
+
+    It is log E[U^(n/2) exp(−U d / 2)] − Σ log g, where d = xᵀx + rᵀr / σ² and the mixer's n counts
+    both. `out` has shape (nodes, 4). The density is zero where the curve is undefined.
+    """
+    residuals, log_scales, sigma2 = misfit
+    precision = 1 / sigma2
+    for s in range(len(x)):
+        d = _squared_length(x, s)
+        for row in range(len(residuals)):
+            d += residuals[row, s] ** 2 * precision
+        if d + abs(log_scales[s]) < _OVERFLOWED:
+            mixed = mix(mixer, d, 0.0)
+            out[s, LOG_DENSITY] = mixed.log_value - 0.5 * log_scales[s]
+            out[s, MEAN_U] = mixed.mean_u
+            out[s, D_NU1] = mixed.d_nu1
+            out[s, D_NU2] = mixed.d_nu2
+        else:
+            _no_density(out, s)
+
+
+@leaf
+def _no_density(out: Floats, s: int) -> None:
+    out[s, LOG_DENSITY] = -math.inf
+    out[s, MEAN_U] = out[s, D_NU1] = out[s, D_NU2] = 0.0
+
+
+@on_demand
+def fill_censored_densities(
+    mixer: Mixer,
+    x: Floats,
+    misfit: Misfit,
+    panel: Panel,
+    start: int,
+    out: Floats,
+    with_slopes: bool,
+    d_residuals: Floats,
+) -> None:
+    """As `fill_densities`, for a subject with censored rows, which the mixer's n leaves out.
+
+    If `with_slopes`, `d_residuals` receives the derivatives in the censored rows' residuals.
+    """
+    residuals, log_scales, sigma2 = misfit
+    n_rows = len(residuals)
+    precision = 1 / sigma2
+    scratch = np.empty((3, n_rows))
+    z = scratch[0]
+    d_z = scratch[1]
+    for s in range(len(x)):
+        d = _squared_length(x, s)
+        n_censored = 0
+        possible = True
+        for row in range(n_rows):
+            side = side_of(panel, start + row)
+            if side:
+                z[n_censored] = side * residuals[row, s] * math.sqrt(precision)
+                possible &= z[n_censored] > _IMPOSSIBLE_Z
+                n_censored += 1
+            else:
+                d += residuals[row, s] ** 2 * precision
+        if not (possible and d + abs(log_scales[s]) < _OVERFLOWED):
+            _no_density(out, s)
+            continue
+
+        mixed = censored_mix(mixer, d, z[:n_censored], d_z, scratch[2])
+        out[s, LOG_DENSITY] = mixed.log_value - 0.5 * log_scales[s]
+        out[s, MEAN_U] = mixed.mean_u
+        out[s, D_NU1] = mixed.d_nu1
+        out[s, D_NU2] = mixed.d_nu2
+        if with_slopes:
+            j = 0
+            for row in range(n_rows):
+                side = side_of(panel, start + row)
+                if side:
+                    d_residuals[row, s] = side * d_z[j] * math.sqrt(precision)
+                    j += 1
+
+
+@routine
+def fill_measured_slopes(
+    misfit: Misfit, panel: Panel, start: int, densities: Floats, d_residuals: Floats
+) -> None:
+    """Write the log density's derivatives in the measured rows' residuals, which are −û r / σ²."""
+    precision = 1 / misfit.sigma2
+    for row in range(len(d_residuals)):
+        if not side_of(panel, start + row):
+            for s in range(len(densities)):
+                if densities[s, LOG_DENSITY] > -math.inf:
+                    slope = densities[s, MEAN_U] * precision * misfit.residuals[row, s]
+                    d_residuals[row, s] = -slope
+
+
+# ---- The search for a mode
+
+
+@on_demand_routine
+def to_deviance_residuals(panel: Panel, start: int, sigma: float, residuals: Floats) -> None:
+    """Replace censored rows' standardised residuals by ones whose squares are their deviances."""
+    for row in range(len(residuals)):
+        side = side_of(panel, start + row)
+        if side:
+            for s in range(residuals.shape[1]):
+                residuals[row, s] = sigma * deviance(side * residuals[row, s] / sigma).residual
