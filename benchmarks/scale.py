@@ -102,11 +102,11 @@ def count_passes(case):
     """Return how many times the skew-t fit evaluates the curve on all rows."""
     passes, linearise = 0.0, kernels.linearise
 
-    def counting(address, panel, longest, noise, move, expansion, lo, hi):
+    def counting(address, panel, scratch, noise, move, expansion, lo, hi):
         nonlocal passes
         moving = panel.sizes[lo:hi][move.change[lo:hi].any(axis=1)].sum()
         passes += (1 + (1 + move.central) * len(move.steps)) * moving / len(case.y)
-        linearise(address, panel, longest, noise, move, expansion, lo, hi)
+        linearise(address, panel, scratch, noise, move, expansion, lo, hi)
 
     with mock.patch.object(kernels, "linearise", counting):
         case.fit("skew-t")

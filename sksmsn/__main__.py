@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sksmsn import SMSNNLMERegressor, curves, datasets, diagnostics, dosing
+from sksmsn._kernels.node_rows import NO_TANGENTS, fill_tangents
 from sksmsn.curves._reading import describe
 
 
@@ -21,7 +22,8 @@ def compile_kernels() -> None:
         "time_col": "Time",
     }
     variants: list[dict[str, Any]] = [
-        {"distribution": "slash", "error_model": "combined", "correlation": "car1", "penalty": 1},
+        {"distribution": "skew-slash", "error_model": "combined", "correlation": "car1"},
+        {"distribution": "skew-contaminated-normal", "covariance": "diag", "penalty": 1},
         {"distribution": "t", "solver": "ecme", "max_iter": 3},
         {"distribution": "skew-t", "lower_limit": 1.5, "error_model": "combined"},
     ]
@@ -33,12 +35,21 @@ def compile_kernels() -> None:
         model.predict_interval(X[:2], plug_in=True)
         diagnostics.residuals(model)
         diagnostics.mahalanobis(model)
+    # Slight noise makes subjects' equations ill-conditioned, and many subjects get quick intervals.
+    X_many, y_many = datasets.make_logistic_growth(300, random_state=0)
+    model = SMSNNLMERegressor(curves.logistic, random=["asym"], group_col="Subject", verbose=-1)
+    model.fit(X_many, y_many).predict_interval(X_many[:2])
+    model.fit(X_many, model.predict(X_many) + 1e-3 * np.sin(np.arange(len(y_many))))
     for curve in (getattr(curves, name) for name in curves.__all__):
         if isinstance(curve, curves.Curve):
             describe(curve).native.warn_if_slow()
     SMSNNLMERegressor(group_col="Subject", correlation="ar1", verbose=-1).fit(X, y)
     rows = pd.DataFrame({"TIME": np.ones(1), "REGIMEN": dosing.Regimen(1)})
     curves.evaluate(curves.ode(lambda t, A, k: (-k * A[0],), lambda A: A[0], 1), rows, {"k": 1})
+    # Only a long exact fit of an ODE would reach this.
+    no_subjects = np.zeros(1, dtype=np.int64)
+    panel = model._model.training.panel
+    fill_tangents(0, panel, np.ones(1), no_subjects, np.ones((1, 1)), NO_TANGENTS, 0, 0)
 
 
 def main() -> None:

@@ -122,6 +122,30 @@ def test_a_saved_model_gives_the_same_answers(name, version):
         assert_allclose(now[key], values, rtol=TOLERANCES.get(key, 1e-4), err_msg=key)
     assert model.get_params().keys() == SMSNNLMERegressor().get_params().keys()
     assert model.coef_names_[0] in str(model.summary())
+    assert model.status_ == "converged"
+    assert model.solver_report()["chosen"].sum() == (version >= 4)
+    assert len(model.solver_report().columns) == 6
+
+
+@pytest.mark.parametrize(
+    ("failure", "status"),
+    [("It rests on a ridge, where...", "ridge"), ("It has not converged...", "not_converged")],
+)
+def test_a_failure_that_was_saved_as_sentences_is_still_told(failure, status, monkeypatch):
+    states = []
+    with monkeypatch.context() as patch:
+        patch.setattr(SMSNNLMERegressor, "__setstate__", lambda _, state: states.append(state))
+        model = pickle.loads((FOLDER / "orange_exact_conditioned_format3.pkl").read_bytes())
+    (state,) = states
+    state["_model"] |= {"failure": failure, "switched": "did not converge", "rival": "Or else..."}
+    model.__setstate__(state | {"converged_": False, "max_iter": 77})
+    for one in (model, pickle.loads(pickle.dumps(model))):
+        text = " ".join(str(one.summary()).split())
+        assert one.status_ == status
+        assert failure in text
+        assert "Or else..." in text
+        assert "because the linearised fit did not converge" in text
+        assert one._model.settings.max_iter == 77
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
 """Nodes that move with the parameters, as a linear model's posterior would, and the chain rule.
 
-This is the reparameterisation behind the exact score, which ``docs/numerics.md`` derives. A node
-keeps its *place* v in the linearised posterior, x = x̂ + rootᵀ v. So it stays fixed in φ where the
-data are strong, and fixed in x where they are weak, and an integral is smooth up to the boundary.
+This is the reparameterisation behind the exact score, whose symbols `exact_score.py` lists. A node
+keeps its standardised position v in the linearised posterior, x = x̂ + rootᵀ v. So it stays fixed in
+φ where the data are strong, and fixed in x where they are weak, and an integral is smooth up to the
+boundary. Under skewness one coordinate is truncated, to keep the half-normal t positive. There the
+node keeps a value z instead, which `_to_truncated` carries to a v that is always within the bound.
 
 One linear model would move the nodes in the arms of a bent posterior off their ridge. There only
 the first coordinate follows the subject's model. The next ones follow *local* models of the node's
@@ -25,7 +27,7 @@ from sksmsn._kernels.subject import Solution, Solved, Workspace, make_solution, 
 from sksmsn._utils.typing import Floats, Ints
 
 #: A node that lies on the truncation is taken to be this far inside it.
-_LEAST_DEPTH = 1e-12
+_LEAST_MARGIN = 1e-12
 #: The rows of `Adjoint.mode` and `Adjoint.root`.
 SUBJECTS_MODEL, LOCAL_MODEL = range(2)
 
@@ -37,11 +39,11 @@ class Anchored(NamedTuple):
     points: Floats  # (nodes, dim): v, but for a truncated coordinate, which has `_to_truncated`'s z
     log_weights: Floats  # (nodes,)
     unit: Floats  # (subjects,): the size of v, which is 1 / √û
-    #: (subjects,): a subject's place in the next three arrays if it was sampled. It is −1 if its
+    #: (subjects,): a subject's index in the next three arrays if it was sampled. It is −1 if its
     #: nodes cover the linearised posterior, which then serves as a control variate.
     slots: Ints
     rotation: Floats  # (sampled, dim, dim): as in `curved_nodes.Axes`
-    truncated: Ints  # (sampled,)
+    truncated: Ints  # (sampled,): the index of the truncated coordinate, or −1 under symmetry
     first_model: Ints  # (sampled,): where its nodes' local models begin
     depth: int  # the number of those for each node
     model_phi: Floats  # (models, k): where each is linearised
@@ -53,13 +55,13 @@ class Frame(NamedTuple):
 
     is_sampled: bool
     rotation: Floats  # (dim, dim)
-    truncated: int
+    truncated: int  # an index, or −1
     first_model: int
     depth: int
     unit: float
     centre: Floats  # (k,): A β + cΔ
     loadings: Floats  # (1 + depth, k, dim): B rotated, without the columns set before each stage
-    own: Solution  # of the subject's linearised model
+    own: Solution  # of the subject's linearised model. It is the workspace's, until the next frame.
     solved: Solved  # and its summary
     local: Solution
     variance_ratio: float  # the errors' typical variance, over what it was at the nodes' placing
@@ -79,7 +81,7 @@ class Adjoint(NamedTuple):
 
 
 class _Truncated(NamedTuple):
-    """A place above a bound, and its derivatives."""
+    """A v above a bound, and its derivatives."""
 
     v: float
     slope: float  # ∂v/∂z
@@ -133,11 +135,11 @@ def _to_truncated(z: float, bound: float, unit: float) -> _Truncated:
 @leaf
 def _from_truncated(v: float, bound: float, unit: float) -> float:
     """Invert `_to_truncated`."""
-    s = max((v + bound) / unit, _LEAST_DEPTH)
+    s = max((v + bound) / unit, _LEAST_MARGIN)
     return (s - 1 / s - bound / unit) / _narrowing(bound / unit)[0]
 
 
-# ---- Forward: from a node's place to its latent vector
+# ---- Forward: from a node's point to its latent vector
 
 
 @allocating_routine
@@ -201,7 +203,7 @@ def _solve_local(frame: Frame, nodes: Anchored, s: int, stage: int, y: Floats) -
 
 @leaf
 def _conditional_mean(model: Solution, a: int, n_open: int, v: Floats) -> float:
-    """Return coordinate a's mean, given the places of those that its stage has set before it."""
+    """Return coordinate a's mean, given the v of those that its stage has set before it."""
     mean = model.mode[a]
     for b in range(a + 1, n_open):
         mean += model.root[b, a] * v[b]
@@ -210,7 +212,10 @@ def _conditional_mean(model: Solution, a: int, n_open: int, v: Floats) -> float:
 
 @leaf
 def _bound(rotation: Floats, a: int, mean: float, spread: float, y: Floats) -> float:
-    """Return how many deviations coordinate a may fall below its mean before t is negative."""
+    """Return how many deviations coordinate a may fall below its mean before t is negative.
+
+    t is the rotation's last row times y. A proposal makes that row positive at a, and zero before.
+    """
     last = len(y) - 1
     room = mean
     for b in range(a + 1, len(y)):
@@ -271,56 +276,58 @@ def make_adjoint(k: int, dim: int) -> Adjoint:
 
 
 @leaf
-def reverse_solve(model: Solution, d: Adjoint, which: int, n_open: int, d_distance: float) -> float:
+def reverse_solve(
+    model: Solution, adjoint: Adjoint, which: int, n_open: int, d_distance: float, distance: float
+) -> float:
     """Apply the chain rule to `solve`, in its first `n_open` coordinates.
 
-    It uses up row `which` of `d.mode` and `d.root`, and takes `d_distance` as the derivative in the
-    squared distance. It adds to `d.centre` and `d.loadings`, and writes `d.shift`. The result, less
-    d_distance times that distance, is the derivative in log σ².
+    It uses up row `which` of the derivatives in the mode and the root, and that in the squared
+    `distance`. It adds to those in the centre and the loadings, writes that in the shift, and
+    returns that in log σ².
 
-    Since x̂ = K⁻¹ right, the derivative in `right` is K⁻¹ d.mode. And since root is the inverse of a
-    Cholesky factor, that in K is −rootᵀ Φ(d.root · rootᵀ) root, where Φ takes the lower triangle
-    and halves the diagonal (Murray, 2016).
+    `solve` finds x̂ = K⁻¹ right, so the derivative in `right` is K⁻¹ times that in x̂. And root is
+    the inverse of a Cholesky factor, so that in K is −rootᵀ Φ(adjoint.root · rootᵀ) root. Here Φ
+    takes the lower triangle and halves the diagonal (Murray, 2016).
     """
     _, slope, mode, coupling, root = model
     d_log_precision = 0.0
     for a in range(n_open):
-        d.right[a] = 0.0
+        adjoint.right[a] = 0.0
         for b in range(n_open):
-            d.K[a, b] = 0.0
+            adjoint.K[a, b] = 0.0
     for a in range(n_open):
         along = 0.0
         for b in range(a + 1):
-            along += root[a, b] * d.mode[which, b]
-            entry = 0.0  # of −Φ(d.root · rootᵀ)
+            along += root[a, b] * adjoint.mode[which, b]
+            entry = 0.0  # of −Φ(adjoint.root · rootᵀ)
             for c in range(b + 1):
-                entry -= d.root[which, a, c] * root[b, c]
+                entry -= adjoint.root[which, a, c] * root[b, c]
             if a == b:
                 entry *= 0.5
                 d_log_precision += entry
             if entry:
                 for c in range(a + 1):
                     for e in range(b + 1):
-                        d.K[c, e] += root[a, c] * entry * root[b, e]
+                        adjoint.K[c, e] += root[a, c] * entry * root[b, e]
         for b in range(a + 1):
-            d.right[b] += root[a, b] * along
-            d.root[which, a, b] = 0.0
+            adjoint.right[b] += root[a, b] * along
+            adjoint.root[which, a, b] = 0.0
 
-    # 1/σ² multiplies both `right` and K − I.
+    # 1/σ² multiplies `right`, K − I, and all of the distance but x̂ᵀx̂.
     for a in range(n_open):
-        d_log_precision += (d.right[a] - d_distance * mode[a]) * mode[a] - d.K[a, a]
-        d.mode[which, a] = 0.0
+        d_log_precision += (adjoint.right[a] - d_distance * mode[a]) * mode[a] - adjoint.K[a, a]
+        adjoint.mode[which, a] = 0.0
     for j in range(len(slope)):
         d_shift = -2 * d_distance * slope[j]
         for a in range(n_open):
-            d_shift -= coupling[j, a] * d.right[a]
-        d.shift[j] = d_shift
-        d.centre[j] += d_shift
+            d_shift -= coupling[j, a] * adjoint.right[a]
+        adjoint.shift[j] = d_shift
+        adjoint.centre[j] += d_shift
         for a in range(n_open):
-            d.loadings[j, a] += slope[j] * d.right[a] + d_shift * mode[a]
+            adjoint.loadings[j, a] += slope[j] * adjoint.right[a] + d_shift * mode[a]
             for b in range(n_open):
-                d.loadings[j, a] += coupling[j, b] * (d.K[a, b] + d.K[b, a])
-    return -d_log_precision
+                adjoint.loadings[j, a] += coupling[j, b] * (adjoint.K[a, b] + adjoint.K[b, a])
+    return -d_log_precision - d_distance * distance
 
 
 @leaf
@@ -333,12 +340,12 @@ def reverse_node(
     v: Floats,
     d_log_jacobian: float,
     d_truncated: float,
-    d: Adjoint,
+    adjoint: Adjoint,
 ) -> float:
     """Apply the chain rule to `move_node`, and return the derivative in log σ².
 
     It starts from the derivatives in y, in the log Jacobian, and in the truncated coordinate's v.
-    What reaches the subject's own model is left in `d`, for one `reverse_solve` after all nodes.
+    What reaches the subject's own model is left in `adjoint`, for one `reverse_solve` at the end.
     """
     dim = len(y)
     d_log_sigma2 = 0.0
@@ -351,28 +358,28 @@ def reverse_node(
         lowest = 0 if stage == frame.depth else n_open - 1
         for a in range(lowest, n_open):
             spread = model.root[a, a]
-            d.root[which, a, a] += d.y[a] * v[a] + d_log_jacobian / spread
+            adjoint.root[which, a, a] += adjoint.y[a] * v[a] + d_log_jacobian / spread
             if a == frame.truncated:  # its v depends on the bound, and so on its mean and spread
                 d_v = d_truncated
                 for c in range(lowest, a + 1):
-                    d_v += d.y[c] * model.root[a, c]
+                    d_v += adjoint.y[c] * model.root[a, c]
                 mean = _conditional_mean(model, a, n_open, v)
                 bound = _bound(frame.rotation, a, mean, spread, y)
                 place = _to_truncated(point[a], bound, frame.unit)
                 d_bound = d_v * place.v_by_bound + d_log_jacobian * place.log_slope_by_bound
                 d_room = d_bound / spread
-                d.root[which, a, a] -= d_room * bound
-                d.y[a] += d_room  # which from here on stands for the derivative in the mean
+                adjoint.root[which, a, a] -= d_room * bound
+                adjoint.y[a] += d_room  # which from here on stands for the derivative in the mean
                 for b in range(a + 1, dim):
-                    d.y[b] += d_room * frame.rotation[dim - 1, b] / frame.rotation[dim - 1, a]
-            d.mode[which, a] += d.y[a]
+                    adjoint.y[b] += d_room * frame.rotation[dim - 1, b] / frame.rotation[dim - 1, a]
+            adjoint.mode[which, a] += adjoint.y[a]
             for b in range(a + 1, n_open):
-                d.root[which, b, a] += d.y[a] * v[b]
+                adjoint.root[which, b, a] += adjoint.y[a] * v[b]
 
         if stage > 0:  # a local model's shift depends on the coordinates that were set before it
-            d_log_sigma2 += reverse_solve(model, d, which, n_open, 0.0)
+            d_log_sigma2 += reverse_solve(model, adjoint, which, n_open, 0.0, 0.0)
             for j in range(len(frame.centre)):
                 for b in range(n_open, dim):
-                    d.y[b] += d.shift[j] * frame.loadings[0, j, b]
-                    d.loadings[j, b] += d.shift[j] * y[b]
+                    adjoint.y[b] += adjoint.shift[j] * frame.loadings[0, j, b]
+                    adjoint.loadings[j, b] += adjoint.shift[j] * y[b]
     return d_log_sigma2

@@ -32,6 +32,7 @@ from sksmsn._kernels.records import (
     Parameters,
     Score,
 )
+from sksmsn._kernels.special import square
 from sksmsn._utils.typing import Floats, Ints
 
 #: The largest size of a partial autocorrelation.
@@ -125,8 +126,8 @@ def new_arrays(like: Parameters) -> Arrays:
     return Arrays(
         np.empty(len(like.beta)),
         np.zeros(like.loadings.shape),
-        np.empty(len(noise.serial)),
-        np.zeros(noise.levels.shape),
+        noise.serial.copy(),
+        noise.levels.copy(),
     )
 
 
@@ -135,7 +136,7 @@ def _bounded(x: float, ranges: Floats, j: int) -> tuple[float, float]:
     """Return ν and dν/dx."""
     width = ranges[j, HIGH] - ranges[j, LOW]
     power = ranges[j, POWER]
-    linked = ranges[j, LOW] + width * math.sin(x) ** 2
+    linked = ranges[j, LOW] + width * square(math.sin(x))
     slope = width * math.sin(2 * x)
     if power == 0:
         return math.exp(linked), math.exp(linked) * slope
@@ -215,7 +216,7 @@ def _fill_noise(
     typical_scale = scale_at(model, theta, typical)
 
     for j in range(len(levels)):
-        own_typical = levels[j, TYPICAL] = origin.levels[j, TYPICAL]
+        own_typical = levels[j, TYPICAL]
         ratio = math.sqrt(LEAST_RATIO + math.exp(x[at]))  # of the scales at the typical responses
         at += 1
         if has_theta:
@@ -259,7 +260,7 @@ def fill_parameters(space: Coordinates, x: Floats, out: Arrays) -> Scalars:
         own = x[layout.noise_start :]
         errors = _fill_noise(origin.noise, space.typical, own, out.serial, out.levels)
     variance = space.floor + space.variance * math.exp(x[layout.variance])
-    return Scalars(variance / errors.typical_scale**2, nu1, nu2, errors.theta)
+    return Scalars(variance / square(errors.typical_scale), nu1, nu2, errors.theta)
 
 
 def _assemble(origin: Parameters, arrays: Arrays, scalars: Scalars) -> Parameters:

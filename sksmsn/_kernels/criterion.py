@@ -18,7 +18,8 @@ from sksmsn._kernels.jit import kernel, leaf
 from sksmsn._kernels.likelihood import log_likelihood
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Score
-from sksmsn._kernels.subject import Workspace, new_workspace
+from sksmsn._kernels.scratch import Scratch
+from sksmsn._kernels.subject import Workspace, workspace_for
 from sksmsn._utils.typing import Floats
 
 #: The central difference along each coordinate of the noise. Differences keep a new error model or
@@ -48,7 +49,11 @@ class Compiled(NamedTuple):
 
 
 def compiled_criterion(
-    space: Coordinates, global_terms: GlobalTerms, panel: Panel, longest: int, expansion: Expansion
+    space: Coordinates,
+    global_terms: GlobalTerms,
+    panel: Panel,
+    scratch: Scratch,
+    expansion: Expansion,
 ) -> Compiled:
     origin = space.origin
     return Compiled(
@@ -57,7 +62,7 @@ def compiled_criterion(
         panel=panel,
         expansion=expansion,
         arrays=new_arrays(origin),
-        work=new_workspace(origin, longest),
+        work=workspace_for(origin, scratch),
         score=Score.zeros(origin),
         x=np.empty(space.layout.size),
     )

@@ -26,8 +26,9 @@ from sksmsn._kernels.nodes import NARROWING, Batch, draw, envelope, fill_prior_c
 from sksmsn._kernels.panel import Panel, count_censored
 from sksmsn._kernels.records import Noise
 from sksmsn._kernels.rows import standardise, to_deviance_residuals
+from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.serial import decorrelate
-from sksmsn._kernels.subject import Workspace, invert_cholesky, new_workspace, solve_subject
+from sksmsn._kernels.subject import Workspace, invert_cholesky, solve_subject, workspace_for
 from sksmsn._utils.typing import Floats, Ints
 
 #: A forward difference in x moves no parameter by more than this share of its central step.
@@ -373,7 +374,7 @@ def _place_curved(
     margins: Floats,
     out: Placed,
 ) -> None:
-    _, theta, panel, expansion, subjects, _ = batch
+    _, theta, panel, expansion, subjects = batch
     k, dim = theta.loadings.shape
     width = z.shape[2]
     point = np.empty(width)
@@ -419,10 +420,16 @@ def _place_curved(
 
 
 def place_curved_nodes(
-    batch: Batch, steps: Floats, axes: Axes, z: Floats, margins: Floats, out: Placed
+    batch: Batch,
+    scratch: Scratch,
+    steps: Floats,
+    axes: Axes,
+    z: Floats,
+    margins: Floats,
+    out: Placed,
 ) -> None:
     """Carry each subject's own points z, of shape (subjects, nodes, width), to its posterior.
 
     `margins` widens the tails of each coordinate in turn, by so much in 1 / df.
     """
-    _place_curved(batch, new_workspace(batch.theta, batch.longest), steps, axes, z, margins, out)
+    _place_curved(batch, workspace_for(batch.theta, scratch), steps, axes, z, margins, out)

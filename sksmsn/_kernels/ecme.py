@@ -8,7 +8,8 @@ from sksmsn._kernels.jit import kernel
 from sksmsn._kernels.mixing import centring, make_mixer, mix
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Parameters
-from sksmsn._kernels.subject import Workspace, new_workspace, solve_subject, weighted_covariance
+from sksmsn._kernels.scratch import Scratch
+from sksmsn._kernels.subject import Workspace, solve_subject, weighted_covariance, workspace_for
 from sksmsn._utils.typing import Floats
 
 
@@ -46,9 +47,9 @@ def _fill_moments(
                 )
 
 
-def expect(theta: Parameters, panel: Panel, longest: int, expansion: Expansion) -> Moments:
+def expect(theta: Parameters, panel: Panel, scratch: Scratch, expansion: Expansion) -> Moments:
     size = panel.n_subjects
     dim = theta.loadings.shape[1]
     out = Moments(np.empty(size), np.empty((size, dim)), np.empty((size, dim, dim)))
-    _fill_moments(theta, panel, expansion, new_workspace(theta, longest), out)
+    _fill_moments(theta, panel, expansion, workspace_for(theta, scratch), out)
     return out

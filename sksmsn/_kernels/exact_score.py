@@ -1,19 +1,30 @@
 """The integrated likelihood on anchored nodes, and its score.
 
-A node has a fixed place and weight w. The parameters carry it to a latent vector y, with Jacobian
-|T′|. With p the model's joint density and p̃ the linearised model's, a subject's log-likelihood is
+``docs/numerics.md`` derives all of this under "The exact score". The symbols are:
 
-    ℓ = log Σ w |T′| p(y)                                 if it was sampled, and otherwise
-    ℓ = log Σ w |T′| p(y) − log Σ w |T′| p̃(y) + ℓ̃
+====== =========================================================================================
+y      a node's latent vector: x in the subject's rotated coordinates. It is not the response.
+v      the node in the standardised coordinates of a linear model's posterior, y = x̂ + rootᵀ v
+point  what stays fixed of a node. It is v, except in the coordinate that skewness truncates.
+T      the map from the point to y, which the parameters change. `anchors.py` applies it.
+w      the node's fixed weight
+p, p̃   the joint density of the data and y: in the model, and in the linearised model
+d, A   the linearised model's squared Mahalanobis distance, and its skewness argument
+root   of the inverse of K, that model's posterior precision, as in `subject.py`
+====== =========================================================================================
 
-where ℓ̃ is Theorem 1's closed form. Call the terms' shares in the two sums π and π̃. The score is
-the exact derivative of ℓ:
+With ℓ̃ the linearised log-likelihood in closed form, a subject's log-likelihood is
+
+    ℓ = log Σ w |T′| p − log Σ w |T′| p̃ + ℓ̃
+
+A subject that needed importance sampling has the first term alone. Let π and π̃ be a node's shares
+of the two sums, which the code calls `exact_share` and `linear_share`. Then
 
     ∂ℓ = Σ π ∂ log p − Σ π̃ ∂ log p̃ + Σ (π − π̃) ∂ log |T′| + ∂ℓ̃
 
 Each ∂ log p is Fisher's identity at a fixed y, plus a term for the node's motion. Under a perfect
 rule the terms for motion would add up to zero. Under an imperfect one they cancel most of its
-error. ``docs/numerics.md`` has the derivation, and `anchors.py` the chain rule through T.
+error. Only the curve's own Jacobian is a finite difference, which `node_rows.py` takes or recalls.
 """
 
 import math
@@ -39,19 +50,23 @@ from sksmsn._kernels.node_rows import NodeRows, Tangents, rows_at_nodes
 from sksmsn._kernels.nodes import Batch, fill_parameters_at, log_constant
 from sksmsn._kernels.records import LOG_SIGMA2, NU1, NU2
 from sksmsn._kernels.rows import D_NU1, D_NU2, LOG_DENSITY, MEAN_U
+from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.special import LOG_2PI
-from sksmsn._kernels.subject import Workspace, new_workspace
+from sksmsn._kernels.subject import Workspace, workspace_for
 from sksmsn._utils.typing import Floats
+
+#: As a variable and not a literal, for which Numba would compile `reverse_solve` a second time.
+_SUBJECTS_MODEL = ZERO + SUBJECTS_MODEL
 
 
 class Scores(NamedTuple):
     """Each subject's log-likelihood and its derivatives, which must be zero on entry."""
 
     loglik: Floats  # (subjects,)
-    centre: Floats  # (subjects, k): in A β
+    centre: Floats  # (subjects, k): in the subject's population parameters, design times β
     loadings: Floats  # (subjects, k, dim)
-    scalars: Floats  # (subjects, 3): as in `Score`
-    weights: Floats  # (nodes,): π
+    scalars: Floats  # (subjects, 3): in log σ², ν₁ and ν₂
+    shares: Floats  # (nodes,): π
 
 
 class Request(NamedTuple):
@@ -59,8 +74,8 @@ class Request(NamedTuple):
 
     nodes: Anchored
     tangents: Tangents
-    steps: Floats  # (k,): of the curve's differences
-    variance_ratio: float  # see `Frame`
+    steps: Floats  # (k,): the finite-difference step of each curve parameter
+    variance_ratio: float  # the errors' typical variance, over what it was at the nodes' placing
     with_score: bool
 
 
@@ -99,7 +114,10 @@ def _normalise(logs: Floats) -> float:
 
 @allocating_routine
 def _move_nodes(frame: Frame, nodes: Anchored, i: int, anchoring: bool) -> _Moved:
-    """If `anchoring`, subject i's points are latent vectors x on entry, and become places."""
+    """Carry subject i's points to where the frame's parameters put them.
+
+    `anchoring` is the inverse, done once: the points hold latent vectors x, and are overwritten.
+    """
     points = nodes.points[nodes.offsets[i] : nodes.offsets[i + 1]]
     n_nodes, dim = points.shape
     y = np.zeros((n_nodes, dim))
@@ -125,16 +143,20 @@ def _anchor(batch: Batch, work: Workspace, nodes: Anchored) -> None:
             nodes.log_weights[nodes.offsets[i] + s] -= log_jacobian[s]
 
 
-def anchor(batch: Batch, nodes: Anchored) -> None:
-    """Turn nodes x, and their weights, into places relative to the linear models."""
-    _anchor(batch, new_workspace(batch.theta, batch.longest), nodes)
+def anchor(batch: Batch, scratch: Scratch, nodes: Anchored) -> None:
+    """Turn nodes x into points, and divide their weights by the Jacobian of T here."""
+    _anchor(batch, workspace_for(batch.theta, scratch), nodes)
 
 
 @allocating_routine
 def _control_variate(
     law: int, nu: Pair, skewed: bool, n: float, frame: Frame, moved: _Moved, log_weights: Floats
 ) -> _ControlVariate:
-    """The linearised model has n rows. At a node its squared distance is d + vᵀv."""
+    """Return the linearised model's terms. It has n rows, as a censored one counts for a part.
+
+    At a node its squared distance is d + vᵀv. Given y, skewness leaves only a constant, so the
+    nodes take the symmetric law.
+    """
     n_nodes, dim = moved.v.shape
     shares = np.zeros(n_nodes)
     densities = np.zeros((n_nodes, 4))
@@ -153,7 +175,7 @@ def _control_variate(
         densities[s, D_NU2] = mixed.d_nu2
     closed = mix(make_mixer(law, nu, n, skewed), frame.solved.d, frame.solved.A)
     log_ratio = closed.log_value - _normalise(shares)
-    for a in range(dim):  # −½ log |K|
+    for a in range(dim):  # −½ log |K|, since root is that of K's inverse
         log_ratio += math.log(frame.own.root[a, a])
     return _ControlVariate(log_ratio, closed, shares, densities)
 
@@ -165,68 +187,81 @@ def _differentiate(
     frame: Frame,
     moved: _Moved,
     rows: NodeRows,
-    weights: Floats,
+    exact_shares: Floats,
     control: _ControlVariate,
     d_scalars: Floats,
 ) -> Adjoint:
     """Return one subject's derivatives in its centre and rotated loadings, and write the rest."""
-    B = frame.loadings[0]
+    B = frame.loadings[0]  # the later ones are for a sampled node's local models
     k, dim = B.shape
     last = dim - 1
-    d = make_adjoint(k, dim)
-    # Begin each derivative with the closed form's part. The nodes add their correction below.
+    adjoint = make_adjoint(k, dim)
+    d_log_sigma2 = -0.5 * rows.n_measured  # from the normal density's constant
+    # These begin with the closed form's part. The nodes add their correction below.
     closed = control.closed
-    d_log_sigma2 = -0.5 * rows.n_measured
     d_distance = -0.5 * closed.mean_u
     d_nu1 = closed.d_nu1
     d_nu2 = closed.d_nu2
 
-    for s in range(len(weights)):
-        weight = weights[s]
-        share = control.shares[s]
-        if not (weight > 0 or share > 0):
+    for s in range(len(exact_shares)):
+        exact_share = exact_shares[s]
+        linear_share = control.shares[s]
+        if not (exact_share > 0 or linear_share > 0):
             continue
         y = moved.y[s]
         v = moved.v[s]
-        # Fisher's identity: the derivatives at a fixed node.
-        if weight > 0:
-            d_log_sigma2 += weight * rows.d_log_sigma2[s]
-        d_distance += 0.5 * share * control.densities[s, MEAN_U]
-        d_nu1 += weight * rows.densities[s, D_NU1] - share * control.densities[s, D_NU1]
-        d_nu2 += weight * rows.densities[s, D_NU2] - share * control.densities[s, D_NU2]
-        for j in range(k):
-            d.centre[j] += weight * rows.d_phi[s, j]
-            for a in range(dim):
-                d.loadings[j, a] += weight * rows.d_phi[s, j] * y[a]
+        exact = rows.densities[s]
+        linear = control.densities[s]
 
-        # The node's motion. It reaches p through y, and p̃ only through a truncated v.
+        # Fisher's identity: the derivatives at a fixed node.
+        if exact_share > 0:  # or else this one alone may be NaN, from an undefined residual
+            d_log_sigma2 += exact_share * rows.d_log_sigma2[s]
+        d_distance += 0.5 * linear_share * linear[MEAN_U]
+        d_nu1 += exact_share * exact[D_NU1] - linear_share * linear[D_NU1]
+        d_nu2 += exact_share * exact[D_NU2] - linear_share * linear[D_NU2]
+        for j in range(k):  # φ = centre + B y
+            adjoint.centre[j] += exact_share * rows.d_phi[s, j]
+            for a in range(dim):
+                adjoint.loadings[j, a] += exact_share * rows.d_phi[s, j] * y[a]
+
+        # The node's motion. It changes p through y: the prior's −û y, plus Bᵀ times the rows' part.
         for a in range(dim):
-            d.y[a] = -weight * rows.densities[s, MEAN_U] * y[a]
+            adjoint.y[a] = -exact_share * exact[MEAN_U] * y[a]
             for j in range(k):
-                d.y[a] += weight * rows.d_phi[s, j] * B[j, a]
-        d_truncated = share * control.densities[s, MEAN_U] * v[last] if skewed else 0.0
-        point = moved.points[s]
-        d_log_sigma2 += reverse_node(frame, nodes, s, point, y, v, weight - share, d_truncated, d)
+                adjoint.y[a] += exact_share * rows.d_phi[s, j] * B[j, a]
+        # It changes p̃ through vᵀv, in which only the truncated coordinate is not fixed.
+        d_truncated = linear_share * linear[MEAN_U] * v[last] if skewed else 0.0
+        d_log_jacobian = exact_share - linear_share
+        d_log_sigma2 += reverse_node(
+            frame, nodes, s, moved.points[s], y, v, d_log_jacobian, d_truncated, adjoint
+        )
 
     root = frame.own.root
-    if not frame.is_sampled:  # the closed form's −½ log |K|, and its A = x̂[last] / root[last, last]
+    if (
+        not frame.is_sampled
+    ):  # the closed form's Σ log root[a, a], and A = x̂[last] / root[last, last]
         for a in range(dim):
-            d.root[SUBJECTS_MODEL, a, a] += 1 / root[a, a]
-        if skewed:
-            d.mode[SUBJECTS_MODEL, last] += closed.tau / root[last, last]
-            d.root[SUBJECTS_MODEL, last, last] -= closed.tau * frame.solved.A / root[last, last]
-    through_model = reverse_solve(frame.own, d, ZERO + SUBJECTS_MODEL, dim, d_distance)
-    d_scalars[LOG_SIGMA2] = d_log_sigma2 + (through_model - d_distance * frame.solved.d)
+            adjoint.root[SUBJECTS_MODEL, a, a] += 1 / root[a, a]
+        if skewed:  # τ is ∂ℓ̃/∂A
+            spread = root[last, last]
+            adjoint.mode[SUBJECTS_MODEL, last] += closed.tau / spread
+            adjoint.root[SUBJECTS_MODEL, last, last] -= closed.tau * frame.solved.A / spread
+
+    # All that has reached x̂, root and d goes back to the centre, the loadings and σ².
+    d_log_sigma2 += reverse_solve(
+        frame.own, adjoint, _SUBJECTS_MODEL, dim, d_distance, frame.solved.d
+    )
+    d_scalars[LOG_SIGMA2] = d_log_sigma2
     d_scalars[NU1] = d_nu1
     d_scalars[NU2] = d_nu2
-    return d
+    return adjoint
 
 
 @allocating_kernel
 def _integrate(
     batch: Batch, work: Workspace, request: Request, out: Scores, lo: int, hi: int
 ) -> None:
-    address, theta, panel, expansion, subjects, _ = batch
+    address, theta, panel, expansion, subjects = batch
     nodes, tangents, steps, variance_ratio, with_score = request
     k, dim = theta.loadings.shape
     c = centring(theta.law, theta.nu, theta.skewed)
@@ -238,12 +273,12 @@ def _integrate(
         rows = rows_at_nodes(address, theta, panel, i, steps, tangents, moved.y, phi, with_score)
 
         log_weights = nodes.log_weights[nodes.offsets[i] : nodes.offsets[i + 1]]
-        weights = out.weights[nodes.offsets[i] : nodes.offsets[i + 1]]
-        for s in range(len(weights)):
+        shares = out.shares[nodes.offsets[i] : nodes.offsets[i + 1]]
+        for s in range(len(shares)):
             log_weight = log_weights[s] + moved.log_jacobian[s]
             is_placed = math.isfinite(log_weight)
-            weights[s] = log_weight + rows.densities[s, LOG_DENSITY] if is_placed else -math.inf
-        loglik = _normalise(weights) - 0.5 * rows.serial_log_det
+            shares[s] = log_weight + rows.densities[s, LOG_DENSITY] if is_placed else -math.inf
+        loglik = _normalise(shares) - 0.5 * rows.serial_log_det
         control = _control_variate(
             theta.law, theta.nu, theta.skewed, expansion.n_rows[i], frame, moved, log_weights
         )
@@ -256,18 +291,22 @@ def _integrate(
             continue
 
         d_scalars = out.scalars[i]
-        d = _differentiate(theta.skewed, nodes, frame, moved, rows, weights, control, d_scalars)
-        for j in range(k):
-            out.centre[i, j] = d.centre[j]
+        adjoint = _differentiate(
+            theta.skewed, nodes, frame, moved, rows, shares, control, d_scalars
+        )
+        for j in range(k):  # the rotation was chosen with the nodes, and is as fixed as they are
+            out.centre[i, j] = adjoint.centre[j]
             for a in range(dim):
                 for b in range(dim):
-                    out.loadings[i, j, a] += d.loadings[j, b] * frame.rotation[a, b]
+                    out.loadings[i, j, a] += adjoint.loadings[j, b] * frame.rotation[a, b]
         if theta.skewed:
-            d_nu1, d_nu2 = add_centre_score(theta.loadings, c, d.centre, out.loadings[i])
+            d_nu1, d_nu2 = add_centre_score(theta.loadings, c, adjoint.centre, out.loadings[i])
             d_scalars[NU1] += d_nu1
             d_scalars[NU2] += d_nu2
 
 
-def integrate(batch: Batch, request: Request, out: Scores, lo: int, hi: int) -> None:
+def integrate(
+    batch: Batch, scratch: Scratch, request: Request, out: Scores, lo: int, hi: int
+) -> None:
     """Write the log-likelihoods of subjects[lo:hi], and their scores if asked."""
-    _integrate(batch, new_workspace(batch.theta, batch.longest), request, out, lo, hi)
+    _integrate(batch, workspace_for(batch.theta, scratch), request, out, lo, hi)

@@ -27,7 +27,7 @@ import numba
 import numpy as np
 
 from sksmsn._kernels.building.cache import keep_on_disk
-from sksmsn._kernels.building.internals import TESTED_RANGE, private, supported
+from sksmsn._kernels.building.internals import C_FUNCTION, TESTED_RANGE, supported
 from sksmsn._kernels.building.late_binding import NotCompiledError, bind_late
 from sksmsn._kernels.building.notices import say_compiling
 from sksmsn._kernels.building.pipeline import HAS_PIPELINE, pipeline
@@ -54,7 +54,6 @@ LEAN = pipeline(lean=True)
 _ENTRY = {"error_model": "numpy", "nogil": True} | supported(no_cfunc_wrapper=True) | LEAN
 _INNER = _ENTRY | supported(no_cpython_wrapper=True)
 _NO_ALLOCATION = supported(_nrt=False)
-_C_FUNCTION = private("ccallback", "CFunc")
 
 
 def _entry(function: F, **options: Any) -> F:
@@ -122,12 +121,12 @@ def checked(function: F, digest: str | None, inline: bool = False) -> F:
 def compile_entry(function: Any, signature: Any, keep: bool, **options: Any) -> Any:
     """Return a Numba C function. To `keep` it on disk, its name must hold a digest of its code."""
     options = {"error_model": "numpy"} | options
-    if not (keep and _C_FUNCTION):
+    if not (keep and C_FUNCTION):
         return numba.cfunc(signature, **options)(function)
     # This is what `numba.cfunc` does, but that leaves no moment to set the cache.
     own = {name: options.pop(name) for name in ("pipeline_class",) if name in options}
     types = signature.args, signature.return_type
-    entry = _C_FUNCTION(function, types, locals=options.pop("locals", {}), options=options, **own)
+    entry = C_FUNCTION(function, types, locals=options.pop("locals", {}), options=options, **own)
     keep_on_disk(entry, function)
     entry.compile()
     return entry

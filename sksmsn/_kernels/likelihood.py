@@ -9,19 +9,23 @@ The score is the conditional mean of the complete data's, by Fisher's identity.
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from sksmsn._kernels.jit import kernel, leaf, routine
 from sksmsn._kernels.mixing import InNu, Mixed, centring, make_mixer, mix
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import LOG_SIGMA2, NU1, NU2, Expansion, Parameters, Posterior, Score
+from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.special import LOG_2PI
 from sksmsn._kernels.subject import (
     Solution,
     Solved,
     Workspace,
-    new_workspace,
     solve_subject,
     weighted_covariance,
+    workspace_for,
 )
 from sksmsn._utils.typing import Floats, Ints
 
@@ -131,46 +135,98 @@ def log_likelihood(
     return total
 
 
+class Normals(NamedTuple):
+    """Some subjects' posteriors of x given U = 1, before any truncation, as `solve` gives them."""
+
+    mode: Floats  # (subjects, dim)
+    root: Floats  # (subjects, dim, dim): its lower triangle
+    numbers: Floats  # (subjects, 5)
+
+
+#: The columns of `Normals.numbers`: n, d, A, log |K| and log |R|.
+N_ROWS, DISTANCE, SKEWNESS, LOG_DET, NOISE_LOG_DET = range(5)
+
+
+@leaf
+def _keep(solution: Solution, mode: Floats, root: Floats) -> None:
+    for a in range(len(mode)):
+        mode[a] = solution.mode[a]
+        for b in range(a + 1):
+            root[a, b] = solution.root[a, b]
+
+
 @kernel
-def _fill_posterior(
+def _solve_subjects(
     theta: Parameters,
     panel: Panel,
     expansion: Expansion,
     work: Workspace,
-    out: Posterior,
-    lo: int,
-    hi: int,
+    subjects: Ints,
+    normals_wanted: bool,
+    normals: Normals,
+    posterior: Posterior,
 ) -> None:
+    """Write `normals` in the subjects' order if they are wanted, and else `posterior` by subject.
+
+    As one kernel, the two compile once.
+    """
     B = theta.loadings
     k, dim = B.shape
     solution = work.solution
     c = centring(theta.law, theta.nu, theta.skewed)
     log_scale = LOG_2PI + math.log(theta.sigma2)
     mixer = make_mixer(theta.law, theta.nu, 1.0, theta.skewed)
-    for i in range(lo, hi):
+    for place in range(len(subjects)):
+        i = subjects[place]
         n = expansion.n_rows[i]
+        solved, noise_log_det = solve_subject(theta, B, c.value, panel, i, expansion, work)
+        if normals_wanted:
+            _keep(solution, normals.mode[place], normals.root[place])
+            numbers = normals.numbers[place]
+            numbers[N_ROWS] = n
+            numbers[DISTANCE] = solved.d
+            numbers[SKEWNESS] = solved.A
+            numbers[LOG_DET] = solved.log_det
+            numbers[NOISE_LOG_DET] = noise_log_det
+            continue
+
         if n != mixer.n:
             mixer = make_mixer(theta.law, theta.nu, n, theta.skewed)
-        solved, noise_log_det = solve_subject(theta, B, c.value, panel, i, expansion, work)
         mixed = mix(mixer, solved.d, solved.A)
-        out.loglik[i] = _subject_loglik(mixed, n, log_scale, solved.log_det, noise_log_det)
-        out.weight[i] = mixed.mean_u
-        out.distance[i] = solved.d
+        posterior.loglik[i] = _subject_loglik(mixed, n, log_scale, solved.log_det, noise_log_det)
+        posterior.weight[i] = mixed.mean_u
+        posterior.distance[i] = solved.d
         for j in range(k):  # E[x | y] = x̂ + τ₋₁ times root's last row
             shift = solution.shift[j]
             for a in range(dim):
                 shift += mixed.tau_inverse * B[j, a] * solution.root[dim - 1, a]
-            out.phi[i, j] = expansion.phi[i, j] + shift
+            posterior.phi[i, j] = expansion.phi[i, j] + shift
+
+
+_NO_NORMALS = Normals(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0)))
+_NO_POSTERIOR = Posterior(np.empty(0), np.empty((0, 0)), np.empty(0), np.empty(0))
 
 
 def fill_posterior(
     theta: Parameters,
     panel: Panel,
-    longest: int,
+    scratch: Scratch,
     expansion: Expansion,
     out: Posterior,
     lo: int,
     hi: int,
 ) -> None:
     """Write the log-likelihoods and conditional means of subjects lo:hi."""
-    _fill_posterior(theta, panel, expansion, new_workspace(theta, longest), out, lo, hi)
+    work = workspace_for(theta, scratch)
+    _solve_subjects(theta, panel, expansion, work, np.arange(lo, hi), False, _NO_NORMALS, out)
+
+
+def normals_of(
+    theta: Parameters, panel: Panel, scratch: Scratch, expansion: Expansion, subjects: Ints
+) -> Normals:
+    size = len(subjects)
+    dim = theta.loadings.shape[1]
+    out = Normals(np.empty((size, dim)), np.empty((size, dim, dim)), np.empty((size, 5)))
+    work = workspace_for(theta, scratch)
+    _solve_subjects(theta, panel, expansion, work, subjects, True, out, _NO_POSTERIOR)
+    return out

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._kernels.curve import Differences, call_curve, curve_jacobian, curve_on, new_differences
-from sksmsn._kernels.jit import kernel, leaf, routine
+from sksmsn._kernels.jit import kernel, leaf, on_demand_routine, routine
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise
 from sksmsn._kernels.rows import fill_working_rows, is_plain
+from sksmsn._kernels.scratch import Scratch
 from sksmsn._utils.typing import Floats
 
 #: A guarded move is halved this many times, and then given up.
@@ -31,6 +32,16 @@ class Move(NamedTuple):
     interaction: bool  # whether an error's scale is taken to follow the curve
     sigmas: Floats  # (subjects,): σ / √û, for censored rows and the interaction
     steps: Floats  # (k,): of the differences
+
+
+class _Work(NamedTuple):
+    differences: Differences
+    phi: Floats  # (k,)
+    factors: Floats  # (the longest subject's rows,)
+
+
+def _new_work(k: int, longest: int) -> _Work:
+    return _Work(new_differences(k, k, longest), np.empty(k), np.empty(longest))
 
 
 @routine
@@ -68,7 +79,7 @@ def _acceptable_squares(gram: Floats, change: Floats, fraction: float, n_rows: i
     return one_more_row + promised + _SHORTFALL * abs(promised)
 
 
-@leaf
+@on_demand_routine
 def _multiply_slopes(rows: Floats, factors: Floats) -> None:
     """A row whose factor is zero has no slope, even if the curve's is undefined."""
     for row in range(len(rows)):
@@ -83,12 +94,11 @@ def _linearise(
     noise: Noise,
     move: Move,
     expansion: Expansion,
-    differences: Differences,
-    phi: Floats,
-    factors: Floats,
+    work: _Work,
     lo: int,
     hi: int,
 ) -> None:
+    differences, phi, factors = work
     k = len(phi)
     for i in range(lo, hi):
         change = move.change[i]
@@ -128,19 +138,16 @@ def _linearise(
 def linearise(
     address: int,
     panel: Panel,
-    longest: int,
+    scratch: Scratch,
     noise: Noise,
     move: Move,
     expansion: Expansion,
     lo: int,
     hi: int,
 ) -> None:
-    """Make the move for subjects lo:hi, none of whom has more than `longest` rows.
+    """Make the move for subjects lo:hi.
 
     A subject whose curve is undefined gets a Gram matrix that is not finite.
     """
-    k = len(move.steps)
-    differences = new_differences(k, k, longest)
-    phi = np.empty(k)
-    factors = np.empty(longest)
-    _linearise(address, panel, noise, move, expansion, differences, phi, factors, lo, hi)
+    work = scratch.get(_new_work, len(move.steps))
+    _linearise(address, panel, noise, move, expansion, work, lo, hi)

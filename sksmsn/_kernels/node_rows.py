@@ -13,7 +13,7 @@ from sksmsn._kernels.curve import (
     fill_curves,
     new_differences,
 )
-from sksmsn._kernels.jit import FALSE, TRUE, allocating_kernel, allocating_routine
+from sksmsn._kernels.jit import FALSE, allocating_kernel, allocating_routine, leaf, routine
 from sksmsn._kernels.mixing import symmetric_mixer
 from sksmsn._kernels.panel import Panel, count_censored
 from sksmsn._kernels.records import Noise, Parameters
@@ -71,7 +71,10 @@ def curve_values(address: int, panel: Panel, i: int, phi: Floats) -> Floats:
 def _fill_planes(
     curve: SubjectCurve, steps: Floats, phi: Floats, values: Floats, planes: Floats
 ) -> None:
-    """Write the curve's values at each node, of shape (rows, nodes), and its slopes there."""
+    """Write the curve's values at each node, of shape (rows, nodes), and its slopes there.
+
+    The slopes go to the first k columns of `planes`. One that neither side defines counts as zero.
+    """
     n_nodes, k = phi.shape
     n_rows = curve.n_rows
     differences = _make_differences(k, k, n_rows)
@@ -89,20 +92,33 @@ def _fill_planes(
                     slopes[row, j] = 0.0
 
 
-@allocating_routine
-def _match_planes(planes: Floats, phi: Floats, values: Floats, move_planes: bool) -> None:
-    """Move the planes to pass through the curve's `values`, or else read the values from them."""
+@leaf
+def _rise(plane: Floats, phi: Floats) -> float:
+    """Return a tangent plane's value at φ, less that at zero."""
+    total = 0.0
+    for j in range(len(phi)):
+        total += plane[j] * phi[j]
+    return total
+
+
+@routine
+def _shift_planes(planes: Floats, phi: Floats, values: Floats) -> None:
+    """Move the planes up or down, to pass through the curve's `values` at the nodes."""
     n_rows, n_nodes = values.shape
-    k = phi.shape[1]
     for s in range(n_nodes):
         for row in range(n_rows):
-            cell = s * n_rows + row
-            rise = 0.0
-            for j in range(k):
-                rise += planes[cell, j] * phi[s, j]
-            if move_planes:
-                planes[cell, k] = values[row, s] - rise
-            values[row, s] = planes[cell, k] + rise
+            plane = planes[s * n_rows + row]
+            plane[-1] = values[row, s] - _rise(plane, phi[s])
+
+
+@routine
+def _read_planes(planes: Floats, phi: Floats, values: Floats) -> None:
+    """Write the planes' `values` at the nodes."""
+    n_rows, n_nodes = values.shape
+    for s in range(n_nodes):
+        for row in range(n_rows):
+            plane = planes[s * n_rows + row]
+            values[row, s] = plane[-1] + _rise(plane, phi[s])
 
 
 @allocating_kernel
@@ -123,7 +139,7 @@ def fill_tangents(
         planes = out.planes[out.first[i] : out.first[i + 1]]
         values = np.empty((curve.n_rows, len(own_phi)))
         _fill_planes(curve, steps, own_phi, values, planes)
-        _match_planes(planes, own_phi, values, TRUE)
+        _shift_planes(planes, own_phi, values)
 
 
 @allocating_routine
@@ -189,10 +205,12 @@ def rows_at_nodes(
     phi: Floats,
     with_slopes: bool,
 ) -> NodeRows:
-    """Return subject i's densities at the latent vectors x, whose parameters are `phi`.
+    """Return subject i's densities at latent vectors x, in any rotation, whose φ are given.
 
-    Stored tangents give the slopes, and are moved to pass through the curve. An evaluation without
-    slopes only serves a difference along the noise's coordinates, so it reads them instead.
+    With stored tangents, an evaluation `with_slopes` calls the curve for its values, takes the
+    slopes from the planes, and shifts those to pass through the values. One without slopes calls no
+    curve, and reads the planes. That is right to first order in how far the nodes have moved since,
+    and is meant for finite differences.
     """
     start = panel.offsets[i]
     stop = panel.offsets[i + 1]
@@ -204,12 +222,13 @@ def rows_at_nodes(
         planes = tangents.planes[tangents.first[i] : tangents.first[i + 1]]
         if with_slopes:
             fill_curves(curve, phi, np.empty(n_rows), values)
-        _match_planes(planes, phi, values, with_slopes)
+            _shift_planes(planes, phi, values)
+        _read_planes(planes, phi, values)
     elif with_slopes:
         planes = np.empty((n_nodes * n_rows, k))
         _fill_planes(curve, steps, phi, values, planes)
     else:
-        planes = tangents.planes
+        planes = tangents.planes  # which are empty, and are not read
         fill_curves(curve, phi, np.empty(n_rows), values)
 
     residuals = np.empty((n_rows, n_nodes))

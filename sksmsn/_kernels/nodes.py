@@ -13,6 +13,15 @@ import numpy as np
 
 from sksmsn._kernels.curve import curve_on, fill_curves
 from sksmsn._kernels.jit import FALSE, kernel, leaf, routine
+from sksmsn._kernels.likelihood import (
+    DISTANCE,
+    LOG_DET,
+    N_ROWS,
+    NOISE_LOG_DET,
+    SKEWNESS,
+    Normals,
+    normals_of,
+)
 from sksmsn._kernels.mixing import Pair, centring, mix, symmetric_mixer
 from sksmsn._kernels.panel import Panel, count_censored
 from sksmsn._kernels.records import Expansion, Parameters
@@ -24,9 +33,10 @@ from sksmsn._kernels.rows import (
     fill_densities,
     standardise,
 )
+from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.serial import decorrelate
-from sksmsn._kernels.special import LOG_2, LOG_2PI, normal_cdf, normal_quantile
-from sksmsn._kernels.subject import Workspace, add_prior_centre, new_workspace, solve_subject
+from sksmsn._kernels.special import LOG_2, LOG_2PI, normal_cdf, normal_quantile, square
+from sksmsn._kernels.subject import add_prior_centre
 from sksmsn._utils.typing import Floats, Ints
 
 #: Where the mode lies a deviations beyond the truncation, the posterior is narrow and wide tails
@@ -42,7 +52,6 @@ class Batch(NamedTuple):
     panel: Panel
     expansion: Expansion
     subjects: Ints
-    longest: int  # none of them has more rows
 
 
 class Density(NamedTuple):
@@ -81,7 +90,7 @@ def envelope(law: int, nu: Pair, n: float, d: float, A: float, margin_df: float)
         inverse_df = 1 - u_with_one_less / u
     else:
         inverse_df = 1.0
-    inverse_df += (1 - inverse_df) / (margin_df + NARROWING * u * min(A, 0.0) ** 2)
+    inverse_df += (1 - inverse_df) / (margin_df + NARROWING * u * square(min(A, 0.0)))
     return Envelope(1 / math.sqrt(u), 1 / inverse_df)
 
 
@@ -142,38 +151,39 @@ def fill_prior_centre(
 
 @kernel
 def _place(
-    batch: Batch,
-    work: Workspace,
+    law: int,
+    nu: Pair,
+    skewed: bool,
+    sigma2: float,
+    normals: Normals,
     z: Floats,
     margin_df: float,
     x: Floats,
     log_jacobian: Floats,
     linear: Density,
 ) -> None:
-    _, theta, panel, expansion, subjects, _ = batch
-    B = theta.loadings
-    dim = B.shape[1]
+    n_subjects, dim = normals.mode.shape
     n_nodes, width = z.shape
-    mode = work.solution.mode
-    root = work.solution.root
-    c = centring(theta.law, theta.nu, theta.skewed).value
-    for j in range(len(subjects)):
-        n = expansion.n_rows[subjects[j]]
-        solved, noise_log_det = solve_subject(theta, B, c, panel, subjects[j], expansion, work)
-        A = solved.A if theta.skewed else 0.0
-        scale, df = envelope(theta.law, theta.nu, n, solved.d, A, margin_df)
-        mixer = symmetric_mixer(theta.law, theta.nu, n + width)
-        constant = log_constant(theta.sigma2, theta.skewed, n, width) - 0.5 * noise_log_det
+    for j in range(n_subjects):
+        mode = normals.mode[j]
+        root = normals.root[j]
+        numbers = normals.numbers[j]
+        n = numbers[N_ROWS]
+        d = numbers[DISTANCE]
+        A = numbers[SKEWNESS] if skewed else 0.0
+        scale, df = envelope(law, nu, n, d, A, margin_df)
+        mixer = symmetric_mixer(law, nu, n + width)
+        constant = log_constant(sigma2, skewed, n, width) - 0.5 * numbers[NOISE_LOG_DET]
         for s in range(n_nodes):
             node = x[j, s]
             for a in range(dim):
                 node[a] = mode[a]
             slopes = 1.0
-            log_slopes = -0.5 * solved.log_det
+            log_slopes = -0.5 * numbers[LOG_DET]
             spread = df
             # x = x̂ + rootᵀ v. The truncated t is last in x, so it is the first to be drawn.
             for step in range(width):
-                bound = A / scale if theta.skewed and step == 0 else math.inf
+                bound = A / scale if skewed and step == 0 else math.inf
                 v = draw(z[s, step], bound, df + step, spread)
                 slopes = slopes * v.slope * scale
                 log_slopes += v.log_slope
@@ -183,21 +193,39 @@ def _place(
                 for a in range(dim - step):
                     node[a] += root[dim - 1 - step, a] * scale * v.value
             log_jacobian[j, s] = log_slopes + math.log(slopes)
-            mixed = mix(mixer, solved.d + (spread - df) * scale**2, 0.0)
+            mixed = mix(mixer, d + (spread - df) * square(scale), 0.0)
             linear.log[j, s] = mixed.log_value + constant
             linear.u[j, s] = mixed.mean_u
 
 
 def place_nodes(
-    batch: Batch, z: Floats, margin_df: float, x: Floats, log_jacobian: Floats, linear: Density
+    batch: Batch,
+    scratch: Scratch,
+    z: Floats,
+    margin_df: float,
+    x: Floats,
+    log_jacobian: Floats,
+    linear: Density,
 ) -> None:
     """Put nodes x on each subject's linearised posterior, and give that model's density there.
 
     The rule's points `z` have shape (nodes, width). A column beyond the latent ones is a new
     standardised error. `log_jacobian` receives that of the map from z to x.
     """
-    work = new_workspace(batch.theta, batch.longest)
-    _place(batch, work, z, margin_df, x, log_jacobian, linear)
+    theta = batch.theta
+    normals = normals_of(theta, batch.panel, scratch, batch.expansion, batch.subjects)
+    _place(
+        theta.law,
+        theta.nu,
+        theta.skewed,
+        theta.sigma2,
+        normals,
+        z,
+        margin_df,
+        x,
+        log_jacobian,
+        linear,
+    )
 
 
 class _WeighingSpace(NamedTuple):
@@ -249,15 +277,18 @@ def _weigh(
             exact.u[j, s] = densities[s, MEAN_U]
 
 
-def weigh_nodes(batch: Batch, x: Floats, exact: Density) -> None:
-    """Give the model's density at each node, which is zero where the curve is undefined."""
+def weigh_nodes(batch: Batch, longest: int, x: Floats, exact: Density) -> None:
+    """Give the model's density at each node, which is zero where the curve is undefined.
+
+    No subject of the batch has more than `longest` rows.
+    """
     k = len(batch.theta.loadings)
     n_nodes = x.shape[1]
     work = _WeighingSpace(
         centre=np.empty(k),
         phi=np.empty((n_nodes, k)),
-        curve=np.empty(batch.longest),
-        residuals=np.empty((batch.longest, n_nodes)),
+        curve=np.empty(longest),
+        residuals=np.empty((longest, n_nodes)),
         log_scales=np.empty(n_nodes),
         densities=np.empty((n_nodes, 4)),
     )

@@ -8,6 +8,7 @@ cycles, and restores the full step to one that does not.
 from typing import NamedTuple
 
 from sksmsn._kernels.jit import kernel
+from sksmsn._kernels.special import square
 from sksmsn._utils.typing import Floats
 
 #: A subject whose gap is below this stays put, and costs no evaluations of the curve.
@@ -49,7 +50,7 @@ def relax(
         new_new = 0.0
         for a in range(k):
             for b in range(k):
-                metric = gram[i, a, b] * weights[i] / variance + (a == b) / scale[a] ** 2
+                metric = gram[i, a, b] * weights[i] / variance + (a == b) / square(scale[a])
                 old_old += old[i, a] * metric * old[i, b]
                 old_new += old[i, a] * metric * new[i, b]
                 new_new += new[i, a] * metric * new[i, b]

@@ -23,7 +23,7 @@ from sksmsn._kernels.mixing import Mixer, mix
 from sksmsn._kernels.noise import CONSTANT, VANISHING, row_scale
 from sksmsn._kernels.panel import Panel, side_of, unit_of
 from sksmsn._kernels.records import COUNT, LOG_TERM, Expansion, Noise
-from sksmsn._kernels.special import LOG_2PI
+from sksmsn._kernels.special import LOG_2PI, square
 from sksmsn._utils.typing import Floats
 
 #: The columns of `fill_densities`' result.
@@ -229,7 +229,7 @@ class Misfit(NamedTuple):
 def _squared_length(x: Floats, s: int) -> float:
     total = 0.0
     for a in range(x.shape[1]):
-        total += x[s, a] ** 2
+        total += square(x[s, a])
     return total
 
 
@@ -245,7 +245,7 @@ def fill_densities(mixer: Mixer, x: Floats, misfit: Misfit, out: Floats) -> None
     for s in range(len(x)):
         d = _squared_length(x, s)
         for row in range(len(residuals)):
-            d += residuals[row, s] ** 2 * precision
+            d += square(residuals[row, s]) * precision
         if d + abs(log_scales[s]) < _OVERFLOWED:
             mixed = mix(mixer, d, 0.0)
             out[s, LOG_DENSITY] = mixed.log_value - 0.5 * log_scales[s]
@@ -294,7 +294,7 @@ def fill_censored_densities(
                 possible &= z[n_censored] > _IMPOSSIBLE_Z
                 n_censored += 1
             else:
-                d += residuals[row, s] ** 2 * precision
+                d += square(residuals[row, s]) * precision
         if not (possible and d + abs(log_scales[s]) < _OVERFLOWED):
             _no_density(out, s)
             continue

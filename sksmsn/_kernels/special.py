@@ -22,6 +22,12 @@ _CENTRAL_AW = 3
 _NEGLIGIBLE_LOG = 34
 
 
+@leaf
+def square(x: float) -> float:
+    """Numba compiles a routine for general powers the first time that it meets ``x**2``."""
+    return x * x
+
+
 @routine
 def normal_cdf(x: float) -> tuple[float, float]:
     """Return log Φ(x) and φ(x) / Φ(x)."""

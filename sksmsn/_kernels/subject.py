@@ -19,6 +19,7 @@ from sksmsn._kernels.linearise import fill_gram
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._kernels.rows import is_plain, scale_working_rows
+from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.serial import decorrelate
 from sksmsn._utils.typing import Floats, Ints
 
@@ -61,8 +62,11 @@ def new_solution(k: int, dim: int) -> Solution:
 make_solution = allocating_routine(new_solution)
 
 
-def new_workspace(theta: Parameters, longest: int) -> Workspace:
-    k, dim = theta.loadings.shape
+def workspace_for(theta: Parameters, scratch: Scratch) -> Workspace:
+    return scratch.get(_new_workspace, *theta.loadings.shape)
+
+
+def _new_workspace(k: int, dim: int, longest: int) -> Workspace:
     return Workspace(new_solution(k, dim), np.empty((k + 1, k + 1)), np.empty((longest, k + 1)))
 
 
@@ -183,14 +187,6 @@ def _refine_slope(B: Floats, solution: Solution) -> None:
 @leaf
 def solve(B: Floats, sigma2: float, gram: Floats, solution: Solution) -> Solved:
     """Fill `solution`, given its `shift` and the subject's whitened [J e]ᵀ[J e]."""
-    solved = _solve(B, sigma2, gram, solution)
-    if solved.log_det > _ILL_CONDITIONED:
-        _refine_slope(B, solution)
-    return solved
-
-
-@on_demand_routine  # which here lets all the kernels share one compiled copy
-def _solve(B: Floats, sigma2: float, gram: Floats, solution: Solution) -> Solved:
     shift, slope, mode, coupling, root = solution
     k, dim = B.shape
     precision = 1 / sigma2
@@ -230,15 +226,19 @@ def _solve(B: Floats, sigma2: float, gram: Floats, solution: Solution) -> Solved
             shift[j] += B[j, a] * total
 
     # The distance is summed at x̂, near the expansion point, where nothing large cancels.
-    data_distance = gram[k, k] * precision
+    data_distance = 0.0
+    data_distance += gram[k, k] * precision
     for j in range(k):
         total = gram[j, k]
         for m in range(k):
             total -= gram[j, m] * shift[m]
         slope[j] = total * precision
         data_distance -= shift[j] * (gram[j, k] * precision + slope[j])
-    d: float = prior_distance + (0.0 if data_distance < 0 else data_distance)
-    return Solved(d, A, log_det)
+    if log_det > _ILL_CONDITIONED:
+        _refine_slope(B, solution)
+    if data_distance < 0:  # which only rounding can make it
+        return Solved(prior_distance, A, log_det)
+    return Solved(prior_distance + data_distance, A, log_det)
 
 
 @leaf

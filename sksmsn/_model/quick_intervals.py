@@ -16,10 +16,7 @@ from sksmsn._model.model import Model
 from sksmsn._model.uncertainty import parameter_draws
 from sksmsn._solvers.exact.rules import WIDE_DF, sobol
 from sksmsn._solvers.exact.sampler import normalise
-from sksmsn._solvers.linearisation import (
-    linearise,
-    posterior_of,
-)
+from sksmsn._solvers.linearisation import linearise, posterior_of
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.space import prior_centres
 from sksmsn._utils.typing import Floats
@@ -77,11 +74,9 @@ def fill_quick(
         density = Density(np.empty(shape), np.empty(shape))
         for m, theta in enumerate(thetas):
             own = slice(m * share, (m + 1) * share)
-            batch = Batch(
-                part.curve.address, theta, part.panel, expansion, subjects, part.most_rows
-            )
-            place_nodes(batch, scores[own], WIDE_DF, x, volume, density)
-            weigh_nodes(batch, x, density)
+            batch = Batch(part.curve.address, theta, part.panel, expansion, subjects)
+            place_nodes(batch, part.scratch, scores[own], WIDE_DF, x, volume, density)
+            weigh_nodes(batch, part.scratch.longest, x, density)
             # So few nodes cannot normalise a draw's posterior, but its linearised total does.
             logs[:, own] = (
                 volume + density.log - posterior_of(part, theta, expansion).loglik[:, None]

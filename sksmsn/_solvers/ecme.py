@@ -146,12 +146,12 @@ def _iterations(
     problem = task.problem
     relaxation = AitkenRelaxation(problem, theta, expansion)
     while True:
-        moments = expect(theta, problem.panel, problem.most_rows, expansion)
+        moments = expect(theta, problem.panel, problem.scratch, expansion)
         theta = _update_mean(problem, theta, expansion, moments)
         theta = _update_effects(task.structure, theta, moments)
         if task.structure.nu is None and theta.law != NORMAL:
             theta = _update_nu(task, theta, expansion)
-        relaxation.aim(theta, posterior_of(problem, theta, expansion))
+        relaxation.plan(theta, posterior_of(problem, theta, expansion))
         relaxation.move(theta)
         yield theta, posterior_of(problem, theta, expansion)
 

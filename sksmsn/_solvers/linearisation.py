@@ -13,7 +13,7 @@ from sksmsn._kernels.likelihood import fill_posterior
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.records import Expansion, Parameters, Posterior
-from sksmsn._kernels.subject import fill_whitened_grams, new_workspace
+from sksmsn._kernels.subject import fill_whitened_grams, workspace_for
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats, Ints
 
@@ -71,7 +71,7 @@ def move_points(
         kernels.linearise,
         problem.curve.address,
         problem.panel,
-        problem.most_rows,
+        problem.scratch,
         noise,
         kernels.Move(move, guarded, central, interaction, sigmas, steps),
         expansion,
@@ -105,7 +105,7 @@ def posterior_of(problem: Problem, theta: Parameters, expansion: Expansion) -> P
     size, k = expansion.phi.shape
     out = Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
     problem.scheduler.over_subjects(
-        fill_posterior, theta, problem.panel, problem.most_rows, expansion, out
+        fill_posterior, theta, problem.panel, problem.scratch, expansion, out
     )
     return out
 
@@ -113,7 +113,7 @@ def posterior_of(problem: Problem, theta: Parameters, expansion: Expansion) -> P
 def precisions(problem: Problem, theta: Parameters, expansion: Expansion, subjects: Ints) -> Floats:
     """Return [J e]ᵀ Σ⁻¹ [J e] for these subjects, where Σ is the errors' dispersion matrix."""
     out = np.empty((len(subjects), *expansion.gram.shape[1:]))
-    work = new_workspace(theta, problem.most_rows)
+    work = workspace_for(theta, problem.scratch)
     fill_whitened_grams(theta.noise, problem.panel, expansion, subjects, work, out)
     return out / theta.sigma2
 

@@ -9,6 +9,7 @@ import numpy as np
 from sksmsn._eta.native import Native
 from sksmsn._kernels.curve import evaluate
 from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.scratch import Scratch
 from sksmsn._solvers.controls import Controls
 from sksmsn._solvers.responses import Responses
 from sksmsn._solvers.scheduling import Scheduler
@@ -59,8 +60,8 @@ class Problem:
         return int(self.panel.sizes.min())
 
     @cached_property
-    def most_rows(self) -> int:
-        return int(self.panel.sizes.max(initial=0))
+    def scratch(self) -> Scratch:
+        return Scratch(longest=int(self.panel.sizes.max(initial=0)))
 
     @cached_property
     def held(self) -> Floats:
@@ -120,5 +121,5 @@ class Problem:
 
     def _on_same_data(self, **changes: Any) -> "Problem":
         other = replace(self, **changes)
-        vars(other)["responses"] = self.responses  # so that they are not worked out again
+        vars(other).update(responses=self.responses, scratch=self.scratch)  # which still hold
         return other

@@ -37,8 +37,8 @@ class Structure(NamedTuple):
         """Return what a fit maximises, given each subject's log-likelihood at `theta`."""
         return float(logliks.sum()) + global_value(self.global_terms, theta)
 
-    def loglik_in(self, criterion: float, theta: Parameters) -> float:
-        """Return the subjects' part of a value of the criterion."""
+    def without_global_terms(self, criterion: float, theta: Parameters) -> float:
+        """Return the log-likelihood that goes with this value of the criterion at `theta`."""
         return criterion - global_value(self.global_terms, theta)
 
     def layout(self, theta: Parameters) -> Layout:

@@ -81,10 +81,11 @@ class Threads:
         A range has at least `chunk` subjects unless that is over `most`. The ranges depend on these
         numbers alone, and not on the threads.
         """
-        chunk = max(chunk or CHUNK, math.ceil(size / _MOST_RANGES))
-        chunk = min(chunk, most or size)
-        if size <= chunk:
+        chunk = chunk or CHUNK
+        most = most or size
+        if size <= chunk and size <= most:
             result = kernel(*args, 0, size)
             check_interrupt()
             return [result]
+        chunk = min(max(chunk, math.ceil(size / _MOST_RANGES)), most)
         return self.map(lambda lo: kernel(*args, lo, min(lo + chunk, size)), range(0, size, chunk))

@@ -182,12 +182,13 @@ numba.njit, cpu.CPUTargetOptions, compiler.Compiler = njit, object, None
 del event.install_listener
 import sksmsn
 cpu.CPUTargetOptions, compiler.Compiler, event.install_listener = hidden
-sksmsn._kernels.jit.private = lambda *_: object  # it looks again for each curve
 """
 
 
 def test_a_numba_without_the_private_options_gives_the_same_numbers(tmp_path):
-    assert python(WITHOUT_OPTIONS + MOMENT, NUMBA_CACHE_DIR=str(tmp_path)).strip() == "2.0"
+    value, *notices = python(WITHOUT_OPTIONS + MOMENT, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
+    assert value == "2.0"
+    assert "twice as long" in notices[1]
 
 
 @pytest.mark.slow
@@ -199,7 +200,7 @@ def test_a_numba_without_the_private_options_gives_the_same_fit(tmp_path):
 
 def test_a_numba_that_rejects_an_option_only_when_compiling_is_named(tmp_path):
     unknown = "from sksmsn._kernels import linearise\n"
-    unknown += "linearise.linearise.targetoptions['withdrawn'] = True\n"
+    unknown += "linearise._linearise.targetoptions['withdrawn'] = True\n"
     assert "could not compile sksmsn's kernels" in python(
         unknown + FIT, NUMBA_CACHE_DIR=str(tmp_path)
     )

@@ -109,7 +109,8 @@ def test_kernels_compile_where_no_folder_can_be_written(tmp_path):
     path, moment = run.stdout.splitlines()
     assert Path(path).parent == copy
     assert float(moment) == pytest.approx(4 / (4 - 2))
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))
+    assert "no folder can be written" in run.stderr
 
 
 @pytest.mark.parametrize(("truth", "stages"), [("skew-t", 1), ("normal", 2)])

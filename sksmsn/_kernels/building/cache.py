@@ -106,6 +106,11 @@ class DiskCache:
         self._module = function.__module__
         self._name = function.__qualname__.rpartition(".")[2]
 
+    @property
+    def cache_path(self) -> Path | None:
+        """What a dispatcher's ``stats`` show."""
+        return folders().write
+
     def _file_name(self, signature: Any, codegen: Any) -> str:
         key = (
             self._module,

@@ -26,6 +26,10 @@ def private(module: str, name: str) -> Any:
 _KNOWN_OPTIONS = private("cpu", "CPUTargetOptions")
 
 
+#: The class behind ``numba.cfunc``.
+C_FUNCTION = private("ccallback", "CFunc")
+
+
 def supported(**options: bool) -> dict[str, bool]:
     """Return those of these undocumented options of ``njit`` that Numba knows."""
     return {name: value for name, value in options.items() if hasattr(_KNOWN_OPTIONS, name)}

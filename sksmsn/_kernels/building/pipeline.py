@@ -71,19 +71,19 @@ def _library(state: Any, name: str) -> Any:
 
 
 @contextmanager
-def _quickly() -> Iterator[None]:
-    """Stop vectorising, which short loops gain nothing from, and collecting garbage.
+def _configured(**settings: Any) -> Iterator[None]:
+    """Change Numba's settings, and stop collecting garbage, while one function compiles.
 
-    Numba has no option for one function. Its compiler lock is held throughout.
+    Numba has no such options for one function. Its compiler lock is held throughout.
     """
-    vectorised = getattr(numba.config, "LOOP_VECTORIZE", None)
+    before = {name: getattr(numba.config, name, None) for name in settings}
     collected = gc.isenabled()
-    numba.config.LOOP_VECTORIZE = False
+    vars(numba.config).update(settings)
     gc.disable()  # the compiler's many small objects set off costly full collections
     try:
         yield
     finally:
-        numba.config.LOOP_VECTORIZE = vectorised
+        vars(numba.config).update(before)
         if collected:
             gc.enable()
 
@@ -95,6 +95,10 @@ def pipeline(*, lean: bool) -> dict[str, Any]:
     """
     if not HAS_PIPELINE:
         return {}
+
+    settings: dict[str, Any] = {"LOOP_VECTORIZE": False}  # which short loops gain nothing from
+    if lean and _HAS_SHORTCUTS:  # a light first pass is enough before `optimise_once`
+        settings["OPT"] = type(numba.config.OPT)(1)
 
     class Pipeline(_COMPILER):  # type: ignore[valid-type, misc]
         def define_pipelines(self) -> Any:
@@ -111,7 +115,7 @@ def pipeline(*, lean: bool) -> dict[str, Any]:
                 say_compiling(_HAS_SHORTCUTS)
             if lean and _HAS_SHORTCUTS and self.state.library is None:
                 self.state.library = _library(self.state, function.__qualname__)
-            with _quickly():
+            with _configured(**settings):
                 compiled = super().compile_extra(function)
             check_interrupt()
             return compiled

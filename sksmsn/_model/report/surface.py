@@ -92,7 +92,7 @@ def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = 
     if model.exact:
         at = unpack(space, centre)
         integral = _integral_for_curvature(model, problem, at, len(centre))
-        exact = ExactCriterion(integral, space, terms, at, n_gradients=len(centre))
+        exact = ExactCriterion(integral, space, terms, at, expected_gradients=len(centre))
     return Surface(
         problem, LinearisedCriterion(problem, space, terms, expansion), exact, centre, axes
     )

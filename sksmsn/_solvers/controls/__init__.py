@@ -65,7 +65,7 @@ ECONOMY = Controls(
         store_jacobians_above=200_000,
         curvature_node_factor=4.0,
     ),
-    exact_search=ExactSearchControl(far_gain_per_subject=1.1, restart_if_no_maximum=False),
+    exact_search=ExactSearchControl(far_off_gain_per_subject=1.1, restart_if_no_maximum=False),
     disabled=frozenset({Remedy.NEW_PROPOSAL}),
 )
 

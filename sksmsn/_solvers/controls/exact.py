@@ -2,7 +2,9 @@
 
 An *error* is that of a subject's log-likelihood, and *tol* is the root mean square of errors that
 is asked for. *ESS* is Kish's effective sample size as a share of the nodes. Gains are differences
-of log-likelihood.
+of log-likelihood. A direction of x is *strong* if the data can see its spread, and else *weak*. A
+proposal is *bent* if it seeks the conditional mode again after each coordinate, and is otherwise
+*straight*. A posterior's *arms* are its ends, where it curves away from the linearised one.
 """
 
 import math
@@ -37,10 +39,11 @@ class CheckControl:
 class QuadratureControl:
     """The choice of each subject's rule."""
 
-    #: The most nodes for a subject at `default_tol`. A smaller tolerance raises it in proportion,
+    #: A subject gets at most max_nodes × default_tol / tol nodes, and never fewer than `max_nodes`
+    #: for that reason. Only `ECONOMY` has a `max_nodes` below the limit.
     max_nodes: int = 2**17
     default_tol: float = 1e-3
-    #: but never beyond this, which bounds the memory.
+    #: No tolerance lifts the nodes beyond this, which bounds the memory.
     node_limit: int = 2**17
     #: The subjects that get larger rules are the worst ones, which hold all but this share of the
     #: squared error that is allowed. The rest of the allowance is for what they will still have.
@@ -53,7 +56,7 @@ class QuadratureControl:
     #: With this many rows for each latent coordinate, a posterior seldom has long arms.
     rich_rows: int = 4
     #: Product rules cannot see the arms of a bent posterior, but its total variation v from the
-    #: linearised one betrays them. The error is taken to be at least this times v⁴,
+    #: linearised one betrays them. The error is taken to be at least this times v⁴.
     unseen_factor: float = 25.0
     unseen_factor_if_rich: float = 3.0
     #: Two rules can agree by chance, so the change before counts too, divided by this.
@@ -79,9 +82,9 @@ class QuadratureControl:
     mild_mismatch: float = 0.15
     #: Whether it is tried first for every subject.
     always_try_straight: bool = False
-    #: A subject is stubborn if it needs this many nodes,
+    #: A subject's proposal is chosen again if it needs this many nodes.
     stubborn_nodes: int = 4096
-    #: or if with more than this many its error is still above the next.
+    #: So it is if, with over `stubborn_early_nodes`, its error is above `stubborn_early_error`.
     stubborn_early_nodes: int = 256
     stubborn_early_error: float = 0.025
     #: The largest rules are slow. Once the total error is within this many of what is allowed,
@@ -142,15 +145,15 @@ class Accuracy:
     max_nodes: float
     #: Sampled subjects may err this many times more, since their errors have no one sign.
     sampling_slack: float
-    #: A round that gains less is the last,
+    #: A round is the last if it gains less than this, times the rounds that have stopped inside.
     stop_below_gain: float
-    #: and so is one whose nodes' weights change by a smaller Kullback-Leibler divergence.
+    #: So is one that ends at a smaller Kullback-Leibler divergence than this.
     stop_below_kl: float
     #: BFGS stops when it expects to gain less.
     bfgs_tol: float
     max_rounds: int
-    #: The climb ends after this many rounds without a new height.
-    patience: int
+    #: The climb ends after this many rounds without a new best height.
+    rounds_without_progress: int
     #: The share of `max_iter` that may be used up by the end of the climb.
     share_of_max_iter: float
 
@@ -164,7 +167,7 @@ class AscentControl:
     #: The final climb shares this many nodes among the subjects. Their errors change slowly with
     #: the parameters and differ in sign, so they hardly move a maximum.
     total_nodes: float = 2e5
-    #: Each subject's share is kept within these limits, and then divided by the next.
+    #: Each subject's share is kept within `nodes_per_subject`, and then divided by `node_divisor`.
     nodes_per_subject: tuple[int, int] = (128, 1024)
     node_divisor: float = 1.0
     #: A curvature needs more nodes than a maximum does. It gets up to this many times as many,
@@ -176,47 +179,54 @@ class AscentControl:
     #: unless they are more numbers than this.
     max_stored_numbers: int = 50_000_000
 
-    #: The trust region: the mean Kullback-Leibler divergence of the nodes' weights from those at
-    #: their placing. A round ends beyond it,
+    #: The first radius of the trust region, a Kullback-Leibler divergence. A round ends beyond it.
     trust_radius: float = 0.15
-    #: and a trial point is refused beyond this many times it.
-    refuse_beyond: float = 5.0
-    #: A step back divides the radius by this, down to the next.
+    #: A trial point is refused beyond this many times the radius.
+    refusal_factor: float = 5.0
+    #: A round is undone if its height fell by this many times the integral's error, and by
+    #: `Accuracy.stop_below_gain` besides.
+    step_back_factor: float = 3.0
+    #: A step back divides the radius by this.
     trust_shrinkage: float = 4.0
     least_trust_radius: float = 0.005
-    #: A round is undone if it lost more than this many times the integral's error.
-    step_back_errors: float = 3.0
 
     #: The least curvature that BFGS starts with, in the solver's coordinates.
     least_curvature: float = 0.05
-    #: If β's standard errors for one subject exceed this, it lies in a narrow valley whose floor
-    #: would look level. Its coordinates are then whitened.
-    narrow_valley: float = 100.0
-    #: A round that gains more than this, plus the next for each subject, has moved so far that
-    #: the coordinates are chosen again.
-    far_gain: float = 5.0
-    far_gain_per_subject: float = 0.1
+    #: If some combination of β has this standard error for one subject, in those coordinates, it
+    #: lies along a narrow valley whose floor would look level. β's coordinates are then whitened.
+    narrow_valley_error: float = 100.0
+    #: BFGS is restarted after a gain above restart_gain + restart_gain_per_subject × subjects,
+    #: since its coordinates and curvature are then stale.
+    restart_gain: float = 5.0
+    restart_gain_per_subject: float = 0.1
 
     #: Rounds that raise the best height by less than this, or than its error, are no progress.
     least_progress: float = 0.02
-    #: A climb that ends for lack of progress has converged if one of its last two rounds promised
-    #: less than this, plus the next times its error, which counts up to the third.
-    stalled_gain: float = 0.1
-    stalled_errors: float = 5.0
-    stalled_error_limit: float = 0.2
-    #: A line search has failed if BFGS ends while it expects this many times its tolerance, plus
-    #: the next.
-    failed_search_tols: float = 100.0
-    failed_search_gain: float = 0.01
-    #: After a failed line search, a round must gain below this share of the usual amount to be the
-    #: last, until this many rounds have ended within the trust region.
+    #: A round whose line search failed ends the climb only if it gained below this share of
+    #: `Accuracy.stop_below_gain`.
     failed_search_share: float = 0.1
+    #: That stricter limit lapses once this many rounds have stopped inside the trust region.
     failed_search_rounds: int = 3
     #: Whether a round that gains less than the integral's error is the last. This replaces the
     #: test of the divergence, with which small rules would be chased for many rounds.
     stop_within_integration_error: bool = False
     #: A climb is abandoned if this many rounds like its last would not catch the best one.
     catch_up_rounds: int = 8
+
+    def illusory_gain(self, error: float) -> float:
+        """Return a gain that BFGS need not pursue on an integral with this error."""
+        misplaced_maximum = 0.3 * error**2  # what an error of that size in the score can cost
+        unresolved = 0.01 * min(error, 0.1)  # a hundredth of the error, which no height could show
+        return min(misplaced_maximum + unresolved, 0.003)  # any more would show in `loglik_`
+
+    def clear_gain(self, tol: float) -> float:
+        """Return an expected gain with which BFGS, at this tolerance, should not have stopped."""
+        return 100 * tol + 0.01
+
+    def level_gain(self, error: float) -> float:
+        """Return the largest gain that a round can promise from an integral's error alone."""
+        credible_error = min(error, 0.2)  # a larger one must not excuse just any promise
+        return 0.1 + 5 * credible_error
 
     def screening(self, n_subjects: int) -> Accuracy:
         """Return an accuracy that is enough to rank the starts."""
@@ -228,7 +238,7 @@ class AscentControl:
             stop_below_kl=0.02,
             bfgs_tol=max(0.02, 1e-5 * n_subjects),  # the total's rounding grows with its size
             max_rounds=15,
-            patience=3,
+            rounds_without_progress=3,
             share_of_max_iter=0.5,
         )
 
@@ -244,7 +254,7 @@ class AscentControl:
             stop_below_kl=0.004,
             bfgs_tol=1e-5 if n_subjects < 100 else min(1e-6 * n_subjects, 0.003),
             max_rounds=30,
-            patience=4,
+            rounds_without_progress=4,
             share_of_max_iter=1.0,
         )
 
@@ -263,9 +273,10 @@ class ExactSearchControl:
     many_subjects: int = 1024
     #: Of the skewed starts, this many of the highest are climbed.
     n_skew_starts: int = 2
-    #: The linearised fit was far off if the climb gains this, plus the next for each subject.
-    far_gain: float = 3.0
-    far_gain_per_subject: float = 0.1
+    #: The linearised fit was far off if the climb from it gains more than
+    #: far_off_gain + far_off_gain_per_subject × subjects.
+    far_off_gain: float = 3.0
+    far_off_gain_per_subject: float = 0.1
     #: Whether a climb that ends at no maximum is reason enough for another start.
     restart_if_no_maximum: bool = True
     #: Of climbs that end this near the highest, one at a maximum is preferred to one on a ridge.

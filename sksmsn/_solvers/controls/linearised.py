@@ -1,8 +1,8 @@
 """Controls of the linearised fit.
 
 A *gap* is the fixed-point residual: the squared distance from a subject's expansion point to its
-conditional mean, in standard errors. A run's gap is the mean over its subjects. Gains, leads and
-margins are differences of log-likelihood.
+conditional mean, in about its posterior standard deviations. A run's gap is the mean over its
+subjects. Gains, leads and margins are differences of log-likelihood.
 """
 
 from dataclasses import dataclass

@@ -83,17 +83,12 @@ class _Correction:
             log_jacobians = np.empty((len(thetas), *shape))
             logs = linear, exact = np.empty((2, len(thetas), *shape))
             for j, theta in enumerate(thetas):
-                batch = Batch(
-                    problem.curve.address,
-                    theta,
-                    problem.panel,
-                    self.expansion,
-                    subjects,
-                    problem.most_rows,
-                )
+                batch = Batch(problem.curve.address, theta, problem.panel, self.expansion, subjects)
                 density = Density(linear[j], unused_u)
-                place_nodes(batch, rule.points, rule.df, x, log_jacobians[j], density)
-                weigh_nodes(batch, x, Density(exact[j], unused_u))
+                place_nodes(
+                    batch, problem.scratch, rule.points, rule.df, x, log_jacobians[j], density
+                )
+                weigh_nodes(batch, problem.scratch.longest, x, Density(exact[j], unused_u))
             logs += log_jacobians + rule.log_weights
             totals = normalise(logs.reshape(-1, len(rule.points)))[0]
             linear_totals, exact_totals = totals.reshape(2, len(thetas), -1)

@@ -1,8 +1,8 @@
 """The exact criterion as a smooth function of the parameters, near where its nodes were placed.
 
-The nodes are reparameterised: each keeps its place in a linear model's posterior, and moves with
-that as the parameters change. The gradient is then a pathwise one, and is the value's exact
-derivative. ``docs/numerics.md`` derives it, and `_kernels.exact_score` computes it.
+The nodes are reparameterised: each keeps its standardised position in a linear model's posterior,
+and moves with that as the parameters change. The gradient is then a pathwise one, the derivative of
+the value on these very nodes. ``docs/numerics.md`` derives it, and `_kernels.exact_score` has it.
 """
 
 from copy import copy
@@ -52,20 +52,20 @@ class ExactCriterion(Criterion):
         global_terms: GlobalTerms,
         theta: Parameters,
         *,
-        n_gradients: int = 0,
+        expected_gradients: int = 0,
     ) -> None:
         """Take the nodes of an integral at `theta`.
 
-        If about `n_gradients` would call the curve too often, its Jacobians at the nodes are
-        stored. The score at `theta` is the same, and the nodes move little from there.
+        If the `expected_gradients` would call the curve too often, its Jacobians at the nodes
+        are stored. The score at `theta` is the same, and the nodes move little from there.
         """
         super().__init__(space, global_terms)
         self._problem = problem = integral.sampler.problem
         self._expansion = integral.sampler.expansion
         self._variance = typical_variance(theta, problem.responses.typical)
         self._nodes = _gather(integral)
-        self._tangents = _tangents_if_worth_storing(problem, theta, self._nodes, n_gradients)
-        anchor(self._batch(theta), self._nodes)
+        self._tangents = _tangents_if_worth_storing(problem, theta, self._nodes, expected_gradients)
+        anchor(self._batch(theta), problem.scratch, self._nodes)
 
     @property
     def stores_jacobians(self) -> bool:
@@ -113,7 +113,7 @@ class ExactCriterion(Criterion):
         problem = self._problem
         everyone = np.arange(problem.n_subjects)
         address = problem.curve.address
-        return Batch(address, theta, problem.panel, self._expansion, everyone, problem.most_rows)
+        return Batch(address, theta, problem.panel, self._expansion, everyone)
 
     def _integrate(self, theta: Parameters, *, with_score: bool) -> Scores:
         problem = self._problem
@@ -125,7 +125,7 @@ class ExactCriterion(Criterion):
             centre=np.zeros((n_scored, k)),
             loadings=np.zeros((n_scored, k, dim)),
             scalars=np.zeros((n_scored, 3)),
-            weights=np.empty(n_nodes),
+            shares=np.empty(n_nodes),
         )
         request = Request(
             nodes=self._nodes,
@@ -137,7 +137,9 @@ class ExactCriterion(Criterion):
         calls = n_nodes / problem.n_subjects
         if with_score and not self.stores_jacobians:
             calls *= 1 + k
-        problem.scheduler.over_curve(integrate, self._batch(theta), request, out, calls=calls)
+        problem.scheduler.over_curve(
+            integrate, self._batch(theta), problem.scratch, request, out, calls=calls
+        )
         return out
 
 

@@ -125,11 +125,7 @@ class Sampler:
 
     def batch(self, subjects: Ints) -> Batch:
         problem = self.problem
-        offsets = problem.panel.offsets
-        longest = int((offsets[subjects + 1] - offsets[subjects]).max(initial=0))
-        return Batch(
-            problem.curve.address, self.theta, problem.panel, self.expansion, subjects, longest
-        )
+        return Batch(problem.curve.address, self.theta, problem.panel, self.expansion, subjects)
 
     def parameters(self, subjects: Ints, x: Floats) -> Floats:
         """Return φ for latent vectors of shape (subjects, nodes, width)."""
@@ -150,20 +146,30 @@ class Sampler:
         x = np.empty((*shape, rule.points.shape[1]))
         log_jacobian = np.empty(shape)
         linear = Density(np.empty(shape), np.empty(shape))
-        place_nodes(self.batch(subjects), rule.points, rule.df, x, log_jacobian, linear)
+        place_nodes(
+            self.batch(subjects),
+            self.problem.scratch,
+            rule.points,
+            rule.df,
+            x,
+            log_jacobian,
+            linear,
+        )
         return x, log_jacobian + rule.log_weights, linear
 
     def weigh(self, subjects: Ints, x: Floats) -> Density:
         """Return the model's density at x, of shape (subjects, nodes, width)."""
         n_nodes = x.shape[1]
         batch = self.batch(subjects)
-        if n_nodes > 1 and n_nodes * batch.longest > _MOST_RESIDUALS:
+        offsets = self.problem.panel.offsets
+        longest = int((offsets[subjects + 1] - offsets[subjects]).max(initial=0))
+        if n_nodes > 1 and n_nodes * longest > _MOST_RESIDUALS:
             halves = [self.weigh(subjects, half.copy()) for half in np.array_split(x, 2, axis=1)]
             return Density(*map(np.hstack, zip(*halves, strict=True)))
         density = Density(np.empty(x.shape[:2]), np.empty(x.shape[:2]))
 
         def weigh(x: Floats, log: Floats, u: Floats) -> None:
-            weigh_nodes(batch, x, Density(log, u))
+            weigh_nodes(batch, longest, x, Density(log, u))
 
         self._over_nodes(weigh, x, *density, calls=1)
         return density
@@ -199,7 +205,9 @@ class Sampler:
         path = np.empty((len(subjects), size, self.depth, len(steps)))
 
         def place(z: Floats, x: Floats, log_jacobian: Floats, path: Floats) -> None:
-            place_curved_nodes(batch, steps, axes, z, margins, Placed(x, log_jacobian, path))
+            place_curved_nodes(
+                batch, self.problem.scratch, steps, axes, z, margins, Placed(x, log_jacobian, path)
+            )
 
         # Each coordinate takes a few Gauss-Newton steps, each with a Jacobian.
         self._over_nodes(place, z, x, log_jacobian, path, calls=4 * dim**2)

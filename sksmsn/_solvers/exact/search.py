@@ -15,7 +15,7 @@ from sksmsn._solvers import starts
 from sksmsn._solvers.competitors import close_competitors, linearised_errors
 from sksmsn._solvers.controls.exact import Accuracy
 from sksmsn._solvers.domain import is_defined
-from sksmsn._solvers.exact.ascent import Ascent, integrate_to
+from sksmsn._solvers.exact.ascent import Ascent, integral_at
 from sksmsn._solvers.exact.integral import integrate
 from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.linearised.expansion_points import points_near
@@ -83,7 +83,9 @@ class _Starts:
             runs.append(self._grow(competitor.theta, competitor.points, label))
 
         gain = first.value - (-np.inf if first.first_height is None else first.first_height)
-        near = gain < control.far_gain + control.far_gain_per_subject * task.problem.n_subjects
+        near = (
+            gain < control.far_off_gain + control.far_off_gain_per_subject * task.problem.n_subjects
+        )
         if (not near or self._calls_for_restart(first)) and task.use(Remedy.EXACT_FROM_POOLED):
             runs += self._from_beta(pooled.beta, Remedy.EXACT_FROM_POOLED)
         if self._calls_for_restart(_highest(runs)) and task.use(Remedy.EXACT_FROM_INIT):
@@ -155,7 +157,7 @@ def _height(task: Task, theta: Parameters, points: Floats) -> float:
     """Return the criterion at `theta`, accurately enough to rank starts."""
     problem = task.problem
     accuracy = problem.controls.ascent.screening(problem.n_subjects)
-    integral = integrate_to(problem, theta, points, accuracy)
+    integral = integral_at(problem, theta, points, accuracy)
     return or_lowest(task.structure.criterion(theta, integral.posterior.loglik))
 
 

@@ -6,8 +6,9 @@ conditional means φ̂(θ). Each iteration has two steps.
 1. Move the expansion points φ̃ towards the conditional means, and linearise there.
 2. Maximise the linearised criterion over θ, by BFGS.
 
-The run's *gap* is the mean over subjects of the squared distance from φ̃ to φ̂, in standard errors.
-The run has converged when that is below the tolerance, at a true maximum of step 2.
+A subject's *gap* is the squared distance from its φ̃ to its φ̂, in about its posterior standard
+deviations, and the run's is their mean. The run has converged when that is below the tolerance, at
+a true maximum of step 2. `Alternation._ending` has the other ways in which it can end.
 """
 
 import math
@@ -17,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._kernels.coordinates import unpack
-from sksmsn._kernels.records import Expansion, Parameters
+from sksmsn._kernels.records import Expansion, Parameters, Posterior
 from sksmsn._solvers.bfgs import BFGS
 from sksmsn._solvers.journal import Run, Status
 from sksmsn._solvers.linearisation import linearise, move_points, posterior_of
@@ -47,7 +48,10 @@ class Iterate(NamedTuple):
 
 
 class Alternation:
-    """A run from one start. It can pause at a loose tolerance, and be advanced to a tighter one."""
+    """A run from one start. It can pause at a loose tolerance, and be advanced to a tighter one.
+
+    `theta`, `expansion`, `posterior` and `gap` describe its latest iterate.
+    """
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class Alternation:
         self.record = record
         self.n_iter = 0
         self.gap = np.inf
+        self.posterior: Posterior  # from the first iteration on
         self.space, x = coordinates_at(task.problem, task.structure, theta, expansion)
         #: The iterate with the smallest gap so far.
         self.closest = Iterate(0, np.inf, -np.inf, theta, expansion.phi.copy(), x)
@@ -77,8 +82,9 @@ class Alternation:
         self._control = task.problem.controls.fixed_point
         self._known = known
         self._to_beat = to_beat
+        self._criterion = self._new_criterion()
         self._optimiser = BFGS(x, task.use)
-        self._relaxation = AitkenRelaxation(task.problem, theta, expansion)
+        self._relaxation = AitkenRelaxation(task.problem, theta, expansion, self.space.scale)
         self._anderson: AndersonAcceleration | None = None
         self._gap_before = np.inf
         #: Whether the last iteration had central differences and reached its maximum.
@@ -98,7 +104,7 @@ class Alternation:
 
     def advance(self, tol: float, max_iter: int) -> "Alternation":
         """Iterate until the gap is below `tol`, or the run ends in some other status."""
-        while (status := self._status(tol, max_iter)) is None:
+        while (status := self._ending(tol, max_iter)) is None:
             self.step(tol)
             progress = f"log-likelihood {self.value:.4f}, gap {self.gap:.1e}"
             self.task.journal.say_iteration(self.n_iter, progress)
@@ -109,30 +115,32 @@ class Alternation:
         """Write the run's state to its record."""
         self.record.status = status
         self.record.n_iter = self.n_iter
-        self.record.loglik = self.task.structure.loglik_in(self.value, self.theta)
+        self.record.loglik = self.task.structure.without_global_terms(self.value, self.theta)
 
     def step(self, tol: float) -> None:
-        """Make one iteration. The first keeps the expansion that the run was given."""
+        """Make one iteration. The first begins from the expansion that the run was given."""
         central = self._relinearise()
         gain_share = self._control.inner_gain_share if self.n_iter else 0.0
-        maximised = self._optimiser.maximise(self._criterion(), self._inner_tol(tol), gain_share)
+        maximised = self._optimiser.maximise(self._criterion, self._inner_tol(tol), gain_share)
         self._is_accurate = maximised and central
         self.n_iter += 1
         self._measure_gap()
 
     def rewind(self) -> None:
-        """Go back to the closest iterate."""
+        """Go back to the closest iterate, on a new `expansion`, for a later stage to start from."""
         closest = self.closest
         self._optimiser = BFGS(closest.x, self.task.use)
         self._optimiser.value = closest.value
         self.expansion = linearise(self.task.problem, closest.points, closest.theta)
+        self._criterion = self._new_criterion()
         self._relaxation = AitkenRelaxation(self.task.problem, closest.theta, self.expansion)
+        self._is_confirmed = False
         self._measure_gap()
 
     def result(self) -> Fit:
         """Return the fixed point, or the closest iterate of a run that has not converged."""
         problem = self.task.problem
-        if not self.converged:  # its subjects are not yet where its parameters put them
+        if not self.converged:  # so its expansion points may be far from its conditional means
             return fit_at(problem, self.closest.theta, self.closest.points, self.record)
         inverse = self._optimiser.inverse
         assert inverse is not None
@@ -155,9 +163,11 @@ class Alternation:
 
     # ---- One iteration
 
-    def _criterion(self) -> LinearisedCriterion:
+    def _new_criterion(self) -> LinearisedCriterion:
+        """Return the criterion on `expansion`, which it follows as that changes in place."""
         problem = self.task.problem
         terms = self.task.structure.global_terms
+        # BFGS needs only a rough curvature, so among very many subjects a sample may give it.
         return LinearisedCriterion(problem, self.space, terms, self.expansion, may_sample=True)
 
     def _inner_tol(self, tol: float) -> float:
@@ -170,7 +180,7 @@ class Alternation:
         if 0 < self._gap_before < np.inf:
             rate = min(self.gap / self._gap_before, 1)
         self._gap_before = self.gap
-        if self.n_iter == 0:
+        if self.n_iter == 0:  # there is no move yet, and a run is given central differences
             return True
 
         andersons_turn = (self.n_iter // control.iterations_per_turn) % 2 == 1
@@ -183,16 +193,20 @@ class Alternation:
         self._anderson = None
         if self.gap < control.extrapolate_below_gap:
             self._relaxation.extrapolate()
-        central = not self.gap * rate > control.forward_differences_above_gap
+        next_gap = self.gap * rate
+        central = next_gap <= control.forward_differences_above_gap
         self._relaxation.move(self.theta, central=central)
         return central
 
     def _measure_gap(self) -> None:
-        """Take the optimiser's parameters, find their conditional means, and plan the next move."""
+        """Take the optimiser's parameters, and find their conditional means and the gaps to them.
+
+        That also plans the move which the next `_relinearise` makes.
+        """
         x = self._optimiser.x
         self.theta = unpack(self.space, x)
         self.posterior = posterior_of(self.task.problem, self.theta, self.expansion)
-        gaps = self._relaxation.aim(self.theta, self.posterior)
+        gaps = self._relaxation.plan(self.theta, self.posterior)
         gap = float(gaps.sum()) / len(gaps)
         self.gap = gap if math.isfinite(gap) else np.inf
         if self.gap < self.closest.gap and self.value > -np.inf:
@@ -201,34 +215,39 @@ class Alternation:
 
     # ---- When to stop
 
-    def _status(self, tol: float, max_iter: int) -> Status | None:
-        """Return how the run ends here, or None if it goes on."""
+    def _ending(self, tol: float, max_iter: int) -> Status | None:
+        """Return how the run ends here, or None if it goes on. `_confirm` may move it first."""
         if self.n_iter == 0:
             return None
-        if self.gap <= tol and self._is_accurate and not self._has_diverged():
-            if not self._is_confirmed:
-                criterion = self._criterion()
-                self._is_confirmed = self._optimiser.confirm_maximum(
-                    criterion, self._inner_tol(tol)
-                )
-            if self._is_confirmed:
-                return Status.CONVERGED
-            self._measure_gap()  # the optimiser has moved to a higher point
-        if self._has_diverged():
-            return Status.DIVERGED
+        at_fixed_point = self.gap <= tol and self._is_accurate and self._fall() is None
+        if at_fixed_point and self._confirm(tol):
+            return Status.CONVERGED
+        if (fall := self._fall()) is not None:
+            return fall
         if self._is_duplicate():
             return Status.DUPLICATE
-        if self.n_iter >= max_iter:
+        if self.n_iter >= max_iter:  # a cycle may yet break, so it is named but never stops a run
             return Status.CYCLING if self._is_cycling() else Status.MAX_ITER
         return None
 
-    def _has_diverged(self) -> bool:
+    def _confirm(self, tol: float) -> bool:
+        """Return whether the true Hessian confirms a maximum, or else move to the higher point."""
+        if not self._is_confirmed:
+            inner_tol = self._inner_tol(tol)
+            self._is_confirmed = self._optimiser.confirm_maximum(self._criterion, inner_tol)
+            if not self._is_confirmed:
+                self._measure_gap()
+        return self._is_confirmed
+
+    def _fall(self) -> Status | None:
+        """Return a status if the run lies far below its own closest iterate, or another run."""
         control = self._control
-        reference = self.closest.value
-        if self.n_iter > control.grace_iterations:
-            reference = max(reference, self._to_beat)
-        bearable = control.diverged_loss_per_row * len(self.task.problem.panel.y)
-        return not (self.gap < np.inf and reference - self.value < bearable)
+        allowed_loss = control.diverged_loss_per_row * len(self.task.problem.panel.y)
+        if not (self.gap < np.inf and self.closest.value - self.value < allowed_loss):
+            return Status.DIVERGED
+        if self.n_iter > control.grace_iterations and self._to_beat - self.value >= allowed_loss:
+            return Status.ABANDONED
+        return None
 
     def _is_duplicate(self) -> bool:
         """Whether the run is all but at a fixed point that another has found."""
@@ -249,10 +268,13 @@ class Alternation:
 
 
 class DampedAlternation(Alternation):
-    """A run whose subjects follow parameters that go only part way to each maximum.
+    """A run whose expansion points follow a moving average of the maxima, and not the latest.
 
     It has the same fixed points, and is slower but seldom cycles.
     """
+
+    _lagging_x: Floats  # the moving average
+    _follower: AitkenRelaxation  # which moves the expansion points after it
 
     def _relinearise(self) -> bool:
         problem = self.task.problem
@@ -265,13 +287,16 @@ class DampedAlternation(Alternation):
         self._lagging_x = self._lagging_x + share * (self._optimiser.x - self._lagging_x)
         lagging = unpack(self.space, self._lagging_x)
         for _ in range(control.catch_up_steps):
-            self._follower.aim(lagging, posterior_of(problem, lagging, self.expansion))
+            self._follower.plan(lagging, posterior_of(problem, lagging, self.expansion))
             self._follower.move(lagging)
         return True
 
 
 def fit_at(problem: Problem, theta: Parameters, points: Floats, run: Run) -> Fit:
-    """Return a run's fit at given parameters, settling the subjects from `points` if they will."""
+    """Return a run's fit at given parameters, with the expansion points iterated from `points`.
+
+    If any does not converge, all stay at `points`, which then stand for the conditional means.
+    """
     expansion, posterior, n_unsettled = settle(problem, theta, points)
     if n_unsettled:
         expansion = linearise(problem, points, theta)

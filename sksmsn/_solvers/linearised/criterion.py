@@ -51,6 +51,7 @@ class LinearisedCriterion(Criterion):
         #: A small problem is evaluated, and even maximised, in one call of a kernel.
         self._is_small = size <= _BLOCK and cost * len(problem.panel.y) <= _MOST_COMPILED_ROWS
         self._whole = kernels.Part(0, size, with_global=True)
+        self._own = self._compiled()  # for the thread that makes this object
         # A rare level of a covariate could be missing from a sample.
         self._samples = (
             may_sample and size > 4 * _HESSIAN_SUBJECTS and not problem.panel.has_covariates
@@ -65,14 +66,20 @@ class LinearisedCriterion(Criterion):
         values, gradients = zip(*parts, strict=True)
         return float(np.sum(values)), np.sum(gradients, axis=0)[0]
 
+    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
+        if not self._is_small:
+            return super().value_and_gradient(x)
+        values, gradients = self.at_points(x[None])
+        return float(values[0]), gradients[0]
+
     def at_points(self, points: Floats) -> tuple[Floats, Floats]:
         if not self._is_small:
             return super().at_points(points)
-        return kernels.at_points(self._compiled(), self._whole, points)
+        return kernels.at_points(self._own, self._whole, points)
 
     def ascend(self, state: Climb) -> None:
         if self._is_small:
-            kernels.ascend(self._compiled(), self._whole, state)
+            kernels.ascend(self._own, self._whole, state)
         else:
             super().ascend(state)
 
@@ -90,7 +97,7 @@ class LinearisedCriterion(Criterion):
     def _compiled(self) -> kernels.Compiled:
         problem = self._problem
         return kernels.compiled_criterion(
-            self.space, self.global_terms, problem.panel, problem.most_rows, self._expansion
+            self.space, self.global_terms, problem.panel, problem.scratch, self._expansion
         )
 
     def _on_range(self, points: Floats, lo: int, hi: int) -> tuple[Floats, Floats]:

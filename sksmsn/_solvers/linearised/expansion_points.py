@@ -1,7 +1,8 @@
 """Move each subject's expansion point φ̃ to where it equals its conditional mean φ̂(φ̃).
 
 The plain iteration φ̃ ← φ̂(φ̃) can overshoot, cycle or crawl, so it is relaxed or accelerated. A
-subject's *gap* is the squared length of φ̂ − φ̃ in standard errors, the fixed-point residual.
+subject's *gap* is the squared length of the fixed-point residual φ̂ − φ̃, in about its posterior
+standard deviations.
 """
 
 from typing import NamedTuple
@@ -38,14 +39,17 @@ _BRIEF_TOL = 1e-8
 class AitkenRelaxation:
     """Moves each subject by a share of its gap, which adapts to that subject alone.
 
-    The share follows Aitken's Δ² rule, in the vector form of Irons and Tuck (1969). Call `aim` and
+    The share follows Aitken's Δ² rule, in the vector form of Irons and Tuck (1969). Call `plan` and
     `move` in turn. The expansion is changed in place.
     """
 
-    def __init__(self, problem: Problem, theta: Parameters, expansion: Expansion) -> None:
+    def __init__(
+        self, problem: Problem, theta: Parameters, expansion: Expansion, scale: Floats | None = None
+    ) -> None:
+        """`scale` is the `parameter_scale` here, if the caller has it."""
         self.problem = problem
         self.expansion = expansion
-        self.scale = parameter_scale(problem, theta, expansion)
+        self.scale = parameter_scale(problem, theta, expansion) if scale is None else scale
         shape = expansion.phi.shape
         self._state = Relaxation(
             scale=self.scale,
@@ -57,7 +61,7 @@ class AitkenRelaxation:
         self._weights: Floats | None = None
         self._move_before: Floats | None = None
 
-    def aim(self, theta: Parameters, posterior: Posterior) -> Floats:
+    def plan(self, theta: Parameters, posterior: Posterior) -> Floats:
         """Plan the next move, and return each subject's gap."""
         responses = self.problem.responses
         variance = typical_variance(theta, responses.typical)
@@ -105,7 +109,7 @@ class AitkenRelaxation:
             if step > _FULL_STEPS:
                 np.minimum(self._state.share, (_FULL_STEPS / step) ** 3, out=self._state.share)
             posterior = posterior_of(self.problem, theta, self.expansion)
-            gaps = self.aim(theta, posterior)
+            gaps = self.plan(theta, posterior)
             if gaps.max() < tol or step == max_steps:
                 break
             self.move(theta, central=tol <= _COARSE_TOL)

@@ -90,7 +90,7 @@ class ModeSearch:
             if not away.any():
                 return None
             relaxation = relaxation or AitkenRelaxation(problem, theta, expansion)
-            resting = relaxation.aim(theta, posterior) < control.resting_gap
+            resting = relaxation.plan(theta, posterior) < control.resting_gap
             if resting[away].all():
                 break
             relaxation.leave(~away)
