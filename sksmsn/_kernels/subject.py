@@ -226,8 +226,7 @@ def solve(B: Floats, sigma2: float, gram: Floats, solution: Solution) -> Solved:
             shift[j] += B[j, a] * total
 
     # The distance is summed at x̂, near the expansion point, where nothing large cancels.
-    data_distance = 0.0
-    data_distance += gram[k, k] * precision
+    data_distance = float(gram[k, k] * precision)
     for j in range(k):
         total = gram[j, k]
         for m in range(k):

@@ -29,9 +29,8 @@ class Remedy(StrEnum):
     #: The first run was hard going: start from the pooled fit, with the subjects first fitted
     #: nearly on their own.
     LOOSE_SUBJECTS = auto()
-    #: The same, from `init`.
-    LOOSE_SUBJECTS_AT_INIT = auto()
-    #: The same, from `init`, with the subjects first fitted under the usual D.
+    #: The first run was hard going: start from `init`, with the subjects first fitted nearly on
+    #: their own, and again with them fitted under the usual D.
     SUBJECTS_AT_INIT = auto()
     #: The curve's starting rule offers other starts, as where absorption and distribution can swap.
     OTHER_SELF_STARTS = auto()
@@ -41,8 +40,6 @@ class Remedy(StrEnum):
     # ---- Any linearised run
     #: Some subjects have several fixed points: restart with them at their other ones.
     OTHER_MODES = auto()
-    #: The best run of a stage is close to converging: give it the rest of `max_iter`.
-    MORE_ITERATIONS = auto()
     #: No run of a stage has converged: repeat with damped steps.
     DAMPED_RESTART = auto()
     #: The run leaves its fixed point as the tolerance tightens: go back, and use damped steps.
@@ -75,8 +72,6 @@ class Remedy(StrEnum):
     # ---- The exact fit
     #: The linearised fit proved far off, or led to no maximum: climb from the pooled fit too.
     EXACT_FROM_POOLED = auto()
-    #: There is still no maximum: climb from `init`.
-    EXACT_FROM_INIT = auto()
     #: With censored rows, the linearised fit is too rough to rule heavy tails out: try them again.
     RETRY_TAILS = auto()
     #: New nodes deny the gain that the old ones promised: go back, and shrink the trust region.

@@ -105,7 +105,8 @@ def test_the_reference_lists_every_status():
 def test_the_report_survives_a_pickle_and_its_readers(fit_theoph):
     model = fit_theoph("skew-t")
     before = model.solver_report()
-    model.solver_report().loc[:, "loglik"] = 0.0
+    changed = model.solver_report()
+    changed.loc[:, "loglik"] = 0.0
     restored = pickle.loads(pickle.dumps(model))
     assert restored.solver_report().equals(before)
     assert restored.solver_report().attrs == before.attrs

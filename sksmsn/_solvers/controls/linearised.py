@@ -86,8 +86,6 @@ class SearchControl:
     #: Each start first gets this many iterations. A smaller `max_iter` is taken as a wish to stop
     #: early, so no restart may get round it.
     patience: int = 60
-    #: A run that is below this gap when its patience ends is worth more iterations.
-    promising_gap: float = 1e-2
     #: In a comparison, a run that has not converged forfeits this, and its subjects' gaps too.
     unconverged_forfeit: float = 10.0
     #: Whether a run stops once it lies far below one that has converged.

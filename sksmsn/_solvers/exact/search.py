@@ -88,8 +88,6 @@ class _Starts:
         )
         if (not near or self._calls_for_restart(first)) and task.use(Remedy.EXACT_FROM_POOLED):
             runs += self._from_beta(pooled.beta, Remedy.EXACT_FROM_POOLED)
-        if self._calls_for_restart(_highest(runs)) and task.use(Remedy.EXACT_FROM_INIT):
-            runs += self._from_beta(pooled.init, Remedy.EXACT_FROM_INIT)
         return runs
 
     def _calls_for_restart(self, run: Ascent) -> bool:

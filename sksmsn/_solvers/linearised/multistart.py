@@ -82,8 +82,6 @@ class Multistart:
             return runs
         runs = list(runs)
         if self._may_restart:
-            if best.gap < self._control.promising_gap and task.use(Remedy.MORE_ITERATIONS):
-                best.advance(self._tol, task.settings.max_iter)
             for theta in (best.closest.theta, first_start):
                 if not best_of(runs).converged and task.use(Remedy.DAMPED_RESTART):
                     points = task.problem.panel.population(theta.beta)

@@ -43,7 +43,7 @@ def fit_normal(multistart: Multistart, pooled: Pooled) -> NormalFit:
     if multimodal or (few_subjects and laborious) or not first.converged:
         further_starts = (
             (Remedy.LOOSE_SUBJECTS, pooled.beta, control.loose_width),
-            (Remedy.LOOSE_SUBJECTS_AT_INIT, pooled.init, control.loose_width),
+            (Remedy.SUBJECTS_AT_INIT, pooled.init, control.loose_width),
             (Remedy.SUBJECTS_AT_INIT, pooled.init, 1.0),
         )
         for remedy, beta, width in further_starts:
