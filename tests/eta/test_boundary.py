@@ -168,7 +168,7 @@ def test_an_edit_to_a_kernels_callee_recompiles_the_kernel(tmp_path):
 
 WITHOUT_OPTIONS = """
 import numba
-from numba.core import compiler, cpu, event
+from numba.core import ccallback, compiler, cpu, event
 
 GONE = {"_nrt", "forceinline", "no_cfunc_wrapper", "no_cpython_wrapper"}
 def njit(*args, real=numba.njit, **options):
