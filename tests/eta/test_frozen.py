@@ -200,8 +200,10 @@ def test_a_saved_model_says_that_its_imported_curve_was_edited(write_module, fac
 def test_a_model_of_the_first_format_notices_an_edit_too(write_module):
     module = write_module("K = 1.0" + SCALED.format("K"))
     state = fit(module.eta).__getstate__()
-    del state["_model"]["curve"]
-    state["_model"] |= {"format": 1, "eta": module.eta, "diagonal": False}
+    saved = state["_model"]
+    del saved["curve"]
+    saved |= {"format": 1, "eta": module.eta, "diagonal": False}
+    saved |= {"random": saved.pop("terms")[0]["parameters"], "steps": saved.pop("scales")["step"]}
     SMSNNLMERegressor().__setstate__(state)
     module.K = 1.1
     with pytest.warns(CurveChangedWarning, match="residuals"):

@@ -62,8 +62,9 @@ def as_polars(frame):
 def assert_clean(rows):
     for found, expected in zip(rows.panel, read()[1].panel, strict=True):
         assert_array_equal(found, expected, strict=True)
-        assert found.flags.c_contiguous
-        assert found.flags.writeable
+        if not isinstance(found, bool):
+            assert found.flags.c_contiguous
+            assert found.flags.writeable
 
 
 def test_panel_and_schema():
