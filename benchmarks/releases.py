@@ -13,8 +13,11 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from statistics import median
 
 HERE = Path(__file__).resolve().parent
+#: A quick fit gets more turns, until they have taken this long.
+_SECONDS_EACH = 2.0
 _DEPENDENCIES = "import numba, pandas, scipy.stats, sklearn.base, sklearn.model_selection"
 _FIRST_FIT = (
     f"{_DEPENDENCIES}; import time; start = time.perf_counter(); "
@@ -71,12 +74,9 @@ def serve():
         fit()
     print("|".join(known), flush=True)
     for line in sys.stdin:
-        seconds = []
-        while sum(seconds) < 0.1:
-            start = time.perf_counter()
-            known[line.strip()]()
-            seconds.append(time.perf_counter() - start)
-        print(min(seconds), flush=True)
+        start = time.process_time()
+        known[line.strip()]()
+        print(time.process_time() - start, flush=True)
 
 
 def start(source, code, **variables):
@@ -93,11 +93,14 @@ def warm_fits(sources, rounds):
         print(name, file=server.stdin, flush=True)
         return float(server.stdout.readline())
 
-    print("milliseconds before and now, and their ratio")
+    print("medians: processor milliseconds before and now, and the ratio within a turn")
     for name in names:
-        turns = [[ask(server, name) for server in servers] for _ in range(rounds)]
-        before, now = map(min, zip(*turns, strict=True))
-        print(f"{1000 * before:9.1f} {1000 * now:9.1f} {now / before:6.2f}  {name}", flush=True)
+        turns = []
+        while len(turns) < rounds or sum(map(sum, turns)) < _SECONDS_EACH:
+            turns.append([ask(server, name) for server in servers])
+        before, now = map(median, zip(*turns, strict=True))
+        ratio = median(later / earlier for earlier, later in turns)
+        print(f"{1000 * before:9.1f} {1000 * now:9.1f} {ratio:6.2f}  {name}", flush=True)
     for server in servers:
         server.communicate()
 
