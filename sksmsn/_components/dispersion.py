@@ -4,6 +4,7 @@ import numpy as np
 
 from sksmsn._components.mixing import LAWS, Distribution
 from sksmsn._kernels.records import Parameters
+from sksmsn._utils.eigen import eigh
 from sksmsn._utils.typing import Floats, Ints
 
 MAX_LAMBDA = 1000.0
@@ -24,7 +25,7 @@ def has_light_tails(theta: Parameters) -> bool:
 
 
 def symmetric_root(matrix: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 

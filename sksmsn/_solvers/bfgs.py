@@ -6,11 +6,13 @@ them if they stall, and checks that they have not come to rest on a saddle.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from sksmsn._kernels import bfgs
 from sksmsn._solvers.remedies import Remedy
+from sksmsn._utils.eigen import eigh
 from sksmsn._utils.typing import Floats
 
 _MAX_ATTEMPTS = 4
@@ -45,10 +47,15 @@ class Objective(ABC):
             pass
 
 
+@cache
+def _stencil(size: int, step: float) -> Floats:
+    """Return no move, and then a step along each axis."""
+    return step * np.eye(size + 1, size, -1)
+
+
 def negative_hessian(objective: Objective, x: Floats, step: float = 1e-6) -> Floats:
     """Return minus the Hessian by forward differences of the gradient, or I if it is undefined."""
-    points = x + step * np.eye(len(x) + 1, len(x), -1)  # x itself, then a step along each axis
-    gradients = objective.gradients_for_hessian(points)
+    gradients = objective.gradients_for_hessian(x + _stencil(len(x), step))
     half = (gradients[0] - gradients[1:]) / (2 * step)
     return half + half.T if np.isfinite(half.sum()) else np.eye(len(x))
 
@@ -60,7 +67,7 @@ def inverse_curvature(
 
     Also returns a direction in which the function curves upward, if there is one.
     """
-    values, vectors = np.linalg.eigh(negative_hessian(objective, x))
+    values, vectors = eigh(negative_hessian(objective, x))
     inverse = (vectors / np.maximum(abs(values), floor)) @ vectors.T
     return inverse, vectors[:, 0] if values[0] < -_FLAT else None
 

@@ -24,6 +24,10 @@ class Scales(NamedTuple):
     typical: Floats  # a large change in it, which stands in where the data say nothing
 
 
+#: The cached properties that depend on the panel alone.
+_OF_THE_DATA = "responses", "scratch", "n_subjects", "is_censored"
+
+
 @dataclass(frozen=True)
 class Problem:
     """A curve, a panel, and how to compute with them. `linearisation.py` has the operations."""
@@ -121,5 +125,5 @@ class Problem:
 
     def _on_same_data(self, **changes: Any) -> "Problem":
         other = replace(self, **changes)
-        vars(other).update(responses=self.responses, scratch=self.scratch)  # which still hold
+        vars(other).update({name: getattr(self, name) for name in _OF_THE_DATA})
         return other

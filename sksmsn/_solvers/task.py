@@ -1,6 +1,7 @@
 """What a solver is given: the problem, the model's structure, the user's settings and a journal."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 from sksmsn._components.effects import Effects
@@ -13,6 +14,8 @@ from sksmsn._solvers.journal import Journal
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.remedies import Remedy
 from sksmsn._utils.typing import Floats, Ints
+
+_layout_of = cache(Layout.of)
 
 
 class Structure(NamedTuple):
@@ -43,7 +46,7 @@ class Structure(NamedTuple):
 
     def layout(self, theta: Parameters) -> Layout:
         """Return the layout of the solver's vector, at the stage that `theta` belongs to."""
-        return Layout.of(
+        return _layout_of(
             n_beta=len(theta.beta),
             n_roots=self.effects.n_coordinates,
             n_skewness=self.effects.terms[0].size if theta.skewed else 0,

@@ -126,6 +126,12 @@ class Alternation:
         self.n_iter += 1
         self._measure_gap()
 
+    def screen(self, tol: float) -> None:
+        """Find only the first iteration's `theta` and `value`, for a run that will not go on."""
+        self._optimiser.maximise(self._criterion, self._inner_tol(tol))
+        self.n_iter += 1
+        self.theta = unpack(self.space, self._optimiser.x)
+
     def rewind(self) -> None:
         """Go back to the closest iterate, on a new `expansion`, for a later stage to start from."""
         closest = self.closest

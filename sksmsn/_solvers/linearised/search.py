@@ -171,7 +171,7 @@ def _screen(
 
     def maximise(start: Start) -> Alternation:
         run = Alternation(screening, start.theta, expansion, Run(distribution.name, start.label))
-        run.step(control.comparison_tol)
+        run.screen(control.comparison_tol)
         return run
 
     runs = problem.threads.map(maximise, candidates) if small else list(map(maximise, candidates))
