@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -158,12 +159,13 @@ def test_numbas_switch_for_debugging_is_named():
 def test_an_edit_to_a_kernels_callee_recompiles_the_kernel(tmp_path):
     source, skipped = Path(sksmsn.__file__).parent, shutil.ignore_patterns("__pycache__")
     special = shutil.copytree(source, tmp_path / "sksmsn", ignore=skipped) / "_kernels/special.py"
-    value, notice = python(MOMENT, tmp_path).splitlines()
+    run = partial(python, MOMENT, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    value, notice = run().splitlines()
     assert (value, notice[:18]) == ("2.0", "[sksmsn] Compiling")
-    assert python(MOMENT, tmp_path).strip() == "2.0"
+    assert run().strip() == "2.0"
     text = special.read_text("utf-8")
     special.write_text(text.replace("- h + top - bottom", "- h + top - bottom + LOG_2"), "utf-8")
-    assert python(MOMENT, tmp_path).splitlines() == ["4.0", notice]
+    assert run().splitlines() == ["4.0", notice]
 
 
 WITHOUT_OPTIONS = """
