@@ -86,12 +86,10 @@ class _Starts:
         near = (
             gain < control.far_off_gain + control.far_off_gain_per_subject * task.problem.n_subjects
         )
-        if (not near or self._calls_for_restart(first)) and task.use(Remedy.EXACT_FROM_POOLED):
-            runs += self._from_beta(pooled.beta, Remedy.EXACT_FROM_POOLED)
+        doubtful = not near or (control.restart_if_no_maximum and not _is_at_maximum(first))
+        if doubtful and task.use(Remedy.EXACT_FROM_POOLED):
+            runs += self._from_pooled(pooled.beta)
         return runs
-
-    def _calls_for_restart(self, run: Ascent) -> bool:
-        return self._control.restart_if_no_maximum and not _is_at_maximum(run)
 
     def _from_linearised(self, fit: Fit, start: str) -> Ascent:
         task = self._task
@@ -105,7 +103,7 @@ class _Starts:
             theta = theta._replace(law=NORMAL, nu=pad(()))
         return self._grow(theta, fit.points, start)
 
-    def _from_beta(self, beta: Floats, start: str) -> list[Ascent]:
+    def _from_pooled(self, beta: Floats) -> list[Ascent]:
         """Return the climb from a plain normal start, or none if the model is undefined there."""
         problem = self._task.problem
         structure = self._task.structure
@@ -114,7 +112,7 @@ class _Starts:
         if not is_defined(problem, expansion, structure.noise.model):
             return []
         theta = starts.normal_start(problem, structure.random, structure.noise, beta, expansion)
-        return [self._grow(theta, points, start)]
+        return [self._grow(theta, points, Remedy.EXACT_FROM_POOLED)]
 
     def _grow(self, theta: Parameters, points: Floats, start: str) -> Ascent:
         """Climb from a start, then add the tails and the skewness if it lacks them."""
