@@ -13,6 +13,7 @@ from sksmsn import SMSNNLMERegressor, curves, datasets, dosing, inference
 from sksmsn._solvers import driver
 from sksmsn._solvers.controls.exact import AscentControl
 from sksmsn._solvers.exact.criterion import ExactCriterion
+from sksmsn._solvers.exact.rounds import Optimiser
 from sksmsn.exceptions import IntegrationWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -110,6 +111,25 @@ def test_gains_that_are_only_the_nodes_error_end_it_with_a_warning(data, top, ti
     bound = float(str(caught[0].message).split("up to ")[1].split(":")[0])
     assert model.converged_
     assert top - model.loglik_ < bound + 0.02
+
+
+def test_a_check_that_is_borne_out_does_not_undo_a_denial(data, idle_climbs, monkeypatch):
+    """The first check's gain is false, and its step too long. The next ones are honest."""
+    radii = []
+    usual = Optimiser.round
+
+    def first_is_false(self, criterion, limits, on_step):
+        start = self.theta
+        done = usual(self, criterion, limits, on_step)
+        if limits.max_steps < np.inf:  # a climb's round
+            return done
+        radii.append(limits.radius)
+        return done._replace(theta=start, stopped_inside=False) if len(radii) == 1 else done
+
+    monkeypatch.setattr(Optimiser, "round", first_is_false)
+    assert fish_model(likelihood="exact").fit(*data).converged_
+    assert len(radii) > 2
+    assert radii[2] < radii[0]
 
 
 def test_noise_in_the_curve_does_not_keep_a_linearised_fit_going(tune):

@@ -106,9 +106,10 @@ class _Checks:
             summit = following if rise > 0 else self._restarted(summit)
             is_borne_out = rise > max(negligible / 2, control.borne_out_share * check.gain)
             # The likelihood is level across the trust region, unless denials have shrunk that.
-            is_level = check.gain < negligible and not (is_borne_out or self._denied)
+            is_in_doubt = bool(self._denied) or self._radius < self._ascent_control.trust_radius
+            is_level = check.gain < negligible and not (is_borne_out or is_in_doubt)
             if is_borne_out:
-                self._note_progress(check)
+                self._note_progress(check, rise)
             else:
                 self._note_denial(check)
 
@@ -157,11 +158,15 @@ class _Checks:
         )
         return check
 
-    def _note_progress(self, check: Round) -> None:
+    def _note_progress(self, check: Round, rise: float) -> None:
+        """Keep the radius that has worked. A longer step would only be denied again."""
         ascent = self._ascent
+        control = self._ascent_control
         ascent.n_iter = min(ascent.n_iter + max(check.n_steps, 1), self._task.settings.max_iter)
         self._denied.clear()
-        self._radius = self._ascent_control.trust_radius
+        if not check.stopped_inside:
+            widened = control.widened(self._radius, rise, check.gain)
+            self._radius = min(widened, control.trust_radius)
 
     def _note_denial(self, check: Round) -> None:
         """Give the next check more nodes, and a shorter step if this one went to its limit."""
