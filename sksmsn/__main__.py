@@ -24,6 +24,7 @@ def compile_kernels() -> None:
     variants: list[dict[str, Any]] = [
         {"distribution": "skew-slash", "error_model": "combined", "correlation": "car1"},
         {"distribution": "skew-contaminated-normal", "covariance": "diag", "penalty": 1},
+        {"distribution": "skew-normal", "fixed": {"sigma2": 0.5, "D[log_cl,log_cl]": 0.03}},
         {"distribution": "t", "solver": "ecme", "max_iter": 3},
         {"distribution": "skew-t", "lower_limit": 1.5, "error_model": "combined"},
     ]
@@ -33,6 +34,7 @@ def compile_kernels() -> None:
         for method in (model.predict, model.predict_interval, model.sample):
             method(X[:2])
         model.predict_interval(X[:2], plug_in=True)
+        model.sample(X[:2], conditional=True)
         diagnostics.residuals(model)
         diagnostics.mahalanobis(model)
     # Slight noise makes subjects' equations ill-conditioned, and many subjects get quick intervals.

@@ -1,26 +1,35 @@
 """The estimator: scikit-learn's contract, and no mathematics."""
 
 import copy
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from sksmsn._components import dispersion
-from sksmsn._components.error_models import correlation_values, error_values, level_variances
 from sksmsn._input import Rows, read_rows
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
 from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._model import forecast, population, report, simulation, storage
 from sksmsn._model.advice import warn_about
+from sksmsn._model.attributes import OF_TRAINING, fitted_attributes, subject_attributes
+from sksmsn._model.estimates import Estimates, estimates_of
 from sksmsn._model.fitting import fit_model
 from sksmsn._model.model import Model
 from sksmsn._model.options import LIKELIHOODS, NEEDS_EXACT
 from sksmsn._model.profile import profile_intervals
-from sksmsn._utils.arguments import as_generator, check_choice, check_confidence, check_positive
+from sksmsn._model.published import published_model
+from sksmsn._model.subject_table import parameters_by_row
+from sksmsn._utils.arguments import (
+    as_generator,
+    check_choice,
+    check_confidence,
+    check_count,
+    check_positive,
+)
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
@@ -50,6 +59,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         Starting values. A dict also names the parameters. Required for your own function.
     random : list of str or int, default=None
         The parameters that vary by subject. Default: all, or the intercept of a linear model.
+        With an empty list, one subject can be fitted.
     covariates : dict, default=None
         ``{parameter: [columns]}``: numeric or categorical columns, constant within a subject, that
         shift a parameter. A categorical column's first level is the reference.
@@ -67,7 +77,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         paper's maximum likelihood. 1 forecasts better with few subjects, and pulls λ towards zero.
     fixed : dict, default=None
         ``{name: value}`` for entries of `coef_names_` that are held, and not counted in
-        `n_params_`. A held parameter may still be random, and needs no entry in `init`.
+        `n_params_`. A held parameter may still be random, and needs no entry in `init`. It also
+        holds ``"sigma2"``, ``"theta"`` and variances such as ``"D[asym,asym]"``, by their names in
+        :meth:`standard_errors`.
     error_model : {"constant", "proportional", "combined", "power"}, default="constant"
         An error's scale is σg, with g = 1, ``|f|``, ``√(1 + θ²f²)`` or ``|f|^θ``, where f is the
         subject's fitted curve.
@@ -170,6 +182,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         - "unstable": the iteration does not stay at the best point that it found.
         - "stalled": an exact fit made no more progress, though its score promised some.
         - "not_converged": the model was saved by a release that did not record why.
+        - "given": there was no fit, since the model is from :meth:`with_estimates`.
     n_iter_ : int
         The number of iterations of the winning start.
     boundary_ : bool
@@ -199,6 +212,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
 
     # Pickles record this path, so it has to be the public one.
     __module__ = "sksmsn"
+
+    _model: Model
+    groups_: np.ndarray
 
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
@@ -284,45 +300,95 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """
         previous = getattr(self, "_model", None) if self.warm_start else None
         model = fit_model(self, X, y, groups, previous)
-        theta = model.theta
-        schema = model.schema
-        nu = dispersion.nu_of(model.theta).tolist()
-        self.n_features_in_ = schema.n_columns
-        self.__dict__.pop("feature_names_in_", None)
-        if schema.columns and all(isinstance(label, str) for label in schema.columns):
-            self.feature_names_in_ = np.array(schema.columns, dtype=object)
-        self.coef_ = theta.beta.copy()
-        self.coef_names_ = list(schema.coef_names)
-        self.random_names_ = [schema.param_names[j] for j in model.random]
-        self.D_ = dispersion.dispersion(theta, model.random)
-        self.sigma2_ = theta.sigma2
-        self.D_[~model.effects.free_entries] = 0.0
-        variances = level_variances(theta, schema.error_units).tolist()
-        self.sigma2_by_level_ = dict(zip(schema.error_levels, variances, strict=False)) or None
-        self.delta_, self.lambda_ = dispersion.skewness(theta, model.random)
-        self.nu_ = tuple(nu) if len(nu) > 1 else nu[0] if nu else None
-        self.error_params_ = error_values(theta.noise)
-        self.correlation_params_ = correlation_values(theta.noise)
-        self.loglik_ = model.loglik
-        self.n_params_ = model.n_params
-        self.aic_ = 2 * self.n_params_ - 2 * self.loglik_
-        self.bic_ = float(np.log(len(model.order))) * self.n_params_ - 2 * self.loglik_
-        self.converged_ = model.diagnosis.converged
-        self.status_ = model.diagnosis.status.value
-        self.n_iter_ = model.diagnosis.n_iter
-        self.boundary_ = model.on_boundary
-        self.likelihood_ = LIKELIHOODS[model.exact]
         self._adopt(model)
         warn_about(model)
         return self
 
+    @defer_interrupts
+    def with_estimates(
+        self,
+        X: Any,
+        *,
+        coef: Any,
+        D: Any,
+        sigma2: Any,
+        lambda_: Any = None,
+        nu: Any = None,
+        error_params: Any = None,
+        correlation_params: Any = None,
+        levels: Any = None,
+    ) -> Self:
+        """Return a fitted copy that has these values, and knows no subject.
+
+        Give it a patient's rows with :meth:`condition`. It uses the exact likelihood unless
+        `likelihood` is "linearized", and its intervals take the values as known. What needs the
+        training data, such as a standard error or `aic_`, is refused. :doc:`/published` shows how
+        to convert a paper's values.
+
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns)
+            Any rows that show the columns, such as one patient's.
+        coef : dict or Series
+            β, by the names of `coef_names_`. Those that `fixed` holds may be left out.
+        D : array-like of shape (q, q), or DataFrame
+            The dispersion matrix, in the order of `random` or else labelled by parameter.
+        sigma2 : float or dict
+            σ², or with `error_by` a dict of each level's.
+        lambda_ : array-like of shape (q,), default=None
+            The skewness, for a skewed distribution.
+        nu : float or pair of float, default=None
+            The tail parameter, for a distribution that has one. Default: the estimator's `nu`.
+        error_params : float or dict, default=None
+            θ of combined or power errors, or with `error_by` each level's.
+        correlation_params : array-like of shape (order,), default=None
+            The AR coefficients, or car1's correlation at unit lag.
+        levels : dict, default=None
+            ``{column: [labels]}``, for a column of labels that X does not show in full. A
+            covariate's reference level comes first.
+
+        Returns
+        -------
+        SMSNNLMERegressor
+        """
+        given = Estimates(coef, D, sigma2, lambda_, nu, error_params, correlation_params, levels)
+        model = published_model(self, X, given)
+        published = clone(self)
+        published._adopt(model)
+        return published
+
+    def estimates(self) -> dict[str, Any]:
+        """Return the population parameters, as the keywords of :meth:`with_estimates`.
+
+        Returns
+        -------
+        dict
+            Plain numbers, lists and dicts, ready for JSON. It holds no id and no response.
+        """
+        check_is_fitted(self)
+        model = self._model
+        if not (model.is_given or model.diagnosis.converged):
+            warn(
+                "These estimates are from a fit that has not converged, and a model that is made "
+                "from them will not say so.",
+                ConvergenceWarning,
+            )
+        return estimates_of(model)
+
     def _adopt(self, model: Model) -> None:
         self._model = model
-        known = model.known
-        self.groups_ = np.empty(0) if known.ids is None else known.ids.copy()
-        effects = known.posterior.phi - known.panel.population(model.theta.beta)
-        self.random_effects_ = effects[: len(self.groups_), model.random]
-        self.weights_ = known.posterior.weight[: len(self.groups_)].copy()
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(fitted_attributes(model))
+
+    if not TYPE_CHECKING:  # which would then let any misspelt attribute pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name in OF_TRAINING and "_model" in vars(self):
+                raise AttributeError(
+                    f"{name} needs the training data, and a model from with_estimates has only "
+                    "its estimates. To judge it on data, use log_likelihood(X, y)."
+                )
+            return object.__getattribute__(self, name)
 
     def _read(self, X: Any, **options: Any) -> Rows:
         rows = read_rows(self._model.schema, X, **options)
@@ -434,7 +500,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             Cover a new measurement, the subject's curve without noise, or the typical curve of
             :meth:`predict_population`. The last is a pointwise confidence band, and needs no ids.
         plug_in : bool, default=False
-            Take the population parameters as known. That is too narrow with few subjects.
+            Take the population parameters as known. That is too narrow with few subjects. A model
+            from :meth:`with_estimates` always does.
 
         Returns
         -------
@@ -460,25 +527,44 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 'kind="population" shows only the uncertainty in the coefficients, which '
                 "plug_in=True leaves out. Drop plug_in, or use predict_population."
             )
-        rows = self._read(X, ignore_ids=True)
         model = self._model
+        model.require_training('A confidence band, kind="population",', "Use predict_population.")
+        rows = self._read(X, ignore_ids=True)
         root, df = report.coefficient_spread(report.errors_of(model, "auto", self))
         with Threads(self.n_jobs) as threads:
             return rows.restore(
                 population.confidence_band(model, rows.panel, threads, root, df, levels)
             )
 
-    def subject_parameters(self) -> pd.DataFrame:
-        """Return each known subject's curve parameters, with its covariates and random effects.
+    @defer_interrupts
+    def subject_parameters(self, X: Any = None, *, groups: Any = None) -> pd.DataFrame:
+        """Return subjects' curve parameters, with their covariates and random effects.
 
         They are conditional means, so a subject with few rows is drawn towards the population.
 
+        Parameters
+        ----------
+        X : data frame or array-like of shape (rows, columns), default=None
+            Rows at which to give them. An unseen subject gets the population's values.
+        groups : array-like of shape (rows,), default=None
+            Subject ids, if `group_col` is not set.
+
         Returns
         -------
-        DataFrame of shape (subjects, k)
-            Indexed by `groups_`.
+        DataFrame of shape (subjects, k), or with a row for each row of X
+            Without X it has the known subjects, indexed by `groups_`. With X it has X's index,
+            and for :func:`~sksmsn.curves.compartments` also ``cl``, ``v`` and the rest, as the
+            curve uses them at that row. A parameter that has such a name gains an underscore.
         """
         check_is_fitted(self)
+        if X is not None:
+            rows = self._read_new(X, groups, "these are the population's parameters")
+            with Threads(self.n_jobs) as threads:
+                columns = parameters_by_row(self._model, rows, threads)
+            restored = {name: rows.restore(values) for name, values in columns.items()}
+            return pd.DataFrame(restored, index=rows.index)
+        if groups is not None:
+            raise ValueError("groups came without X. Pass X too, or neither.")
         schema = self._model.schema
         phi = self._model.known.posterior.phi[: len(self.groups_)]
         index = pd.Index(self.groups_, name=schema.group_name, tupleize_cols=False)
@@ -509,7 +595,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         with Threads(self.n_jobs) as threads:
             subjects = model.infer(rows, threads, model.exact, model.settings.integration_tol)
         conditioned = copy.copy(self)
-        conditioned._adopt(model.conditioned(subjects))
+        conditioned._model = model.conditioned(subjects)
+        conditioned.__dict__.update(subject_attributes(conditioned._model))
         return conditioned
 
     def score(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> float:
@@ -594,10 +681,20 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             return float(model.infer(rows, threads, exact, tol).posterior.loglik.sum())
 
     @defer_interrupts
-    def sample(self, X: Any, groups: Any = None, random_state: Any = None) -> Floats:
-        """Draw responses from the fitted model, for a new subject under each id.
+    def sample(
+        self,
+        X: Any,
+        groups: Any = None,
+        random_state: Any = None,
+        *,
+        kind: str = "observation",
+        n_samples: int | None = None,
+        conditional: bool = False,
+    ) -> Floats:
+        """Draw responses from the fitted model, by default for a new subject under each id.
 
-        They are not censored. A fit with the same limits censors them.
+        They take the population parameters as known. They are not censored, and a fit with the
+        same limits censors them.
 
         Parameters
         ----------
@@ -607,15 +704,36 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             Subject ids, if `group_col` is not set.
         random_state : int, Generator, RandomState or None, default=None
             Seeds the draws.
+        kind : {"observation", "curve"}, default="observation"
+            Draw measurements, or the subjects' curves without noise.
+        n_samples : int, default=None
+            The number of times that each subject is drawn.
+        conditional : bool, default=False
+            Draw a known subject given its history. Its parameters are then resampled from weighted
+            nodes of the exact posterior, so some draws repeat.
 
         Returns
         -------
-        ndarray of shape (rows,)
+        ndarray of shape (rows,), or (n_samples, rows)
         """
-        rows = self._read_new(X, groups, "each row is drawn as a subject of its own", noisy=True)
+        check_choice("kind", kind, simulation.KINDS)
+        if n_samples is not None:
+            check_count("n_samples", n_samples)
+        noisy = kind == "observation"
+        rows = self._read_new(X, groups, "each row is drawn as a subject of its own", noisy)
         with Threads(self.n_jobs) as threads:
-            rng = as_generator(random_state)
-            return rows.restore(simulation.simulate(self._model, rows.panel, threads, rng))
+            draws = simulation.sample(
+                self._model,
+                rows,
+                threads,
+                as_generator(random_state),
+                n_draws=int(n_samples or 1),
+                noisy=noisy,
+                conditional=conditional,
+            )
+        simulation.warn_of_undefined(np.isnan(draws.sum(axis=1)))
+        restored = rows.restore(draws.T).T
+        return restored[0] if n_samples is None else restored
 
     @defer_interrupts
     def standard_errors(self, kind: str = "auto") -> pd.Series:
@@ -640,6 +758,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             exist is NaN; ``attrs["reasons"]`` says why, and ``attrs["kind"]`` names the kind.
         """
         check_is_fitted(self)
+        self._model.require_training("standard_errors")
         return report.errors_of(self._model, kind, self).standard_errors()
 
     @defer_interrupts
@@ -668,6 +787,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         check_choice("kind", kind, ("auto", *report.KINDS, "profile"))
+        self._model.require_training("conf_int")
         errors = report.errors_of(self._model, "auto" if kind == "profile" else kind, self)
         if kind == "profile":
             rough = np.linalg.norm(report.coefficient_spread(errors)[0], axis=1)
@@ -692,6 +812,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             in the DataFrames ``parameters``, ``random_effects`` and ``correlations``.
         """
         check_is_fitted(self)
+        self._model.require_training("summary", "estimates() lists those.")
         return report.summarise(self, kind, confidence)
 
     def solver_report(self) -> pd.DataFrame:

@@ -65,6 +65,23 @@ def with_effects(theta: Parameters, random: Ints, root: Floats, Delta: Floats | 
     return theta._replace(loadings=loadings, skewed=Delta is not None)
 
 
+def with_standard_root(theta: Parameters, random: Ints) -> Parameters:
+    """Return the parameters as D and λ give them, with a root of Γ that those alone decide."""
+    root, Delta = split_dispersion(dispersion(theta, random), skewness(theta, random)[1])
+    return with_effects(theta, random, scaled_root(root @ root.T), Delta if theta.skewed else None)
+
+
+def split_dispersion(D: Floats, lambda_: Floats) -> tuple[Floats, Floats]:
+    """Return a root of Γ, and Δ, from the paper's D and λ."""
+    root = scaled_root(D)
+    left, _, right = np.linalg.svd(root)
+    # The symmetric root of D is `root` times V Uᵀ, which keeps its digits in any units.
+    turned = right.T @ left.T @ lambda_
+    stretch = np.sqrt(1 + turned @ turned)
+    Delta = root @ turned / stretch
+    return root - np.outer(Delta, turned) / (1 + stretch), Delta
+
+
 def inside_boundary(
     theta: Parameters, random: Ints, margin: Floats, size: float = np.inf
 ) -> Parameters:

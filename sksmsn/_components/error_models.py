@@ -101,3 +101,15 @@ def correlation_values(noise: Noise) -> Floats:
     if noise.continuous or len(noise.serial) == 0:
         return np.exp(-noise.serial)
     return serial.autoregression(noise.serial)
+
+
+def partial_correlations(coefficients: Floats) -> Floats | None:
+    """Run the Durbin-Levinson recursion backwards. It gives None if they are not stationary."""
+    partials = np.empty(len(coefficients))
+    while len(coefficients):
+        last = partials[len(coefficients) - 1] = coefficients[-1]
+        if abs(last) >= 1:
+            return None
+        rest = coefficients[:-1]
+        coefficients = (rest + last * rest[::-1]) / (1 - last**2)
+    return partials

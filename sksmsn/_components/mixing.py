@@ -12,6 +12,8 @@ from sksmsn._utils.messages import unknown_choice
 from sksmsn._utils.typing import Floats
 
 Nu = tuple[float, ...]
+#: A smaller probability, times a uniform draw, could underflow.
+_LEAST_MASS = 1e-250
 
 
 class Range(NamedTuple):
@@ -45,6 +47,10 @@ class Law(ABC):
     @abstractmethod
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         """Draw U."""
+
+    @abstractmethod
+    def draw_given(self, nu: Any, n: Floats, d: Floats, rng: Any) -> Floats:
+        """Draw U, given that n normal values with precision U have the sum of squares d."""
 
     @abstractmethod
     def distance_cdf(self, nu: Any, n: Floats, d: Floats) -> Floats:
@@ -95,6 +101,9 @@ class Normal(Law):
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         return np.ones(size)
 
+    def draw_given(self, nu: Any, n: Floats, d: Floats, rng: Any) -> Floats:
+        return np.ones(d.shape)
+
     def distance_cdf(self, nu: Any, n: Floats, d: Floats) -> Floats:
         return special.chdtr(n, d)
 
@@ -111,6 +120,9 @@ class Student(Law):
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         return rng.gamma(nu[0] / 2, 2 / nu[0], size)
 
+    def draw_given(self, nu: Any, n: Floats, d: Floats, rng: Any) -> Floats:
+        return rng.gamma((nu[0] + n) / 2, 2 / (nu[0] + d))
+
     def distance_cdf(self, nu: Any, n: Floats, d: Floats) -> Floats:
         return special.fdtr(n, nu[0], d / n)
 
@@ -126,6 +138,18 @@ class Slash(Law):
 
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         return rng.beta(nu[0], 1, size)
+
+    def draw_given(self, nu: Any, n: Floats, d: Floats, rng: Any) -> Floats:
+        """It has a gamma law, cut off at one."""
+        shape = nu[0] + n / 2
+        rate = d / 2
+        level = rng.uniform(size=d.shape)
+        mass = special.gammainc(shape, rate)
+        # Where that mass underflows, U is so near one that exp(−rate · u) is a power of u.
+        with np.errstate(all="ignore"):
+            near_one = level ** (1 / (shape - rate))
+            inverted = special.gammaincinv(shape, level * mass) / rate
+        return np.where(mass > _LEAST_MASS, inverted, near_one)
 
     def distance_cdf(self, nu: Any, n: Floats, d: Floats) -> Floats:
         # By parts: the χ² law less a term that is the mixing function itself.
@@ -145,6 +169,10 @@ class Contaminated(Law):
 
     def draw(self, nu: Any, size: int, rng: Any) -> Floats:
         return np.where(rng.uniform(size=size) < nu[0], nu[1], 1.0)
+
+    def draw_given(self, nu: Any, n: Floats, d: Floats, rng: Any) -> Floats:
+        log_odds = special.logit(nu[0]) + n / 2 * np.log(nu[1]) + (1 - nu[1]) * d / 2
+        return np.where(rng.uniform(size=d.shape) < special.expit(log_odds), nu[1], 1.0)
 
     def distance_cdf(self, nu: Any, n: Floats, d: Floats) -> Floats:
         return nu[0] * special.chdtr(n, nu[1] * d) + (1 - nu[0]) * special.chdtr(n, d)

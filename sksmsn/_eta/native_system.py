@@ -148,6 +148,17 @@ class NativeSystem(Native):
             twin.offer_bundle()
         return twin
 
+    def reporting(self, report: int) -> "NativeSystem":
+        """Return a twin whose value at a row is this `layout.REPORT`, and not the output."""
+        twin = copy.copy(self)
+        plan = self._state.copy()
+        plan[at.REPORT] = report
+        plan[BUNDLE] = 0
+        twin._state = plan
+        twin.address = plan.ctypes.data
+        twin._rates = None  # so that it is never offered a bundle
+        return twin
+
     def tightened(self) -> "NativeSystem":
         """Return a far more accurate twin. Loose tolerances may not bind, so it has its own."""
         return self.with_tolerances(min(0.01, 1e-8 / self._rtol))

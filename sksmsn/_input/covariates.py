@@ -1,6 +1,6 @@
 """Subject-level covariates, from columns to the entries of the paper's A_i."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -34,6 +34,24 @@ def find_levels(column: Column) -> tuple[Any, ...] | None:
             "column a categorical dtype if its values are labels."
         )
     return tuple(sorted(used, key=str))
+
+
+def with_valued_levels(
+    levels: tuple[Any, ...] | None, column: Column, name: str, valued: Collection[str]
+) -> tuple[Any, ...] | None:
+    """Add the declared categories that do not occur, but whose coefficients are `valued`."""
+    if levels is None or column.categories is None or not valued:
+        return levels
+    declared = list(map(plain, column.categories))
+    named = [
+        level for level in declared if any(str(one).endswith(f".{name}[{level}]") for one in valued)
+    ]
+    if not named:
+        return levels
+    kept = {*levels, *named}
+    if kept == set(named):  # so that the reference is missing
+        kept.add(declared[0])
+    return tuple(level for level in declared if level in kept)
 
 
 def label_levels(column: Column) -> tuple[Any, ...]:

@@ -32,15 +32,19 @@ def _check_measured(schema: Schema, panel: Panel) -> None:
         )
 
 
-def check_estimable(schema: Schema, rows: Rows, *, linear: bool) -> None:
+def check_estimable(
+    schema: Schema, rows: Rows, held: np.ndarray, *, linear: bool, mixed: bool
+) -> None:
+    """`held` marks the coefficients that are not estimated. A `mixed` model has random effects."""
     panel = rows.panel
     if len(panel.y) == 1:
         raise ValueError("X has only 1 sample. A fit needs rows from at least two subjects.")
-    if rows.ids is not None and len(rows.ids) == 1:
+    if mixed and rows.ids is not None and len(rows.ids) == 1:
         raise ValueError(
             f"All rows belong to a single subject, {plain(rows.ids[0])!r} in "
             f"{schema.group_name!r}, but random effects need at least two subjects. "
-            "Check that group_col or groups holds the subject ids."
+            "Check that group_col or groups holds the subject ids. To fit one subject, set "
+            "random=[]. To forecast one from published values, use with_estimates."
         )
     _check_measured(schema, panel)
     if panel.y.min() == panel.y.max():
@@ -52,16 +56,19 @@ def check_estimable(schema: Schema, rows: Rows, *, linear: bool) -> None:
         if levels is not None and len(levels) == 1:
             raise ValueError(
                 f"The covariate {key!r} is constant: every subject has {levels[0]!r}. "
-                "Remove it from covariates."
+                "Remove it from covariates. To hold its effect with fixed, give it a categorical "
+                "dtype that declares every level."
             )
     for parameter, name in enumerate(schema.param_names):
         if schema.covariates[parameter]:
             terms = np.flatnonzero(panel.owner == parameter)[1:]
+            terms = terms[~held[terms]]
             names = [schema.coef_names[j].removeprefix(f"{name}.") for j in terms]
             if fault := _dependence(panel.design[:, terms], names):
                 raise ValueError(
                     f"Among the covariates of {name!r}, {fault} over the {panel.n_subjects} "
-                    "subjects, so not every effect can be estimated. Remove one from covariates."
+                    "subjects, so not every effect can be estimated. Remove one from covariates, "
+                    "or hold its coefficient with fixed."
                 )
     if linear and (fault := _dependence(panel.X, schema.feature_names)):
         warn(

@@ -1,7 +1,7 @@
 """Which columns of X go to the curve, and in what order."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from sksmsn._input.regimens import find_regimens, recorded_labels
@@ -155,13 +155,20 @@ def text_levels_of(
     features: list[int],
     regimens: int | None = None,
     histories: tuple[tuple[Any, ...], ...] | None = None,
+    given: Mapping[str, tuple[Any, ...]] | None = None,
 ) -> Levels:
-    """Return the labels of the columns that the curve names, which are the last `features`."""
+    """Return the labels of the columns that the curve names, which are the last `features`.
+
+    Further ones may be `given`, by the column's name.
+    """
     if wanted is None or wanted.text is None:
         return ()
-    columns = [table.column(j) for j in features[len(features) - len(wanted.names) :]]
+    named = features[len(features) - len(wanted.names) :]
+    columns = [table.column(j) for j in named]
     column = None if regimens is None else table.column(regimens)
     recorded = recorded_labels(column, histories or ((),) * len(columns))
+    for labels, j in zip(recorded, named, strict=True):
+        labels += map(str, (given or {}).get(table.name(j), ()))
     return find_text_levels(columns, wanted.text, recorded)
 
 

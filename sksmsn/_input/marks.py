@@ -15,26 +15,36 @@ from sksmsn._utils.typing import Floats
 from sksmsn.dosing._responses import FAR_COLUMN
 
 
-def describe_marks(table: Table, response: Column, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the schema's entries for the estimator's arguments of the same names."""
+def describe_marks(
+    table: Table, response: Column | None, options: Mapping[str, Any], levels: tuple[Any, ...]
+) -> dict[str, Any]:
+    """Return the schema's entries for the estimator's arguments of the same names.
+
+    Without a `response`, those of `error_by` are the given `levels`.
+    """
     found: dict[str, Any] = {name: read_limit(table, options.get(name), name) for name in LIMITS}
     for name in ("error_by", "weight_col"):
         if options.get(name) is not None:
             found[name] = table.key(table.position(options[name], name))
-    if "error_by" in found:
-        column = table.column(table.position(found["error_by"], "error_by"))
-        found["error_levels"] = levels = label_levels(column)
-        if len(levels) > max(table.n_rows // 3, 2):
-            raise ValueError(
-                f"{column.title} (error_by) has {len(levels)} levels in {table.n_rows} rows, too "
-                "many for a variance each. Group them, or give known precisions in weight_col."
-            )
-        # Each level's spread is its unit, so that responses of any size fit alike.
-        y, codes = response.numbers(infinite=True), encode(column, levels)
-        parts = [y[(codes == code) & np.isfinite(y)] for code in range(len(levels))]
-        spreads = [(len(part) and (part.std() or abs(part[0]))) or 1.0 for part in parts]
-        found["error_units"] = tuple(float(spread / spreads[0]) for spread in spreads)
-    return found
+    if "error_by" not in found:
+        return found
+    if response is None:
+        return found | {"error_levels": levels, "error_units": (1.0,) * len(levels)}
+
+    column = table.column(table.position(found["error_by"], "error_by"))
+    levels = label_levels(column)
+    if len(levels) > max(table.n_rows // 3, 2):
+        raise ValueError(
+            f"{column.title} (error_by) has {len(levels)} levels in {table.n_rows} rows, too "
+            "many for a variance each. Group them, or give known precisions in weight_col."
+        )
+    # Each level's spread is its unit, so that responses of any size fit alike.
+    y = response.numbers(infinite=True)
+    codes = encode(column, levels)
+    parts = [y[(codes == code) & np.isfinite(y)] for code in range(len(levels))]
+    spreads = [(len(part) and (part.std() or abs(part[0]))) or 1.0 for part in parts]
+    units = tuple(float(spread / spreads[0]) for spread in spreads)
+    return found | {"error_levels": levels, "error_units": units}
 
 
 def marked_columns(entries: Mapping[str, Any]) -> list[Any]:

@@ -86,14 +86,6 @@ def check_fixed(fixed: Any) -> dict[str, float]:
     return {plain(name): float(value) for name, value in fixed.items()}
 
 
-def resolve_fixed(fixed: dict[str, float], coef_names: tuple[str, ...]) -> Floats | None:
-    """Each coefficient's held value or NaN, or None if none is held."""
-    for name in fixed:
-        if name not in coef_names:
-            raise unknown_choice("fixed coefficient", name, coef_names)
-    return np.array([fixed.get(name, np.nan) for name in coef_names]) if fixed else None
-
-
 def parameter_position(key: Any, names: tuple[str, ...], argument: str) -> int:
     """Where the parameter is that ``argument`` gives by name or by position."""
     if not is_position(key):

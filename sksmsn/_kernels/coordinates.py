@@ -12,6 +12,9 @@ skewness    Δ itself with Γ = S Sᵀ or, where D = S Sᵀ is in blocks, z with
 noise       θ, then each further level's variance and θ, then the serial correlation
 =========== ==============================================================================
 
+Whatever `fixed` holds keeps its coordinate, which then moves nothing. A held variance fixes its
+diagonal entry of S, and that row is then scaled to its length, so the skewness has to be z.
+
 `_solvers/space.py` builds the map, and finds x for given parameters.
 """
 
@@ -43,6 +46,10 @@ LEAST_RATIO = 1e-10
 ROW, COLUMN, SOURCE = range(3)
 #: The columns of `Coordinates.nu_ranges`. A power of zero stands for the log.
 LOW, HIGH, POWER = range(3)
+#: The columns of `Coordinates.held_rows`, after ROW and COLUMN.
+DIAGONAL, LENGTH = range(2, 4)
+#: The columns of `Coordinates.held_errors`.
+HELD_SIGMA2, HELD_THETA = range(2)
 
 
 class Layout(NamedTuple):
@@ -101,6 +108,9 @@ class Coordinates(NamedTuple):
     scale: Floats  # (k,)
     folded: bool  # whether the skewness is z, and not among the entries
     nu_ranges: Floats  # (free ν, 3): the least and greatest ν^power, and the power
+    #: (held variances, 4): S[ROW, COLUMN] is DIAGONAL, before that row is scaled to its LENGTH.
+    held_rows: Floats
+    held_errors: Floats  # (levels or 0, 2): as `Held.errors`
 
 
 class Arrays(NamedTuple):
@@ -153,23 +163,58 @@ def _fill_entries(entries: Ints, scale: Floats, x: Floats, B: Floats) -> None:
 
 
 @leaf
-def _one_plus_square(z: Floats) -> float:
+def _dot(first: Floats, second: Floats) -> float:
     total = 0.0
-    for value in z:
-        total += value * value
-    return 1 + total
+    for j in range(len(first)):
+        total += first[j] * second[j]
+    return total
+
+
+@leaf
+def _hold_rows(held: Floats, S: Floats) -> None:
+    """Give the root's rows the lengths that their held variances ask for."""
+    for j in range(len(held)):
+        row = S[int(held[j, ROW])]
+        row[int(held[j, COLUMN])] = held[j, DIAGONAL]
+        factor = held[j, LENGTH] / math.sqrt(_dot(row, row))
+        for b in range(len(row)):
+            row[b] *= factor
+
+
+@on_demand
+def _pull_back_held(entries: Ints, scale: Floats, held: Floats, x: Floats, d_root: Floats) -> None:
+    """Apply the chain rule to `_hold_rows`."""
+    S = np.zeros(d_root.shape)
+    _fill_entries(entries, scale, x, S)
+    for j in range(len(held)):
+        row = S[int(held[j, ROW])]
+        d_row = d_root[int(held[j, ROW])]
+        diagonal = int(held[j, COLUMN])
+        row[diagonal] = held[j, DIAGONAL]
+        squared_length = _dot(row, row)
+        along = _dot(d_row, row) / squared_length
+        for b in range(len(row)):
+            d_row[b] = (d_row[b] - along * row[b]) * held[j, LENGTH] / math.sqrt(squared_length)
+        d_row[diagonal] = 0.0
+
+
+@leaf
+def _fill_root(entries: Ints, scale: Floats, held: Floats, x: Floats, S: Floats) -> None:
+    _fill_entries(entries, scale, x, S)
+    _hold_rows(held, S)
+
+
+@leaf
+def _one_plus_square(z: Floats) -> float:
+    return 1 + _dot(z, z)
 
 
 @on_demand_routine
-def _fold(entries: Ints, scale: Floats, x: Floats, z: Floats, B: Floats) -> None:
-    """Write B with Δ = Sδ and L = S(I − δzᵀ), so that D = S Sᵀ keeps its blocks.
+def _fold(z: Floats, B: Floats) -> None:
+    """Turn S into B, with Δ = Sδ and L = S(I − δzᵀ), so that D = S Sᵀ keeps its blocks.
 
     δ = 2z / (1 + zᵀz) folds all of z's space onto the unit ball.
     """
-    for row in range(len(B)):
-        for column in range(B.shape[1]):
-            B[row, column] = 0.0
-    _fill_entries(entries, scale, x, B)
     denominator = _one_plus_square(z)
     for row in range(len(B)):
         for b in range(len(z)):
@@ -180,11 +225,17 @@ def _fold(entries: Ints, scale: Floats, x: Floats, z: Floats, B: Floats) -> None
 
 @on_demand
 def _pull_back_fold(
-    entries: Ints, scale: Floats, x: Floats, z: Floats, d_loadings: Floats, d_z: Floats
+    entries: Ints,
+    scale: Floats,
+    held: Floats,
+    x: Floats,
+    z: Floats,
+    d_loadings: Floats,
+    d_z: Floats,
 ) -> None:
     """Apply the chain rule to `_fold`: turn `d_loadings` into the derivative in S, and add z's."""
     S = np.zeros(d_loadings.shape)
-    _fill_entries(entries, scale, x, S)
+    _fill_root(entries, scale, held, x, S)
     factor = 2 / _one_plus_square(z)
     for row in range(len(S)):
         Delta = 0.0
@@ -202,9 +253,50 @@ class _Errors(NamedTuple):
     typical_scale: float  # g at a typical response
 
 
+@leaf
+def _unless_held(theta: float, held: Floats, level: int) -> float:
+    if len(held) and not math.isnan(held[level, HELD_THETA]):
+        return held[level, HELD_THETA]
+    return theta
+
+
+@leaf
+def _first_held_level(held: Floats) -> int:
+    """Return the first level whose σ² is held, or −1."""
+    for level in range(len(held)):
+        if not math.isnan(held[level, HELD_SIGMA2]):
+            return level
+    return -1
+
+
+@on_demand_routine
+def _hold_variances(held: Floats, sigma2: float, levels: Floats) -> float:
+    """Return the first level's σ², and give the other held levels their ratios to it.
+
+    If a later level is the first to be held, its ratio moves the first one's σ² and not its own.
+    So the variance's coordinate is always idle, and the noise's differences see every change.
+    """
+    anchor = _first_held_level(held)
+    if anchor < 0:
+        return sigma2
+    sigma2 = held[anchor, HELD_SIGMA2]
+    if anchor > 0:
+        sigma2 /= square(levels[anchor - 1, RATIO])
+    for level in range(anchor + 1, len(held)):
+        if not math.isnan(held[level, HELD_SIGMA2]):
+            levels[level - 1, RATIO] = math.sqrt(held[level, HELD_SIGMA2] / sigma2)
+    return sigma2
+
+
 @on_demand_routine
 def _fill_noise(
-    origin: Noise, typical: float, stretch: float, x: Floats, serial: Floats, levels: Floats
+    origin: Noise,
+    typical: float,
+    stretch: float,
+    held: Floats,
+    x: Floats,
+    serial: Floats,
+    levels: Floats,
 ) -> _Errors:
     """Read the noise's part of x."""
     model = origin.model
@@ -212,7 +304,7 @@ def _fill_noise(
     at = 0
     theta = origin.theta
     if has_theta:
-        theta = theta_at(model, x[at], typical, stretch)
+        theta = _unless_held(theta_at(model, x[at], typical, stretch), held, ZERO)
         at += 1
     typical_scale = scale_at(model, theta, typical)
 
@@ -221,7 +313,8 @@ def _fill_noise(
         ratio = math.sqrt(LEAST_RATIO + math.exp(x[at]))  # of the scales at the typical responses
         at += 1
         if has_theta:
-            levels[j, THETA] = theta_at(model, x[at], own_typical, stretch)
+            own_theta = theta_at(model, x[at], own_typical, stretch)
+            levels[j, THETA] = _unless_held(own_theta, held, j + 1)
             at += 1
         levels[j, RATIO] = ratio * typical_scale / scale_at(model, levels[j, THETA], own_typical)
 
@@ -244,11 +337,13 @@ def fill_parameters(space: Coordinates, x: Floats, out: Arrays) -> Scalars:
         for b in range(p):
             out.beta[a] += space.basis[a, b] * x[b]
 
+    B = out.loadings
+    for row in range(len(B) if space.folded else 0):  # folding has filled entries that are not free
+        for column in range(B.shape[1]):
+            B[row, column] = 0.0
+    _fill_root(space.entries, space.scale, space.held_rows, x, B)
     if space.folded:
-        z = x[layout.skewness_start : layout.nu_start]
-        _fold(space.entries, space.scale, x, z, out.loadings)
-    else:
-        _fill_entries(space.entries, space.scale, x, out.loadings)
+        _fold(x[layout.skewness_start : layout.nu_start], B)
 
     nu1, nu2 = origin.nu
     if len(space.nu_ranges) > 0:
@@ -256,14 +351,18 @@ def fill_parameters(space: Coordinates, x: Floats, out: Arrays) -> Scalars:
     if len(space.nu_ranges) > 1:
         nu2 = _bounded(x[layout.nu_start + 1], space.nu_ranges, ZERO + 1)[0]
 
+    held = space.held_errors
     errors = _Errors(origin.noise.theta, 1.0)
     if origin.noise.model != CONSTANT or layout.noise_start < layout.size:
         own = x[layout.noise_start :]
         errors = _fill_noise(
-            origin.noise, space.typical, space.stretch, own, out.serial, out.levels
+            origin.noise, space.typical, space.stretch, held, own, out.serial, out.levels
         )
     variance = space.floor + space.variance * math.exp(x[layout.variance])
-    return Scalars(variance / square(errors.typical_scale), nu1, nu2, errors.theta)
+    sigma2 = variance / square(errors.typical_scale)
+    if len(held):
+        sigma2 = _hold_variances(held, sigma2, out.levels)
+    return Scalars(sigma2, nu1, nu2, errors.theta)
 
 
 def _assemble(origin: Parameters, arrays: Arrays, scalars: Scalars) -> Parameters:
@@ -300,13 +399,16 @@ def fill_gradient(space: Coordinates, x: Floats, score: Score, out: Floats) -> N
         for b in range(p):
             out[b] += space.basis[a, b] * score.beta[a]
     above_floor = space.variance * math.exp(x[layout.variance])
-    out[layout.variance] = score.scalars[LOG_SIGMA2] / (1 + space.floor / above_floor)
+    if _first_held_level(space.held_errors) < 0:
+        out[layout.variance] = score.scalars[LOG_SIGMA2] / (1 + space.floor / above_floor)
 
     entries = space.entries
     if space.folded:
         z = x[layout.skewness_start : layout.nu_start]
         d_z = out[layout.skewness_start : layout.nu_start]
-        _pull_back_fold(entries, space.scale, x, z, score.loadings, d_z)
+        _pull_back_fold(entries, space.scale, space.held_rows, x, z, score.loadings, d_z)
+    if len(space.held_rows):
+        _pull_back_held(entries, space.scale, space.held_rows, x, score.loadings)
     for j in range(len(entries)):
         row = entries[j, ROW]
         out[entries[j, SOURCE]] += space.scale[row] * score.loadings[row, entries[j, COLUMN]]

@@ -73,6 +73,19 @@ def fill_linearised_means(request: Request, phi: Floats, out: Floats, lo: int, h
 
 
 @allocating_kernel
+def fill_carried_over(request: Request, residuals: Floats, out: Floats, lo: int, hi: int) -> None:
+    """Write the new rows' mean errors, given standardised `residuals` of shape (past rows, 1)."""
+    _, theta, past, future = request
+    for i in range(lo, hi):
+        old = slice(past.offsets[i], past.offsets[i + 1])
+        start = future.offsets[i]
+        times = future.time[start : future.offsets[i + 1]]
+        mean = carry_over(theta.noise, past.time[old], residuals[old], times)[0]
+        for row in range(len(mean)):
+            out[start + row] = mean[row, 0]
+
+
+@allocating_kernel
 def fill_exact_means(
     request: Request, subjects: Ints, phi: Floats, weights: Floats, out: Floats
 ) -> None:

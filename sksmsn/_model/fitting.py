@@ -9,10 +9,10 @@ import numpy as np
 from sksmsn._components.error_models import resolve_noise
 from sksmsn._input import Rows, Schema
 from sksmsn._input.estimability import check_estimable
-from sksmsn._input.parameters import check_fixed, resolve_fixed
 from sksmsn._kernels.jit import explaining_numba
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.diagnosis import diagnose
+from sksmsn._model.fixed import held_coefficients
 from sksmsn._model.model import Model, Subjects, problem_of
 from sksmsn._model.options import LIKELIHOODS, check_options, read_settings, read_structure
 from sksmsn._model.training import Training, prepare, with_rivals
@@ -37,7 +37,7 @@ def fit_model(options: Any, X: Any, y: Any, groups: Any, previous: Model | None)
     training = prepare(options, X, y, groups)
     schema = training.schema
     structure = read_structure(options, schema, training.rows, noise)
-    fixed = resolve_fixed(check_fixed(options.fixed), schema.coef_names)
+    fixed = held_coefficients(options.fixed, schema)
     start = None
     if previous and _can_resume(previous, schema, structure):
         start = WarmStart(previous.theta, previous.exact)
@@ -74,7 +74,7 @@ def refit_model(
     """
     ids = None if model.training.ids is None else np.arange(panel.n_subjects)
     rows = Rows(panel, ids, np.arange(len(panel.y)), None)
-    check_estimable(model.schema, rows, linear=False)
+    check_estimable(model.schema, rows, model.is_fixed, linear=False, mixed=len(model.random) > 0)
     likelihood = LIKELIHOODS[model.exact if exact is None else exact]
     settings = model.settings._replace(random_state=seed, likelihood=likelihood)
     if model.fixed is not None and settings.solver == "ecme":  # a profile, which ECME cannot take
@@ -127,6 +127,7 @@ def _fit(
         nu_estimated=structure.nu is None,
         penalty=structure.penalty,
         fixed=fixed,
+        held=structure.held,
         settings=settings,
         exact=outcome.exact,
         diagnosis=diagnose(outcome, journal),

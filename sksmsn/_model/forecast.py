@@ -1,19 +1,15 @@
 """Forecasts and intervals for new rows."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from sksmsn._eta.native_system import NativeSystem, warn_if_moved
-from sksmsn._input import Rows, match_subjects
-from sksmsn._input.column import plain, shown
+from sksmsn._input import Rows
+from sksmsn._input.column import plain
 from sksmsn._kernels import forecast as kernels
-from sksmsn._kernels.noise import row_scales
-from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
-from sksmsn._kernels.systems.layout import FIELDS
 from sksmsn._model import quick_intervals
+from sksmsn._model.history import locate, paired
 from sksmsn._model.model import Model
 from sksmsn._model.uncertainty import DRAWS, parameter_draws
 from sksmsn._solvers.domain import require_finite
@@ -42,49 +38,13 @@ _MOST_VALUES = 2_000_000
 _UNEVEN = 0.25
 
 
-def _locate(model: Model, rows: Rows) -> Ints:
-    """Return each subject's position among the known ones, or -1."""
-    if rows.ids is None or model.known.ids is None:
-        return np.full(rows.panel.n_subjects, -1)
-    source = match_subjects(model.known.ids, rows.ids)
-    before = model.known.panel.design[source]
-    now = rows.panel.design
-    changed = (abs(before - now) > 1e-6 * abs(before)) & (source >= 0)[:, None]
-    if changed.any():
-        i, j = np.argwhere(changed)[0]
-        raise ValueError(
-            f"Subject {plain(rows.ids[i])!r} has another value for the covariate term "
-            f"{model.schema.coef_names[j]!r} than in its history. Correct it, give the subject a "
-            "new id, or use predict_population to see the covariate's effect."
-        )
-    return source
-
-
-def _continue_times(past: Panel, future: Panel) -> Panel:
-    """Number new rows after the history, unless they begin by repeating all of it."""
-    repeats = future.sizes >= past.sizes
-    candidates = np.flatnonzero(repeats)
-    old = past.take(candidates)
-    twins = future.offsets[candidates][old.subject] + old.time.astype(np.int64)
-    repeats[candidates[old.subject[(future.features[twins] != old.features).any(axis=1)]]] = False
-    return future._replace(time=future.time + np.where(repeats, 0, past.sizes)[future.subject])
-
-
 def _request(
     model: Model, problem: Problem, source: Ints, points: Floats
 ) -> tuple[kernels.Request, Floats]:
-    """Pair each subject's new rows with its history, which is empty for an unseen subject."""
-    future = problem.panel
-    known = model.known.panel
-    padded = known._replace(
-        offsets=np.append(known.offsets, known.offsets[-1]),
-        design=np.vstack([known.design, known.design[:1]]),
-    )
-    past = padded.take(np.where(source < 0, known.n_subjects, source))._replace(
-        design=future.design
-    )
-    if model.schema.correlation and model.schema.time_col is None:
-        future = _continue_times(past, future)
+    """Pair the new rows with their histories, in blocks. Also return each block's points."""
+    request = paired(model, problem, source)
+    past = request.past
+    future = request.future
     if future.sizes.max() > _BLOCK:
         within = np.arange(len(future.X)) - future.offsets[future.subject]
         starts = np.flatnonzero(within % _BLOCK == 0)
@@ -92,48 +52,7 @@ def _request(
         past = past.take(owners)
         points = points[owners]
         future = future._replace(offsets=np.append(starts, len(within)), design=past.design)
-    return kernels.Request(problem.curve.address, model.theta, past, future), points
-
-
-def _points(model: Model, panel: Panel, source: Ints) -> Floats:
-    population = panel.population(model.theta.beta)
-    return np.where(source[:, None] < 0, population, model.known.points[source])
-
-
-def _check_unrecorded_changes(model: Model, rows: Rows, source: Ints) -> None:
-    """Warn of a known subject's new value in a column that its regimen has no history of."""
-    panel = rows.panel
-    known = model.known.panel
-    for j in (j for j, names in enumerate(model.schema.histories or ()) if names):
-        last = known.X[known.offsets[source + 1] - 1, 1 + j][panel.subject]
-        unrecorded = np.isnan(panel.events[panel.X[:, -2].astype(np.int64), FIELDS + j])
-        changed = abs(panel.X[:, 1 + j] - last) > 1e-6 * abs(last)
-        if (changed := changed & unrecorded & (source >= 0)[panel.subject]).any():
-            assert rows.ids is not None
-            row = changed.argmax()
-            labels = model.schema.labels_of(1 + j)
-            now = shown(panel.X[row, 1 + j], labels)
-            before = shown(last[row], labels)
-            warn(
-                f"Subject {plain(rows.ids[panel.subject[row]])!r} has {now} for "
-                f"{model.schema.feature_names[1 + j]!r}, but had {before}. Its regimen has no "
-                "record of a change, so the new value is taken to have always held. To change it "
-                "from some time on, give read_records a record with EVID 2 that has the new value."
-            )
-
-
-def _own_curves(model: Model, rows: Rows, threads: Threads) -> tuple[Problem, Ints, Floats, Floats]:
-    """Return the problem, `_locate`'s positions, the subjects' parameters and their curves."""
-    problem = model.problem(rows.panel, threads)
-    source = _locate(model, rows)
-    phi = _points(model, rows.panel, source)
-    values = require_finite(problem, phi, problem.evaluate(phi), "the fitted parameters")
-    _check_unrecorded_changes(model, rows, source)
-    if isinstance(problem.curve, NativeSystem) and problem.curve.is_integrated:
-        tight = replace(problem, curve=problem.curve.tightened()).evaluate(phi)
-        noise = row_scales(model.theta.noise, rows.panel, values) * model.theta.sigma2**0.5
-        warn_if_moved(values, tight, 0.01 * noise + 1e-6 * abs(model.training.panel.y).mean())
-    return problem, source, phi, values
+    return request._replace(past=past, future=future), points
 
 
 def _medians_for(unsound: np.ndarray, model: Model, rows: Rows, threads: Threads) -> Floats:
@@ -175,7 +94,7 @@ def _posterior_means(integral: Integral, request: kernels.Request) -> Floats:
 @np.errstate(all="ignore")  # far nodes overflow, and get no weight
 def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     """Return the conditional mean for known subjects, and the population curve for others."""
-    problem, source, phi, out = _own_curves(model, rows, threads)
+    problem, source, phi, out = locate(model, rows, threads)
     known = np.flatnonzero(source >= 0)
     if len(known) == 0 or not (model.exact or model.schema.correlation):
         return out
@@ -184,7 +103,7 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     if model.exact:
         integral = integrate(
             past,
-            model.theta,
+            model.standard_theta,
             points,
             model.settings.integration_tol,
             max_nodes=_MOST_NODES,
@@ -209,7 +128,8 @@ def quantiles(
 
     Unless `plug_in`, the nodes are shared out among draws of the population parameters.
     """
-    problem, source, phi, _ = _own_curves(model, rows, threads)
+    plug_in = plug_in or model.is_given
+    problem, source, phi, _ = locate(model, rows, threads)
     request, points = _request(model, problem, source, phi)
     past = problem.on(request.past)
     out = np.empty((len(problem.panel.X), len(levels)))
@@ -295,7 +215,8 @@ def _by_nodes(
 ) -> Floats:
     future = request.future
     out = np.empty((len(request.future.X), len(levels)))
-    centre, thetas = (model.theta, [model.theta]) if plug_in else parameter_draws(model)
+    theta = model.standard_theta
+    centre, thetas = (theta, [theta]) if plug_in else parameter_draws(model)
     # One rule serves every usual level, so that their intervals nest; a far tail needs more nodes.
     tail = min(levels.min(), 1 - levels.max())
     size = max(2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17)), 32 * len(thetas))

@@ -88,6 +88,11 @@ def _from_format_4(saved: Saved, estimator: Saved) -> Saved:
     return saved | {"training": widened(saved["training"]), "known": widened(saved["known"])}
 
 
+def _from_format_5(saved: Saved, estimator: Saved) -> Saved:
+    """It held no variances."""
+    return saved | {"held": {"variances": np.zeros(0), "errors": np.zeros((0, 2))}}
+
+
 def _settings_of(saved: Saved, estimator: Saved) -> Saved:
     """Return the settings that the estimator had when it was saved, which are all that is known."""
     arguments = estimator | {"integration_tol": saved["integration_tol"]}
@@ -103,4 +108,5 @@ MIGRATIONS: dict[int, Callable[[Saved, Saved], Saved]] = {
     2: _from_format_2,
     3: _from_format_3,
     4: _from_format_4,
+    5: _from_format_5,
 }

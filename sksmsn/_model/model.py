@@ -1,13 +1,15 @@
 """What a fit leaves behind, and everything that is computed from it at fixed parameters."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sksmsn._components.dispersion import distribution_of, nu_of
+from sksmsn._components.dispersion import distribution_of, nu_of, with_standard_root
 from sksmsn._components.effects import Effects
+from sksmsn._components.held import Held
 from sksmsn._eta import FrozenCurve
 from sksmsn._input import Rows, Schema, match_subjects
 from sksmsn._input.ids import join_ids
@@ -18,9 +20,8 @@ from sksmsn._solvers.controls import controls_for
 from sksmsn._solvers.domain import naming_subjects, require_defined
 from sksmsn._solvers.exact.integral import integrate
 from sksmsn._solvers.exact.modes import at_modes
-from sksmsn._solvers.linearisation import (
-    linearise,
-)
+from sksmsn._solvers.journal import Status
+from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.linearised.expansion_points import points_near, settle
 from sksmsn._solvers.onset import subjects_begun
 from sksmsn._solvers.problem import Problem, Scales
@@ -75,6 +76,7 @@ class Model:
     nu_estimated: bool
     penalty: float
     fixed: Floats | None  # (p,): the held coefficients' values, and NaN for the others
+    held: Held
     settings: Settings  # as they were at the fit, whatever the estimator's are now
     exact: bool
     diagnosis: Diagnosis
@@ -87,12 +89,29 @@ class Model:
     cache: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
+    def is_given(self) -> bool:
+        """Whether the parameters were given and not fitted, so that `training` has no subjects."""
+        return self.diagnosis.status is Status.GIVEN
+
+    def require_training(self, what: str, instead: str = "Use the fit that gave them.") -> None:
+        if self.is_given:
+            raise ValueError(
+                f"{what} needs the training data, and a model from with_estimates has only its "
+                f"estimates. {instead}"
+            )
+
+    @property
     def is_fixed(self) -> np.ndarray:
         return np.zeros(len(self.theta.beta), bool) if self.fixed is None else ~np.isnan(self.fixed)
 
     @property
     def random(self) -> Ints:
         return self.effects.parameters
+
+    @cached_property
+    def standard_theta(self) -> Parameters:
+        """`theta` for a forecast's nodes, so that equal estimates give equal forecasts."""
+        return with_standard_root(self.theta, self.random)
 
     @property
     def loglik(self) -> float:
@@ -107,11 +126,16 @@ class Model:
     def structure(self) -> Structure:
         theta = self.theta
         nu = None if self.nu_estimated else nu_of(theta)
-        return Structure(distribution_of(theta), nu, self.effects, theta.noise, self.penalty)
+        distribution = distribution_of(theta)
+        return Structure(distribution, nu, self.effects, theta.noise, self.penalty, self.held)
+
+    @property
+    def n_held(self) -> int:
+        return int(self.is_fixed.sum()) + self.held.n_held
 
     @property
     def n_params(self) -> int:
-        return self.structure.layout(self.theta).size - int(self.is_fixed.sum())
+        return self.structure.layout(self.theta).size - self.n_held
 
     def _is_singular(self, columns: int) -> bool:
         root = self.theta.loadings[self.random, :columns] / self.scale[self.random, None]
@@ -134,7 +158,8 @@ class Model:
         """Make sure that the curve is still the fitted one, and compiles rightly for new rows."""
         self.curve.warn_if_changed()
         if panel is not None:
-            self.curve.check_rows(self.training.points[0], panel)
+            points = panel.population(self.theta.beta) if self.is_given else self.training.points
+            self.curve.check_rows(points[0], panel)
 
     def infer(self, rows: Rows, threads: Threads, exact: bool, tol: float) -> Subjects:
         """Find these subjects' random effects and likelihoods, with no refit."""
@@ -178,7 +203,7 @@ class Model:
 
     def conditioned(self, new: Subjects) -> "Model":
         """Return the model that knows `new`, in place of any subjects with the same ids."""
-        if self.known.ids is None or new.ids is None:
+        if self.known.ids is None or new.ids is None or not len(self.known.ids):
             return replace(self, known=new)
         replaced = match_subjects(self.known.ids, new.ids)
         old = self.known.take(np.setdiff1d(np.arange(len(self.known.ids)), replaced))

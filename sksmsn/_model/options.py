@@ -16,6 +16,7 @@ from sksmsn._input.table import Table
 from sksmsn._kernels.noise import VANISHING
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Noise
+from sksmsn._model.fixed import held_variances
 from sksmsn._solvers.driver import SOLVERS
 from sksmsn._solvers.task import Settings, Structure
 from sksmsn._utils.arguments import check_choice, check_count, check_positive
@@ -82,16 +83,9 @@ def read_structure(options: Any, schema: Schema, rows: Rows, noise: Noise) -> St
     # A fixed ν is ignored by the normal laws, so that one estimator can search over them all.
     if options.nu is not None and distribution.law.ranges:
         nu = distribution.law.check_nu(options.nu, distribution.skewed)
-    effects = _read_effects(options, schema, rows)
+    effects = read_effects(options, schema, grouped=rows.ids is not None)
 
-    if schema.has_limits and options.likelihood == "linearized":
-        raise ValueError(f'{NEEDS_EXACT}. Use likelihood="auto" or "exact".')
-    if schema.has_limits and len(noise.serial):
-        raise ValueError(
-            f"correlation={options.correlation!r} cannot be combined with lower_limit or "
-            "upper_limit, since censored rows would depend on each other. Set correlation=None; a "
-            "further random effect can take up much of the correlation."
-        )
+    check_limits_allowed(options, schema)
     if isinstance(options.eta, System) and noise.model in VANISHING:
         _check_zeros(options, schema, rows.panel, effects)
     if len(noise.serial) and rows.panel.sizes.max() < 2:
@@ -100,16 +94,28 @@ def read_structure(options: Any, schema: Schema, rows: Rows, noise: Noise) -> St
             "more than one. Check the subject ids, or set correlation=None."
         )
     penalty = check_penalty(options.penalty, rows.panel.n_subjects)
-    return Structure(distribution, nu, effects, noise, penalty)
+    held = held_variances(options.fixed, schema, effects, noise)
+    return Structure(distribution, nu, effects, noise, penalty, held)
 
 
-def _read_effects(options: Any, schema: Schema, rows: Rows) -> Effects:
+def check_limits_allowed(options: Any, schema: Schema) -> None:
+    if schema.has_limits and options.likelihood == "linearized":
+        raise ValueError(f'{NEEDS_EXACT}. Use likelihood="auto" or "exact".')
+    if schema.has_limits and options.correlation is not None:
+        raise ValueError(
+            f"correlation={options.correlation!r} cannot be combined with lower_limit or "
+            "upper_limit, since censored rows would depend on each other. Set correlation=None; a "
+            "further random effect can take up much of the correlation."
+        )
+
+
+def read_effects(options: Any, schema: Schema, grouped: bool) -> Effects:
     chosen = options.random
     if options.eta is None and chosen is None:
         chosen = ["intercept"]
     random = resolve_random(chosen, schema.param_names)
     blocks = resolve_blocks(options.covariance, schema.param_names, random)
-    if rows.ids is None:  # each row is then a subject, whose effects are not told from its error
+    if not grouped:  # each row is then a subject, whose effects are not told from its error
         return Effects((Term(random[:0]),))
     return Effects((Term(random, blocks),))
 

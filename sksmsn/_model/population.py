@@ -39,8 +39,9 @@ def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
 def effect_nodes(model: Model) -> tuple[Floats, Floats]:
     """Return values of a new subject's b, of shape (nodes, k), and their probabilities."""
     seen = model.training.panel
-    theta = model.theta
-    empty = seen.take(np.zeros(1, dtype=np.int64))._replace(offsets=np.zeros(2, dtype=np.int64))
+    theta = model.standard_theta
+    design = seen.design[:1] if seen.n_subjects else np.ones((1, len(theta.beta)))
+    empty = seen.regrouped(np.zeros(0, dtype=np.int64), np.zeros(2, dtype=np.int64), design)
     problem = model.problem(empty, Threads())
     first = np.zeros(1, dtype=np.int64)
     centre = empty.population(theta.beta)

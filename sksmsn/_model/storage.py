@@ -11,6 +11,7 @@ import numpy as np
 from sksmsn._components.dispersion import distribution_of
 from sksmsn._components.effects import Effects, Term
 from sksmsn._components.error_models import ERROR_MODELS, resolve_noise
+from sksmsn._components.held import Held
 from sksmsn._components.mixing import resolve_distribution
 from sksmsn._input import Schema
 from sksmsn._kernels.panel import Panel
@@ -26,7 +27,7 @@ from sksmsn._solvers.problem import Scales
 from sksmsn._solvers.task import Settings
 from sksmsn._utils.threads import Threads
 
-FORMAT = 5
+FORMAT = 6
 
 _AS_THEY_ARE = ("nu_estimated", "exact", "penalty", "fixed")
 _ARRAYS = ("scale", "order")
@@ -112,6 +113,7 @@ def dump(model: Model) -> dict[str, Any]:
         "curve": dump_curve(model.curve),
         "schema": asdict(model.schema),
         "terms": terms,
+        "held": model.held._asdict(),
         "settings": model.settings._asdict(),
         "scales": model.scales._asdict(),
         "diagnosis": _dump_diagnosis(model.diagnosis),
@@ -137,6 +139,7 @@ def load(saved: dict[str, Any], estimator: dict[str, Any]) -> Model:
         schema=schema,
         theta=_load_parameters(saved, schema),
         effects=Effects(tuple(terms)),
+        held=Held(**_writable(saved["held"], Held._fields)),
         settings=Settings(**saved["settings"]),
         scales=Scales(**_writable(saved["scales"], Scales._fields)),
         diagnosis=_load_diagnosis(saved["diagnosis"]),
@@ -145,7 +148,7 @@ def load(saved: dict[str, Any], estimator: dict[str, Any]) -> Model:
         **{key: saved[key] for key in _AS_THEY_ARE},
         **_writable(saved, _ARRAYS),
     )
-    if not (model.curve.built_in or model.curve.record or training.panel.has_doses):
+    if not (model.curve.built_in or model.curve.record or schema.histories is not None):
         model = _compare_distances(model)
     model.check_curve()
     return model

@@ -9,10 +9,11 @@ from sksmsn._eta import FrozenCurve, checks, linear_start
 from sksmsn._eta.arguments import signature_of
 from sksmsn._eta.frozen_system import FrozenSystem
 from sksmsn._eta.system import System
-from sksmsn._input import Rows, Schema, read_training, resolve_parameters
+from sksmsn._input import Roles, Rows, Schema, read_training, resolve_parameters
+from sksmsn._input.features import Wanted
 from sksmsn._input.parameters import check_fixed
 from sksmsn._input.pitfalls import explaining_layout
-from sksmsn._input.table import Table
+from sksmsn._input.table import Table, as_list
 from sksmsn._model.options import marks_of
 from sksmsn._utils.typing import Floats
 from sksmsn.curves._compartments import absorbs_faster, flipped_back
@@ -29,7 +30,7 @@ class Training(NamedTuple):
     inits: Floats  # (starts, k): values of the curve's parameters, the most promising first
 
 
-def _init_with_held(options: Any) -> Any:
+def init_with_held(options: Any) -> Any:
     """Return `init`, in which a parameter that is held need not be given."""
     held = check_fixed(options.fixed)
     if not held:
@@ -44,6 +45,24 @@ def _init_with_held(options: Any) -> Any:
     return dict(options.init or {}) | {name: held[name] for name in names}
 
 
+def roles_of(
+    options: Any, table: Table, names: tuple[str, ...] | None, wanted: Wanted | None
+) -> Roles:
+    """Return what `options`, an estimator, says of the columns, given what its curve does."""
+    return Roles(
+        param_names=names,
+        covariates=options.covariates,
+        group_col=options.group_col,
+        time_col=options.time_col,
+        feature_cols=options.feature_cols,
+        correlation=options.correlation,
+        marks=marks_of(options, table),
+        wanted=wanted,
+        mixed=options.random is None or len(as_list(options.random)) > 0,
+        valued=check_fixed(options.fixed),
+    )
+
+
 def prepare(options: Any, X: Any, y: Any, groups: Any) -> Training:
     """Return what the solver needs of `options`, an estimator, and of the data."""
     eta = options.eta
@@ -52,22 +71,10 @@ def prepare(options: Any, X: Any, y: Any, groups: Any) -> Training:
         curve = FrozenCurve.linear()
         wanted = names = init = None
     else:
-        init = _init_with_held(options)
+        init = init_with_held(options)
         curve, wanted, names, init = read_curve(eta, init, table, options.feature_cols)
     with explaining_layout(table, options.group_col):
-        schema, rows = read_training(
-            table,
-            y,
-            groups,
-            param_names=names,
-            covariates=options.covariates,
-            group_col=options.group_col,
-            time_col=options.time_col,
-            feature_cols=options.feature_cols,
-            correlation=options.correlation,
-            wanted=wanted,
-            marks=marks_of(options, table),
-        )
+        schema, rows = read_training(table, y, groups, roles_of(options, table, names, wanted))
 
     panel = rows.panel
     if eta is None:
@@ -82,12 +89,19 @@ def prepare(options: Any, X: Any, y: Any, groups: Any) -> Training:
     if isinstance(curve, FrozenSystem):
         curve.warn_of_idle_arguments(panel)
         return Training(curve, schema, rows, start_system(curve, init, panel))
-    takes_all_columns = eta is not None and wanted is None and options.feature_cols is None
-    if takes_all_columns and panel.X.shape[1] > 1:
-        samples = [X for _, X in checks.scattered_subjects(panel, 2)]
-        samples.append(checks.scattered_rows(panel.X))
-        warn_of_unread(curve.native.function, init, samples, schema.feature_names)
-    return Training(curve, schema, rows, init[None])
+    training = Training(curve, schema, rows, init[None])
+    check_columns_read(options, training)
+    return training
+
+
+def check_columns_read(options: Any, training: Training) -> None:
+    """Warn if ``eta(phi, X)`` gets every column by default, and ignores one."""
+    curve, schema, rows, inits = training
+    takes_all_columns = curve.roles is None and not curve.built_in and options.feature_cols is None
+    if takes_all_columns and rows.panel.X.shape[1] > 1:
+        samples = [X for _, X in checks.scattered_subjects(rows.panel, 2)]
+        samples.append(checks.scattered_rows(rows.panel.X))
+        warn_of_unread(curve.native.function, inits[0], samples, schema.feature_names)
 
 
 def with_rivals(training: Training, beta: Floats) -> Training | None:

@@ -106,6 +106,7 @@ def _draw(model: Model, few: bool) -> list[Parameters]:
     """
     problem = model.problem(model.training.panel, Threads())
     space, mode, root = _laplace(model, problem)
+    structure = model.structure
     panel = problem.panel
     level = problem.responses.typical
     centre = unpack(space, mode)
@@ -128,6 +129,7 @@ def _draw(model: Model, few: bool) -> list[Parameters]:
             loadings=theta.loadings * factor[:-1, None],
             sigma2=float(theta.sigma2 * factor[-1] ** 2),
         )
+        theta = structure.holding(theta)
         beta = theta.beta.copy()
         beta[panel.intercepts] += free * (bulk + move - _bulk(theta))
         draws.append(theta._replace(beta=beta))

@@ -181,4 +181,4 @@ def _feasible(task: Task, theta: Parameters) -> Parameters:
         theta = theta._replace(nu=pad(law.starts[0]))
     expansion = linearise(problem, problem.panel.population(theta.beta))
     margin = _WARM_MARGIN * resolution(problem, theta, expansion)
-    return inside_boundary(theta, structure.random, margin)
+    return structure.holding(inside_boundary(theta, structure.random, margin))

@@ -56,7 +56,7 @@ def require_supported(structure: Structure, fixed: bool, marked: bool) -> None:
     several_skewed = structure.distribution.skewed and len(structure.random) > 1
     if marked:
         what = "lower_limit, upper_limit, error_by or weight_col"
-    elif structure.penalty or fixed:
+    elif structure.penalty or fixed or structure.held.n_held:
         what = "penalty or fixed"
     elif structure.noise.model != CONSTANT or len(structure.noise.serial):
         what = "error_model or correlation"

@@ -30,6 +30,8 @@ class Status(StrEnum):
     ABANDONED = auto()
     #: For a model that was saved before statuses were recorded.
     NOT_CONVERGED = auto()
+    #: There was no run, since the model is from `with_estimates`.
+    GIVEN = auto()
 
 
 @dataclass

@@ -10,6 +10,7 @@ import numpy as np
 from sksmsn._components.dispersion import symmetric_root
 from sksmsn._components.effects import Term
 from sksmsn._components.error_models import ERROR_MODELS
+from sksmsn._components.held import Held
 from sksmsn._components.mixing import LAWS
 from sksmsn._kernels.coordinates import LEAST_RATIO, MAX_PARTIAL, Coordinates
 from sksmsn._kernels.noise import COMBINED, error_scale
@@ -43,7 +44,10 @@ def coordinates_at(
 ) -> tuple[Coordinates, Floats]:
     """Return coordinates, and `theta`'s place in them. The effects may be scaled `like` others."""
     effects = structure.effects
+    held = structure.held
+    theta = held.on_effects(theta, effects.parameters)
     layout = structure.layout(theta)
+    folded = theta.skewed and (effects.is_blocked or len(held.variances) > 0)
     scale = parameter_scale(problem, theta, expansion)
     if like is not None:
         scale[effects.parameters] = like.scale[effects.parameters]
@@ -53,20 +57,23 @@ def coordinates_at(
 
     x = np.zeros(layout.size)  # β and the variance are measured from their values here
     roots = []
+    diagonals = []
     for term, columns in zip(effects.terms, effects.slices, strict=True):
         B = theta.loadings[term.parameters] / scale[term.parameters, None]
         if theta.skewed and term is effects.terms[0]:
-            root, x[layout.skewness] = _skewed_term(term, B[:, columns], B[:, -1])
+            root, x[layout.skewness] = _skewed_term(term, B[:, columns], B[:, -1], folded)
         else:
             root = _root_of(term, B[:, columns])
         roots.append(root[term.lower_entries])
+        diagonals.append(root.diagonal())
     x[layout.roots] = np.concatenate(roots)
     nu_ranges = np.zeros((0, 3))
     if layout.nu.start < layout.nu.stop:
         nu_ranges, x[layout.nu] = _nu_coordinates(theta)
     x[layout.noise] = _noise_coordinates(theta.noise, typical, stretch)
 
-    folded = theta.skewed and effects.is_blocked
+    # A run by way of another error model has a σ² and a θ that mean something else.
+    is_own_model = theta.noise.model == structure.noise.model
     space = Coordinates(
         layout=layout,
         origin=theta._replace(beta=problem.hold(theta.beta)),
@@ -79,8 +86,21 @@ def coordinates_at(
         scale=scale,
         folded=folded,
         nu_ranges=nu_ranges,
+        held_rows=_held_rows(structure, diagonals, scale),
+        held_errors=held.errors if is_own_model else Held().errors,
     )
     return space, x
+
+
+def _held_rows(structure: Structure, diagonals: list[Floats], scale: Floats) -> Floats:
+    """Return `Coordinates.held_rows`, given the diagonal of each term's root."""
+    held = structure.held
+    if not len(held.variances):
+        return np.zeros((0, 4))
+    columns = held.effects
+    rows = structure.random[columns]
+    entries = np.concatenate(diagonals)[columns] * scale[rows]
+    return np.column_stack([rows, columns, entries, np.sqrt(held.variances[columns])])
 
 
 def _root_of(term: Term, B: Floats) -> Floats:
@@ -92,9 +112,9 @@ def _root_of(term: Term, B: Floats) -> Floats:
     return symmetric_root(np.where(term.free_entries, B @ B.T, 0.0))
 
 
-def _skewed_term(term: Term, L: Floats, Delta: Floats) -> tuple[Floats, Floats]:
-    """Return the root and the skewness's coordinates: of Γ and Δ, or in blocks, of D and z."""
-    if term.blocks is None:
+def _skewed_term(term: Term, L: Floats, Delta: Floats, folded: bool) -> tuple[Floats, Floats]:
+    """Return the root and the skewness's coordinates: of Γ and Δ, or if `folded`, of D and z."""
+    if not folded:
         return _root_of(term, L), Delta
     root = _root_of(term, np.column_stack([L, Delta]))
     if term.is_diagonal:

@@ -24,7 +24,7 @@ def scale_is_open(task: Task, fit: Fit) -> bool:
     problem = task.problem
     panel = problem.panel
     theta = fit.theta
-    if len(panel.y) > _FEW_ROWS_EACH * panel.n_subjects:
+    if len(panel.y) > _FEW_ROWS_EACH * panel.n_subjects or task.structure.held.has_sigma2:
         return False
     at = fit.curvature or curvature_at(problem, task.structure, theta, fit.points)
     log_variance = at.space.layout.variance

@@ -47,7 +47,15 @@ def calibrated_steps(problem: Problem, expansion: Expansion, init: Floats) -> Fl
 
 def final_scales(problem: Problem, expansion: Expansion, init: Floats) -> Scales:
     """Return the scales for the rest of the fit, from the expansion at the pooled fit."""
-    step = calibrated_steps(problem, expansion, init)
+    return _suited(problem, calibrated_steps(problem, expansion, init))
+
+
+def scales_without_data(problem: Problem, spreads: Floats, sizes: Floats) -> Scales:
+    """Return scales from the parameters' spreads over subjects, and their sizes."""
+    return _suited(problem, _RELATIVE_STEP * spreads * (sizes / spreads) ** (1 / 3))
+
+
+def _suited(problem: Problem, step: Floats) -> Scales:
     if problem.is_linear:
         step = _LINEAR_FACTOR * step
     if problem.curve.is_integrated:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from sksmsn._components.effects import Effects
 from sksmsn._components.error_models import count_noise
+from sksmsn._components.held import Held
 from sksmsn._components.mixing import LAWS, Distribution, pad
 from sksmsn._kernels.coordinates import Layout
 from sksmsn._kernels.global_terms import GlobalTerms, global_value
@@ -26,6 +27,7 @@ class Structure(NamedTuple):
     effects: Effects
     noise: Noise
     penalty: float = 0.0
+    held: Held = Held()
 
     @property
     def random(self) -> Ints:
@@ -55,7 +57,8 @@ class Structure(NamedTuple):
         )
 
     def holding(self, theta: Parameters) -> Parameters:
-        """Return `theta` with ν at its fixed value, if it has one."""
+        """Return `theta` with ν and the variances at their fixed values, if they have any."""
+        theta = self.held.on_errors(self.held.on_effects(theta, self.random))
         return theta if self.nu is None else theta._replace(nu=pad(self.nu))
 
 

@@ -13,9 +13,9 @@ from sksmsn._kernels.systems import layout as at
 from sksmsn._utils.typing import Floats
 from sksmsn.dosing._schedule import time_after_dose
 
-_QUANTITIES = ("cl", "v", "q", "v2", "q2", "v3", "ka")
+QUANTITIES = ("cl", "v", "q", "v2", "q2", "v3", "ka")
 _STANDARD = (
-    *(f"log_{name}" for name in _QUANTITIES),
+    *(f"log_{name}" for name in QUANTITIES),
     *(f"{name}{number}" for _, name in DOSING.values() for number in ("", 1, 2, 3, 4)),
 )
 
@@ -88,7 +88,7 @@ def compartments(
     if not isinstance(oral, bool | np.bool_):
         raise ValueError(f"oral must be True or False, not {oral!r}.")
     own: list[Quantity] = []
-    for j, name in enumerate(_QUANTITIES):
+    for j, name in enumerate(QUANTITIES):
         given, present = options[name], oral if name == "ka" else j < 2 * n
         if given is not None and not present:
             raise ValueError(f"compartments({n}, oral={oral}) has no {name}. Leave it out.")

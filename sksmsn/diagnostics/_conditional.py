@@ -36,6 +36,7 @@ class ConditionalFit:
         if X is None:
             if y is not None or groups is not None:
                 raise ValueError("y or groups came without X. Pass X too, or none of the three.")
+            model.require_training("A diagnostic or plot without X and y", "Pass X and y.")
             model.check_curve()
             seen = model.training
             return cls(model, Rows(seen.panel, seen.ids, model.order, None), seen)

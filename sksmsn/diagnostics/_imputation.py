@@ -17,6 +17,7 @@ from sksmsn._solvers.linearisation import (
     posterior_of,
 )
 from sksmsn._solvers.linearised.expansion_points import points_near
+from sksmsn._utils.intervals import in_lower_tail
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 
@@ -26,13 +27,6 @@ _NODES, _WEIGHTS = 256, 2048
 def _choose(logs: Floats, rng: np.random.Generator) -> Ints:
     """Draw one position in each row, by its log weight."""
     return (np.nan_to_num(logs, nan=-np.inf) + rng.gumbel(size=logs.shape)).argmax(axis=-1)
-
-
-def _lower_tail(high: Floats, low: Floats) -> tuple[Floats, Floats, Floats]:
-    """Reflect the intervals in the upper tail, where Φ has no digits. Also return the signs."""
-    is_reflected = high + low > 0
-    signs = np.where(is_reflected, -1.0, 1.0)
-    return np.where(is_reflected, -low, high), np.where(is_reflected, -high, low), signs
 
 
 def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) -> Floats:
@@ -64,7 +58,7 @@ def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) 
     for i in everyone:
         rows = order[slice(*panel.offsets[i : i + 2])]
         known, rows = np.append(residuals[rows[sides[rows] == 0]], x[i]), rows[sides[rows] != 0]
-        high, low, signs = _lower_tail(sides[rows] * residuals[rows], sides[rows] * far[rows])
+        high, low, signs = in_lower_tail(sides[rows] * residuals[rows], sides[rows] * far[rows])
         log_cdfs = special.log_ndtr(np.outer(np.sqrt(prior), high))
         # The share of each probability that lies past its interval's far end.
         past = np.nan_to_num(np.exp(special.log_ndtr(np.outer(np.sqrt(prior), low)) - log_cdfs))

@@ -168,6 +168,7 @@ def bootstrap(
         The replicates, the failures with their reasons, standard errors and intervals.
     """
     fitted = fitted_model(model)
+    fitted.require_training("bootstrap")
     check_choice("kind", kind, ("parametric", "subject"))
     check_count("n_resamples", n_resamples)
     fitted.check_curve()

@@ -23,4 +23,6 @@ def parameter_covariance(model: SMSNNLMERegressor, kind: str = "auto") -> pd.Dat
     DataFrame of shape (parameters, parameters)
         Labelled as the standard errors are, and NaN where they are.
     """
-    return errors_of(fitted_model(model), kind, model).covariance()
+    fitted = fitted_model(model)
+    fitted.require_training("parameter_covariance")
+    return errors_of(fitted, kind, model).covariance()

@@ -50,6 +50,7 @@ def _from_bootstrap(result: BootstrapResult, function: Any, tail: float) -> pd.D
 
 def _from_model(estimator: SMSNNLMERegressor, function: Any, tail: float) -> pd.DataFrame:
     model = fitted_model(estimator)
+    model.require_training("derive")
     errors = errors_of(model, "auto", estimator)
     beta = model.theta.beta
     names = estimator.coef_names_

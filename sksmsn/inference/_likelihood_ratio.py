@@ -106,6 +106,8 @@ def likelihood_ratio_test(
     ValueError
         If the data differ, the likelihoods must differ, or the numbers of parameters do not.
     """
+    for model in (reduced, full):
+        fitted_model(model).require_training("likelihood_ratio_test", "Use log_likelihood(X, y).")
     reduced, full = sorted((reduced, full), key=lambda model: fitted_model(model).n_params)
     small, large = reduced._model, full._model
     if difference := data_difference(small, large):

@@ -1,5 +1,6 @@
 """How two fitted models relate: in their data, and in where the smaller lies within the larger."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ from sksmsn._kernels.mixing import CONTAMINATED, NORMAL
 from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
 from sksmsn._kernels.panel import LEVEL
 from sksmsn._model.model import Model
+from sksmsn._model.report.quantities import held_values
 from sksmsn._utils.typing import Floats
 
 
@@ -70,6 +72,13 @@ def _refines(reduced: Model, full: Model) -> bool:
     return all(any(rows <= others for others in outer) for rows in inner)
 
 
+def _holds_as_much(reduced: Model, full: Model) -> bool:
+    """Whether `reduced` holds each variance that `full` does, and at the same value."""
+    few, many = held_values(full), held_values(reduced)
+    names = set(few) - set(full.schema.coef_names)
+    return all(math.isclose(few[name], many.get(name, math.nan)) for name in names)
+
+
 def unnested_parts(reduced: Model, full: Model) -> list[str]:
     """Name the parts of `reduced` that are certainly no special case of `full`'s."""
     small, large, q = reduced.theta, full.theta, len(reduced.random)
@@ -90,6 +99,7 @@ def unnested_parts(reduced: Model, full: Model) -> list[str]:
         "random effects": (
             _random_names(reduced) <= _random_names(full) if alike else q <= len(full.random)
         ),
+        "held variances": _holds_as_much(reduced, full),
         "covariance": _correlates_more(reduced, full, alike),
         "skewness": q == 0 or large.skewed or not small.skewed,
         "tails": tails,

@@ -78,7 +78,8 @@ def plot_population(
 
     A group's curve has the mean of its subjects' covariate terms, the median of the curve's other
     columns. With doses, all curves follow the commonest regimen that the groups share. If they
-    share none, each follows one of its own. The legend says whose it is.
+    share none, each follows one of its own. The legend says whose it is. A model from
+    ``with_estimates`` has no band.
 
     Parameters
     ----------
@@ -122,24 +123,29 @@ def plot_population(
     leaders, alike = _leaders(panel, [rows for _, rows in parts])
     whose = [f", doses of {fitted.schema.group_name} {conditional.ids[i]}" for i in leaders]
     whose = whose if fitted.schema.regimen_col is not None else [""] * len(parts)
-    spread = report.coefficient_spread(report.errors_of(fitted, "auto", model))
+    spread = None
+    if not fitted.is_given:
+        spread = report.coefficient_spread(report.errors_of(fitted, "auto", model))
     levels = np.array([1 - confidence, 1 + confidence]) / 2
 
     (ax,) = panels(ax, 1, (6.2, 4.4))
     handles, names = [], []
     for j, (title, rows) in enumerate(parts):
         fine, grid = _typical_rows(panel, rows, leaders[j], abscissa, span)
-        limits = population.confidence_band(fitted, fine, Threads(), *spread, levels)
         points = abscissa.values[rows], panel.y[rows], panel.sides[rows]
         observations(ax, *points, color=f"C{j}", alpha=0.3, label="Observed")
-        band = ax.fill_between(grid, *limits.T, color=f"C{j}", alpha=0.25, linewidth=0)
+        bands = []
+        if spread is not None:
+            limits = population.confidence_band(fitted, fine, Threads(), *spread, levels)
+            bands = [ax.fill_between(grid, *limits.T, color=f"C{j}", alpha=0.25, linewidth=0)]
         curve = population.population_curve(fitted, fine, Threads())
-        handles.append((band, *ax.plot(grid, curve, color=f"C{j}")))
+        handles.append((*bands, *ax.plot(grid, curve, color=f"C{j}")))
         names.append((title or "Population") + ("" if alike else whose[j]))
     if log:
         log_scale(ax, panel.y[shown])
     marks, mark_names = entries([ax])
-    heading = f"Typical curve, {100 * confidence:g}% band" + (whose[0] if alike else "")
+    heading = "Typical curve" + f", {100 * confidence:g}% band" * (spread is not None)
+    heading += whose[0] if alike else ""
     legend(ax, handles + marks, names + mark_names, title=heading)
     label(ax, abscissa.name, name)
     return ax

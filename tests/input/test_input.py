@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import DataConversionWarning
 
 from sksmsn._input import (
+    Roles,
     Schema,
     match_subjects,
     read_column,
@@ -46,7 +47,7 @@ BY_POSITION = {"covariates": {"b": [3], 0: 2}, "group_col": 0, "time_col": -3}
 
 
 def read(X=X, y=Y, groups=None, **options):
-    return read_training(X, y, groups, **OPTIONS | options)
+    return read_training(X, y, groups, Roles(**OPTIONS | options))
 
 
 def spoil(column, value, row=4):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from sksmsn import SMSNNLMERegressor, curves, datasets, diagnostics
-from sksmsn._input import read_training
+from sksmsn._input import Roles, read_training
 from sksmsn.exceptions import MissingGroupsWarning
 from sksmsn.model_selection import HoldOutLast, compare_distributions
 
@@ -243,8 +243,6 @@ def test_the_bundled_data_get_no_warning(name):
     X, y = getattr(datasets, name)(return_X_y=True)
     time = next(column for column in X if column.lower() in ("time", "age", "conc"))
     levels = [column for column in X.columns[1:] if X[column].dtype == "category"]
-    rows = read_training(
-        X, y, None, param_names=None, covariates={0: levels}, group_col=X.columns[0], time_col=None,
-        feature_cols=[time], correlation="ar1",
-    )[1]  # fmt: skip
+    roles = Roles(None, {0: levels}, X.columns[0], None, [time], correlation="ar1")
+    rows = read_training(X, y, None, roles)[1]
     assert len(rows.order) == len(y)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from sksmsn import SMSNNLMERegressor, curves, datasets
 from sksmsn._components.effects import Effects, Term
+from sksmsn._components.held import Held
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._model.fitting import refit_model
 from sksmsn._solvers.linearisation import linearise
@@ -23,6 +24,10 @@ STRUCTURES = {
     "two terms": [Term(np.array([2, 0])), Term(np.array([1]))],
     "two terms, diagonal first": [Term(np.array([2, 0]), np.arange(2)), Term(np.array([1]))],
 }
+HELD = {
+    "free": Held(),
+    "held": Held(np.array([0.5, np.nan, 4.0]), np.array([[np.nan, 0.9], [0.05, np.nan]])),
+}
 
 
 def soybean(**options):
@@ -36,10 +41,11 @@ def fitted():
 
 
 @pytest.mark.parametrize("terms", STRUCTURES.values(), ids=STRUCTURES)
-def test_the_map_has_an_inverse_and_an_adjoint(fitted, terms):
+@pytest.mark.parametrize("held", HELD.values(), ids=HELD)
+def test_the_map_has_an_inverse_and_an_adjoint(fitted, terms, held):
     problem = fitted.problem(fitted.training.panel, Threads())
     expansion = linearise(problem, fitted.training.points)
-    structure = fitted.structure._replace(effects=Effects(tuple(terms)), penalty=1.0)
+    structure = fitted.structure._replace(effects=Effects(tuple(terms)), penalty=1.0, held=held)
     space, x = coordinates_at(problem, structure, fitted.theta, expansion)
     layout = space.layout
     x += np.random.default_rng(0).normal(scale=0.1, size=layout.size)
@@ -50,6 +56,7 @@ def test_the_map_has_an_inverse_and_an_adjoint(fitted, terms):
     D = (theta.loadings @ theta.loadings.T)[np.ix_(random, random)]
     assert_allclose(D[~structure.effects.free_entries], 0, atol=1e-12)
     assert (D[structure.effects.free_entries] != 0).all()
+    assert_allclose(D.diagonal()[held.effects], held.variances[held.effects])
     again = unpack(*coordinates_at(problem, structure, theta, expansion))
     assert_allclose(again.loadings @ again.loadings.T, theta.loadings @ theta.loadings.T, atol=1e-9)
     assert_allclose(again.Delta, theta.Delta, atol=1e-9)

@@ -192,6 +192,15 @@ def run_until(doses: Doses, end: float) -> None:
 
 
 @leaf
+def next_time(doses: Doses) -> float:
+    """Return when the next queued event is due, which is never if there is none."""
+    time = math.inf
+    for j in range(int(doses.memory.numbers[QUEUED])):
+        time = min(time, doses.queue[WIDTH * j + _NEXT])
+    return time
+
+
+@leaf
 def cancel(doses: Doses) -> None:
     plan = doses.memory.plan
     doses.memory.numbers[QUEUED] = 0.0

@@ -163,6 +163,15 @@ def _observe(memory: Memory, lane: int, out: Any) -> None:
 
 
 @leaf
+def _inner_value(walk: _Walk) -> float:
+    """Return what a plan of one lane reports in place of its output."""
+    report = walk.memory.plan[at.REPORT]
+    if report == at.NEXT_EVENT:
+        return doses.next_time(walk.doses)
+    return walk.memory.quantities[report - at.FIRST_QUANTITY]
+
+
+@leaf
 def _set_parameters(memory: Memory, phi: Any, n_points: int) -> None:
     """Give each lane its point. Lanes that are left over repeat the last."""
     k = memory.plan[at.N_PARAMETERS]
@@ -233,6 +242,9 @@ def _fill(plan_at: int, space_at: int, room: int, call: _Call) -> bool:
         if memory.numbers[DOSES] > at.MOST_DOSES:
             _refuse(shifted(out, j), n - j)
             break
+        if memory.plan[at.REPORT] != at.ITS_OUTPUT:
+            out[j] = _inner_value(walk)
+            continue
         for lane in range(n_points):
             _observe(memory, lane, shifted(out, lane * n + j))
     work.finish(memory)

@@ -69,6 +69,7 @@ def errors_of(model: Model, kind: str, options: Any) -> Errors:
     """Return one kind of standard error, from the training data. `options` is the estimator."""
     check_choice("kind", kind, ("auto", *KINDS))
     kind = "hessian" if kind == "auto" else kind
+    model.require_training("A standard error")
     model.check_curve()
     if kind not in model.cache:
         with StatusLine(options.verbose, "working", "standard errors") as status:
@@ -99,7 +100,7 @@ def _work_out(
 
     described = quantities(model)
     reasons = {}
-    shortage = _too_few_subjects(model, kind, surface.size - int(model.is_fixed.sum()))
+    shortage = _too_few_subjects(model, kind, surface.size - model.n_held)
     for j, quantity in enumerate(described):
         reason = quantity.reason or shortage or kinks.REASON * (j in kinked)
         if not reason and papers and whole[j] == 0:

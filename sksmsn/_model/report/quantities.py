@@ -9,10 +9,12 @@ import pandas as pd
 from sksmsn._components import dispersion
 from sksmsn._components.error_models import correlation_values, error_values, level_variances
 from sksmsn._components.mixing import LAWS, Range
+from sksmsn._kernels.coordinates import HELD_SIGMA2, HELD_THETA
 from sksmsn._kernels.mixing import CONTAMINATED, STUDENT
 from sksmsn._kernels.noise import COMBINED
 from sksmsn._kernels.panel import LEVEL
 from sksmsn._kernels.records import Parameters
+from sksmsn._model.fixed import apart_from, level_suffixes, variance_names
 from sksmsn._model.model import SINGULAR, Model
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
@@ -119,7 +121,8 @@ def _scale_reasons(model: Model) -> list[tuple[str, str]]:
     for level, theta in enumerate(error_values(noise)):
         rows = panel.marks[:, LEVEL] == level if len(noise.levels) else True
         ratio = abs(fitted[rows & is_bounded]) * theta
-        if ratio.min() > 100:
+        is_pinned = len(model.held.errors) and np.isfinite(model.held.errors[level]).any()
+        if ratio.min() > 100 and not is_pinned:
             reasons.append(("the error is purely proportional, so only σθ is determined",) * 2)
         else:
             reasons.append(("", "θ is zero, the end of its range" if ratio.max() < 0.01 else ""))
@@ -132,8 +135,7 @@ def quantities(model: Model) -> list[Quantity]:
     coefficients = model.schema.coef_names
     combined = noise.model == COMBINED
     order = len(noise.serial)
-    suffixes = [f"[{level}]" for level in model.schema.error_levels] or [""]
-    levels = list(zip(suffixes, _scale_reasons(model), strict=True))
+    levels = list(zip(level_suffixes(model.schema), _scale_reasons(model), strict=True))
     rest = [Quantity(f"sigma2{suffix}", 0, reason=why) for suffix, (why, _) in levels]
     rest += _effects(model) + _tails(model)
     if len(error_values(noise)):
@@ -145,13 +147,38 @@ def quantities(model: Model) -> list[Quantity]:
         # These are the extremes of a stationary process's coefficients.
         bounds = [math.comb(order, lag) for lag in range(1, order + 1)]
         rest += [Quantity(f"ar{lag}", -bound, bound) for lag, bound in enumerate(bounds, 1)]
-    held = [HELD if one else "" for one in model.is_fixed]
-    out = [Quantity(name, reason=why) for name, why in zip(coefficients, held, strict=True)]
-    for quantity in rest:
-        while quantity.name in coefficients:  # a curve may have its own "nu" or "theta"
-            quantity = quantity._replace(name=f"{quantity.name}_")
-        out.append(quantity)
-    return out
+    out = [Quantity(name) for name in coefficients]
+    out += [one._replace(name=apart_from(one.name, coefficients)) for one in rest]
+    held = held_values(model)
+    return [one._replace(reason=HELD) if one.name in held else one for one in out]
+
+
+def held_values(model: Model) -> dict[str, float]:
+    """Return what `fixed` holds, by name."""
+    schema = model.schema
+    names = variance_names(schema, model.effects, model.theta.noise)
+    errors = model.held.errors
+    sigma2 = errors[:, HELD_SIGMA2] * np.square(schema.error_units or 1.0) if len(errors) else ()
+    pairs = [
+        *zip(schema.coef_names, () if model.fixed is None else model.fixed, strict=False),
+        *zip(names.variances, model.held.variances, strict=False),
+        *zip(names.sigma2, sigma2, strict=False),
+        *zip(names.theta, errors[:, HELD_THETA], strict=False),
+    ]
+    return {name: float(value) for name, value in pairs if not np.isnan(value)}
+
+
+def given_values(model: Model) -> dict[str, float]:
+    """Return the value of everything that `fixed` could hold, by name."""
+    theta = model.theta
+    names = variance_names(model.schema, model.effects, theta.noise)
+    pairs = [
+        *zip(model.schema.coef_names, theta.beta, strict=True),
+        *zip(names.variances, dispersion.dispersion(theta, model.random).diagonal(), strict=True),
+        *zip(names.sigma2, level_variances(theta, model.schema.error_units), strict=True),
+        *zip(names.theta, error_values(theta.noise), strict=True),
+    ]
+    return {name: float(value) for name, value in pairs}
 
 
 def index_of(described: list[Quantity]) -> pd.Index:

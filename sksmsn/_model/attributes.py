@@ -1,0 +1,68 @@
+"""The estimator's fitted attributes, which are all derived from its model."""
+
+from typing import Any
+
+import numpy as np
+
+from sksmsn._components import dispersion
+from sksmsn._components.error_models import correlation_values, error_values, level_variances
+from sksmsn._model.estimates import dispersion_of
+from sksmsn._model.model import Model
+from sksmsn._model.options import LIKELIHOODS
+
+#: Those that a model from `with_estimates` lacks.
+OF_TRAINING = ("loglik_", "aic_", "bic_", "converged_", "n_iter_")
+
+
+def fitted_attributes(model: Model) -> dict[str, Any]:
+    theta = model.theta
+    schema = model.schema
+    nu = dispersion.nu_of(theta).tolist()
+    variances = level_variances(theta, schema.error_units).tolist()
+    delta, lambda_ = dispersion.skewness(theta, model.random)
+    attributes = {
+        "n_features_in_": schema.n_columns,
+        "coef_": theta.beta.copy(),
+        "coef_names_": list(schema.coef_names),
+        "random_names_": [schema.param_names[j] for j in model.random],
+        "D_": dispersion_of(model),
+        "sigma2_": theta.sigma2,
+        "sigma2_by_level_": dict(zip(schema.error_levels, variances, strict=False)) or None,
+        "delta_": delta,
+        "lambda_": lambda_,
+        "nu_": tuple(nu) if len(nu) > 1 else nu[0] if nu else None,
+        "error_params_": error_values(theta.noise),
+        "correlation_params_": correlation_values(theta.noise),
+        "n_params_": model.n_params,
+        "status_": model.diagnosis.status.value,
+        "boundary_": model.on_boundary,
+        "likelihood_": LIKELIHOODS[model.exact],
+    }
+    if schema.columns and all(isinstance(label, str) for label in schema.columns):
+        attributes["feature_names_in_"] = np.array(schema.columns, dtype=object)
+    if not model.is_given:
+        attributes |= _training_attributes(model)
+    return attributes | subject_attributes(model)
+
+
+def _training_attributes(model: Model) -> dict[str, Any]:
+    loglik = model.loglik
+    return {
+        "loglik_": loglik,
+        "aic_": 2 * model.n_params - 2 * loglik,
+        "bic_": float(np.log(len(model.order))) * model.n_params - 2 * loglik,
+        "converged_": model.diagnosis.converged,
+        "n_iter_": model.diagnosis.n_iter,
+    }
+
+
+def subject_attributes(model: Model) -> dict[str, Any]:
+    """Return the attributes that describe the known subjects."""
+    known = model.known
+    ids = np.empty(0) if known.ids is None else known.ids.copy()
+    effects = known.posterior.phi - known.panel.population(model.theta.beta)
+    return {
+        "groups_": ids,
+        "random_effects_": effects[: len(ids), model.random],
+        "weights_": known.posterior.weight[: len(ids)].copy(),
+    }
