@@ -36,6 +36,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/exact.py
 	$(BIN)/python benchmarks/doses.py
 	$(BIN)/python benchmarks/integrators.py
+	$(BIN)/python benchmarks/published.py
 
 clean:
 	rm -rf $(VENV) dist docs/_build docs/auto_examples docs/generated

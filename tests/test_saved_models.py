@@ -100,11 +100,24 @@ MODELS = {
             group_col="ID",
         ),
     ),
+    "theoph_held_variances": (
+        datasets.load_theoph,
+        SMSNNLMERegressor(
+            curves.one_compartment_oral, random=["log_cl", "log_ka"], error_model="power",
+            fixed={"theta": 0.2, "D[log_ka,log_ka]": 0.3}, distribution="t", group_col="Subject",
+        ),
+    ),
+    "phenobarb_published_conditioned": (
+        datasets.load_phenobarb,
+        SMSNNLMERegressor(curves.compartments(1, cl=clearance), penalty=1, group_col="ID"),
+    ),
 }  # fmt: skip
 FIRST_FORMAT = dict.fromkeys(list(MODELS)[4:], 3) | {
     "theoph_penalised_fixed": 2,
     "orange_by_name": 2,
     "phenobarb_intervals_and_text": 5,
+    "theoph_held_variances": 6,
+    "phenobarb_published_conditioned": 6,
 }
 # Integrals may be computed differently in a later release, within their stated accuracy.
 TOLERANCES = {"interval": 0.03, "standard_errors": 0.02}
@@ -114,14 +127,16 @@ def answers(model, name):
     X, y = MODELS[name][0](return_X_y=True)
     time = next(column for column in ("Day", "Time", "age", "TIME") if column in X)
     later = X[3:15].assign(**{time: X[time] + 31})
-    return {
+    found = {
         "coef": model.coef_,
         "predict": model.predict(later),
         "population": model.predict_population(later),
         "interval": np.diff(model.predict_interval(later, plug_in=True)),
         "loglik": model.log_likelihood(X, y),
-        "standard_errors": model.standard_errors().iloc[: len(model.coef_)],
     }
+    if "published" in name:
+        return found
+    return found | {"standard_errors": model.standard_errors().iloc[: len(model.coef_)]}
 
 
 @pytest.mark.filterwarnings("error")
@@ -136,6 +151,9 @@ def test_a_saved_model_gives_the_same_answers(name, version):
     for key, values in json.loads(expected).items():
         assert_allclose(now[key], values, rtol=TOLERANCES.get(key, 1e-4), err_msg=key)
     assert model.get_params().keys() == SMSNNLMERegressor().get_params().keys()
+    if "published" in name:
+        assert model.status_ == "given"
+        return
     assert model.coef_names_[0] in str(model.summary())
     assert model.status_ == "converged"
     assert model.solver_report()["chosen"].sum() == (version >= 4)
@@ -167,6 +185,8 @@ if __name__ == "__main__":
     for name, (load, model) in MODELS.items():
         X, y = load(return_X_y=True)
         model.fit(X, y)
+        if "published" in name:
+            model = model.with_estimates(X, **model.estimates())
         if "conditioned" in name:
             model = model.condition(X[:4], y[:4] + 5)
         path = FOLDER / f"{name}_format{FORMAT}.pkl"

@@ -268,3 +268,15 @@ def test_estimates_of_a_failed_fit_say_so():
         model.fit(*datasets.load_orange(return_X_y=True))
     with pytest.warns(ConvergenceWarning, match="has not converged"):
         model.estimates()
+
+
+def test_population_predictions_are_nonmems():
+    """NONMEM 7.4.2's estimates and PRED for the first two infants of Grasela and Donn (1985)."""
+    X, _ = datasets.load_phenobarb(return_X_y=True)
+    curve = curves.compartments(
+        1, cl=lambda log_cl, Wt: np.exp(log_cl) * Wt, v=lambda log_v, Wt: np.exp(log_v) * Wt
+    )
+    model = SMSNNLMERegressor(curve, distribution="normal", group_col="ID").with_estimates(
+        X, coef={"log_cl": np.log(0.00469555), "log_v": np.log(0.984258)}, D=np.eye(2), sigma2=1
+    )
+    assert_allclose(model.predict(X[:4]), [17.971, 28.649, 10.064, 18.403], rtol=1e-4)

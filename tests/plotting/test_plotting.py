@@ -373,3 +373,13 @@ def test_only_plotting_needs_matplotlib():
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout.strip() == "fine"
     assert 'pip install "sksmsn[plot]"' in result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("name", plotting.__all__)
+def test_a_published_model_is_drawn_on_new_data_alone(name):
+    fitted = fit_theoph(distribution="t")
+    published = fitted.with_estimates(THEOPH[0][:1], **fitted.estimates())
+    plot = getattr(plotting, name)
+    assert np.ravel(plot(published, *THEOPH))[0].has_data()
+    with pytest.raises(ValueError, match="Pass X and y"):
+        plot(published)
