@@ -3,8 +3,8 @@ From dosing records to a patient's dose
 =======================================
 
 Fit the phenobarbital study from its records. Then choose the maintenance dose that is most likely
-to keep one infant's trough between 15 and 30 mg/L. Last, do the same from a table of estimates, with
-no population to fit. This illustrates the method, and is no clinical advice.
+to keep one infant's trough between 15 and 30 mg/L. Last, do the same from a table of estimates,
+with no population to fit. This illustrates the method, and is no clinical advice.
 """
 
 # %%

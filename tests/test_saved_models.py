@@ -103,7 +103,7 @@ MODELS = {
     "theoph_held_variances": (
         datasets.load_theoph,
         SMSNNLMERegressor(
-            curves.one_compartment_oral, random=["log_cl", "log_ka"], error_model="power",
+            curves.one_compartment_oral, random=["log_cl", "log_ka"], error_model="combined",
             fixed={"theta": 0.2, "D[log_ka,log_ka]": 0.3}, distribution="t", group_col="Subject",
         ),
     ),

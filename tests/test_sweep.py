@@ -50,3 +50,21 @@ def test_a_hang_is_counted_and_the_sweep_goes_on():
     jobs = [{"seconds": 600}, {"seconds": -1}, {"seconds": 0}]
     rows = workers.run(nap, jobs, n_workers=1, limit=5)
     assert [row["outcome"] for row in rows] == ["hang", "exception", "converged"]
+
+
+# ---- Fits that the sweep found wrong in silence
+
+
+@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.LikelihoodSwitchWarning")
+def test_a_lag_is_sought_across_the_samples_where_its_kinks_look_slight():
+    """The curve bends much in the log of a lag. Unscanned, the fit stays at half the true lag."""
+    study = dosed.study(400057)
+    model = SMSNNLMERegressor(**study.options).fit(study.X, study.y)
+    assert model.coef_[-1] == pytest.approx(study.beta[-1], abs=0.15)
+
+
+def test_tails_that_leave_one_subject_all_the_weight_are_warned_of():
+    study = dosed.study(400299)
+    with pytest.warns(UserWarning, match="may rest on a few rows"):
+        model = SMSNNLMERegressor(**study.options).fit(study.X, study.y)
+    assert np.sum(model.weights_ > 0.01) == 1

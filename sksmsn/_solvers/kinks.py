@@ -24,6 +24,8 @@ _SEEN_BEFORE = 0.85 / 5
 #: A spike is this many times its neighbours, and this share of the curve, which is above rounding.
 _SPIKE_RATIO = 20
 _LEAST_SPIKE = 1e-9
+#: On the first, coarse grid this many times will do, as the curve may bend much within a cell.
+_COARSE_SPIKE_RATIO = 4
 #: A spike is looked at more closely this many times, each on a grid over three of the last cells.
 _REFINEMENTS = 2
 #: On that grid a kink's spike is under this share of what it was. A jump or a pole stays as large.
@@ -38,7 +40,7 @@ class Span(NamedTuple):
     high: float
 
 
-def _spikes(values: Floats) -> Floats:
+def _spikes(values: Floats, ratio: float) -> Floats:
     """Return second differences along the first axis, where they stand far above their neighbours.
 
     Entry g covers the cell from grid point g + 2 to g + 3.
@@ -46,7 +48,7 @@ def _spikes(values: Floats) -> Floats:
     bend = abs(np.diff(values, 2, axis=0))
     inner = bend[1:-2] + bend[2:-1]
     outer = bend[:-3] + bend[3:]
-    return np.where(inner > _SPIKE_RATIO * outer + _LEAST_SPIKE * abs(values[2:-3]), inner, 0.0)
+    return np.where(inner > ratio * outer + _LEAST_SPIKE * abs(values[2:-3]), inner, 0.0)
 
 
 def _curves(problem: Problem, points: Floats, subjects: Ints, moves: Floats) -> Floats:
@@ -60,7 +62,7 @@ def _stays_sharp(curve: Callable[[Floats], Floats], cell: int, spike: float) -> 
     grid = _GRID
     for _ in range(_REFINEMENTS):
         grid = grid[cell + 2] + (grid[1] - grid[0]) * (0.5 + 1.5 * _GRID)
-        closer = _spikes(curve(grid))
+        closer = _spikes(curve(grid), _SPIKE_RATIO)
         if not 0 < closer.max() < _SHRINKAGE * spike:
             return False
         cell = int(closer.argmax())
@@ -80,7 +82,8 @@ def find_kinks(problem: Problem, points: Floats, scale: Floats) -> dict[int, Spa
     # An axis is the move to the end of one grid: each parameter in turn, at each reach.
     axes = (np.diag(scale)[parameters, None] * _REACHES[:, None]).reshape(-1, k)
     values = _curves(problem, points, subjects, (_GRID[:, None, None] * axes).reshape(-1, k))
-    spikes = _spikes(values.reshape(len(_GRID), len(axes), -1))  # (cells, axes, rows)
+    values = values.reshape(len(_GRID), len(axes), -1)
+    spikes = _spikes(values, _COARSE_SPIKE_RATIO)  # (cells, axes, rows)
 
     def one_row(axis: Floats, row: int, grid: Floats) -> Floats:
         return _curves(problem, points, subjects, grid[:, None] * axis)[:, row]
