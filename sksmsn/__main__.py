@@ -16,10 +16,12 @@ from sksmsn.curves._reading import describe
 def compile_kernels() -> None:
     """Run small fits that between them reach every kernel and built-in curve."""
     X, y = datasets.load_theoph(return_X_y=True)
+    X = X.assign(Phase=X["Time"] > 4)
     base: dict[str, Any] = {
         "random": ["log_cl", "log_ka"],
         "group_col": "Subject",
         "time_col": "Time",
+        "feature_cols": ["Dose", "Time"],
     }
     variants: list[dict[str, Any]] = [
         {"distribution": "skew-slash", "error_model": "combined", "correlation": "car1"},
@@ -27,6 +29,7 @@ def compile_kernels() -> None:
         {"distribution": "skew-normal", "fixed": {"sigma2": 0.5, "D[log_cl,log_cl]": 0.03}},
         {"distribution": "t", "solver": "ecme", "max_iter": 3},
         {"distribution": "skew-t", "lower_limit": 1.5, "error_model": "combined"},
+        {"distribution": "skew-t", "subgroup_col": "Phase", "correlation": "car1", "penalty": 1},
     ]
     for options in variants:
         model = SMSNNLMERegressor(curves.one_compartment_oral, verbose=-1, **base | options)

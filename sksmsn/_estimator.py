@@ -12,10 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmsn._input import Rows, read_rows
 from sksmsn._input.ids import HOW_TO_GIVE_IDS
+from sksmsn._input.shifts import subject_parameters
 from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._model import forecast, population, report, simulation, storage
 from sksmsn._model.advice import warn_about
 from sksmsn._model.attributes import OF_TRAINING, fitted_attributes, subject_attributes
+from sksmsn._model.changing import aligned
 from sksmsn._model.estimates import Estimates, estimates_of
 from sksmsn._model.fitting import fit_model
 from sksmsn._model.model import Model
@@ -61,8 +63,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         The parameters that vary by subject. Default: all, or the intercept of a linear model.
         With an empty list, one subject can be fitted.
     covariates : dict, default=None
-        ``{parameter: [columns]}``: numeric or categorical columns, constant within a subject, that
-        shift a parameter. A categorical column's first level is the reference.
+        ``{parameter: [columns]}``: numeric or categorical columns that shift a parameter. They
+        may change within a subject. A categorical column's first level is the reference.
     distribution : str, default="skew-t"
         "normal", "t", "slash" or "contaminated-normal", each with or without "skew-" in front.
         The paper's "N", "SN", "ST", "SSL" and "SCN" work too.
@@ -99,6 +101,14 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     group_col : str or int, default=None
         The column of X that holds subject ids. Prefer it to ``groups=``, which some of
         scikit-learn's workflows drop.
+    subgroup_col : str or int, default=None
+        A column that divides each subject's rows: occasions, eyes, or plots within a block. Its
+        labels may repeat from subject to subject. Each subgroup has random effects of its own,
+        which are symmetric and share their subject's tail weight.
+    subgroup_random : list of str or int, default=None
+        The parameters that vary by subgroup. Default: those of `random`.
+    subgroup_covariance : {"diag", "full"} or list of lists, default="diag"
+        As `covariance`, for `subgroup_D_`.
     time_col : str or int, default=None
         The column that places a subject's rows in time, for `correlation`. Default: row order.
     feature_cols : list of str or int, default=None
@@ -143,6 +153,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         The names of the q random effects, in the order of `random`.
     D_ : ndarray of shape (q, q)
         The dispersion matrix. It is the covariance of b only under the normal distribution.
+    subgroup_D_ : ndarray of shape (r, r) or None
+        The dispersion matrix between subgroups, in the order of `subgroup_random`.
     sigma2_ : float
         σ², the errors' squared scale. With `error_by`, it is the first level's.
     sigma2_by_level_ : dict or None
@@ -161,6 +173,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         The ids of the known subjects.
     random_effects_ : ndarray of shape (subjects, q)
         Each subject's conditional mean of b.
+    subgroup_effects_ : DataFrame of shape (subgroups, r) or None
+        The conditional means of the subgroups' effects, indexed by subject and subgroup.
     weights_ : ndarray of shape (subjects,)
         Each subject's conditional mean of U. It is small for a subject far from the rest.
     loglik_, aic_, bic_ : float
@@ -186,7 +200,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     n_iter_ : int
         The number of iterations of the winning start.
     boundary_ : bool
-        Whether ‖δ‖ = 1 or D is singular. This is a valid fit, which :meth:`summary` explains.
+        Whether ‖δ‖ = 1 or a dispersion matrix is singular. This is a valid fit, which
+        :meth:`summary` explains.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (columns,)
@@ -239,6 +254,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         lower_limit: Any = None,
         upper_limit: Any = None,
         group_col: Any = None,
+        subgroup_col: Any = None,
+        subgroup_random: Any = None,
+        subgroup_covariance: Any = "diag",
         time_col: Any = None,
         feature_cols: Any = None,
         solver: str = "newton",
@@ -268,6 +286,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.lower_limit = lower_limit
         self.upper_limit = upper_limit
         self.group_col = group_col
+        self.subgroup_col = subgroup_col
+        self.subgroup_random = subgroup_random
+        self.subgroup_covariance = subgroup_covariance
         self.time_col = time_col
         self.feature_cols = feature_cols
         self.solver = solver
@@ -317,6 +338,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         error_params: Any = None,
         correlation_params: Any = None,
         levels: Any = None,
+        subgroup_D: Any = None,
     ) -> Self:
         """Return a fitted copy that has these values, and knows no subject.
 
@@ -346,12 +368,16 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         levels : dict, default=None
             ``{column: [labels]}``, for a column of labels that X does not show in full. A
             covariate's reference level comes first.
+        subgroup_D : array-like of shape (r, r), or DataFrame, default=None
+            As `D`, between subgroups.
 
         Returns
         -------
         SMSNNLMERegressor
         """
-        given = Estimates(coef, D, sigma2, lambda_, nu, error_params, correlation_params, levels)
+        given = Estimates(
+            coef, D, sigma2, lambda_, nu, error_params, correlation_params, levels, subgroup_D
+        )
         model = published_model(self, X, given)
         published = clone(self)
         published._adopt(model)
@@ -390,28 +416,32 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 )
             return object.__getattribute__(self, name)
 
-    def _read(self, X: Any, **options: Any) -> Rows:
+    def _read(self, X: Any, *, continuing: bool = False, **options: Any) -> tuple[Model, Rows]:
+        """Return the rows, and the model in the form that takes them."""
         rows = read_rows(self._model.schema, X, **options)
-        self._model.check_curve(rows.panel)
-        return rows
+        model, rows = aligned(self._model, rows, continuing=continuing)
+        model.check_curve(rows.panel)
+        return model, rows
 
-    def _read_new(self, X: Any, groups: Any, consequence: str, noisy: bool = False) -> Rows:
+    def _read_new(
+        self, X: Any, groups: Any, consequence: str, noisy: bool = False
+    ) -> tuple[Model, Rows]:
         check_is_fitted(self)
         if isinstance(groups, int | float):
             raise TypeError(
                 f"The second argument is groups, one id per row, but got {groups!r}. "
                 "Pass confidence= and random_state= by name."
             )
-        rows = self._read(X, groups=groups, noisy=noisy)
+        model, rows = self._read(X, continuing=True, groups=groups, noisy=noisy)
         if rows.ids is None and self._model.known.ids is not None:
             warn(
                 f"The model was fitted with subject ids but got none here, so {consequence}. "
                 f"{HOW_TO_GIVE_IDS} Only group_col reaches scorers and cross_val_predict.",
                 MissingGroupsWarning,
             )
-        return rows
+        return model, rows
 
-    def _read_observed(self, X: Any, y: Any, groups: Any) -> Rows:
+    def _read_observed(self, X: Any, y: Any, groups: Any) -> tuple[Model, Rows]:
         check_is_fitted(self)
         if y is None:
             raise ValueError("y is None, but these rows need their responses.")
@@ -423,7 +453,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         """Forecast each row from its subject's history.
 
         A known subject gets its conditional mean (the paper's Theorem 4), and any other the
-        population curve. With `correlation`, the forecast carries the subject's nearby residuals
+        population curve. A new subgroup of a known subject gets the subject's own curve.
+
+        With `correlation`, the forecast carries the subject's nearby residuals
         over, except at a time that was observed: there it is the subject's curve, as for a fresh
         replicate. Without `time_col`, new rows follow the subject's history in row order, unless
         they begin by repeating all of it. A forecast is of the value before any censoring. Where
@@ -440,11 +472,11 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (rows,)
         """
-        rows = self._read_new(
+        model, rows = self._read_new(
             X, groups, "it predicts the population curve (see predict_population)"
         )
         with Threads(self.n_jobs) as threads:
-            return rows.restore(forecast.means(self._model, rows, threads))
+            return rows.restore(forecast.means(model, rows, threads))
 
     @defer_interrupts
     def predict_population(self, X: Any, groups: Any = None, *, kind: str = "typical") -> Floats:
@@ -467,9 +499,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         kind = groups if isinstance(groups, str) else kind
         check_choice("kind", kind, population.KINDS)
-        rows = self._read(X, ignore_ids=True)
+        model, rows = self._read(X, ignore_ids=True)
         with Threads(self.n_jobs) as threads:
-            return rows.restore(population.central_curve(self._model, rows.panel, threads, kind))
+            return rows.restore(population.central_curve(model, rows.panel, threads, kind))
 
     @defer_interrupts
     def predict_interval(
@@ -514,11 +546,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         if kind == "population":
             return self._confidence_band(X, levels, plug_in)
         noisy = kind == "observation"
-        rows = self._read_new(X, groups, "the intervals are those of unseen subjects", noisy)
+        model, rows = self._read_new(X, groups, "the intervals are those of unseen subjects", noisy)
         with Threads(self.n_jobs) as threads:
-            return rows.restore(
-                forecast.quantiles(self._model, rows, threads, levels, noisy, plug_in)
-            )
+            return rows.restore(forecast.quantiles(model, rows, threads, levels, noisy, plug_in))
 
     def _confidence_band(self, X: Any, levels: Floats, plug_in: bool) -> Floats:
         check_is_fitted(self)
@@ -527,9 +557,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 'kind="population" shows only the uncertainty in the coefficients, which '
                 "plug_in=True leaves out. Drop plug_in, or use predict_population."
             )
-        model = self._model
-        model.require_training('A confidence band, kind="population",', "Use predict_population.")
-        rows = self._read(X, ignore_ids=True)
+        self._model.require_training(
+            'A confidence band, kind="population",', "Use predict_population."
+        )
+        model, rows = self._read(X, ignore_ids=True)
         root, df = report.coefficient_spread(report.errors_of(model, "auto", self))
         with Threads(self.n_jobs) as threads:
             return rows.restore(
@@ -552,21 +583,23 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         DataFrame of shape (subjects, k), or with a row for each row of X
-            Without X it has the known subjects, indexed by `groups_`. With X it has X's index,
-            and for :func:`~sksmsn.curves.compartments` also ``cl``, ``v`` and the rest, as the
+            Without X it has the known subjects, indexed by `groups_`, at their mean covariates and
+            without their subgroups' effects. With X it has X's index and each row's own values, and
+            for :func:`~sksmsn.curves.compartments` also ``cl``, ``v`` and the rest, as the
             curve uses them at that row. A parameter that has such a name gains an underscore.
         """
         check_is_fitted(self)
         if X is not None:
-            rows = self._read_new(X, groups, "these are the population's parameters")
+            model, rows = self._read_new(X, groups, "these are the population's parameters")
             with Threads(self.n_jobs) as threads:
-                columns = parameters_by_row(self._model, rows, threads)
+                columns = parameters_by_row(model, rows, threads)
             restored = {name: rows.restore(values) for name, values in columns.items()}
             return pd.DataFrame(restored, index=rows.index)
         if groups is not None:
             raise ValueError("groups came without X. Pass X too, or neither.")
         schema = self._model.schema
-        phi = self._model.known.posterior.phi[: len(self.groups_)]
+        known = self._model.known
+        phi = subject_parameters(known.panel, known.posterior.phi)[: len(self.groups_)]
         index = pd.Index(self.groups_, name=schema.group_name, tupleize_cols=False)
         return pd.DataFrame(phi, index, list(schema.param_names), copy=True)
 
@@ -590,8 +623,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         SMSNNLMERegressor
         """
-        rows = self._read_observed(X, y, groups)
-        model = self._model
+        model, rows = self._read_observed(X, y, groups)
         with Threads(self.n_jobs) as threads:
             subjects = model.infer(rows, threads, model.exact, model.settings.integration_tol)
         conditioned = copy.copy(self)
@@ -630,7 +662,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 argument,
             )
         if self._model.schema.has_limits:
-            rows = self._read(X, y=response.values, ignore_ids=True)
+            _, rows = self._read(X, y=response.values, ignore_ids=True)
             observed = rows.restore(rows.panel.y)
             predicted = rows.clipped(predicted)
         else:
@@ -668,8 +700,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         float
         """
-        rows = self._read_observed(X, y, groups)
-        model = self._model
+        model, rows = self._read_observed(X, y, groups)
         if method is not None:
             check_choice("method", method, LIKELIHOODS)
         exact = model.exact if method is None else method == "exact"
@@ -720,10 +751,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         if n_samples is not None:
             check_count("n_samples", n_samples)
         noisy = kind == "observation"
-        rows = self._read_new(X, groups, "each row is drawn as a subject of its own", noisy)
+        model, rows = self._read_new(X, groups, "each row is drawn as a subject of its own", noisy)
         with Threads(self.n_jobs) as threads:
             draws = simulation.sample(
-                self._model,
+                model,
                 rows,
                 threads,
                 as_generator(random_state),

@@ -46,7 +46,7 @@ def study():
 
 
 def _change_controls(monkeypatch, change):
-    for effort in ("STANDARD", "ECONOMY"):
+    for effort in ("STANDARD", "ECONOMY", "SUBGROUPS"):
         monkeypatch.setattr(controls, effort, change(getattr(controls, effort)))
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sksmsn._components.effects import Effects
 from sksmsn._components.mixing import LAWS, Distribution
 from sksmsn._kernels.records import Parameters
 from sksmsn._utils.eigen import eigh
@@ -82,17 +83,45 @@ def split_dispersion(D: Floats, lambda_: Floats) -> tuple[Floats, Floats]:
     return root - np.outer(Delta, turned) / (1 + stretch), Delta
 
 
+def inner_dispersion(theta: Parameters, inner: Ints) -> Floats:
+    """Return the subgroups' dispersion matrix, for these of the curve's parameters."""
+    return theta.inner[inner] @ theta.inner[inner].T
+
+
+def with_inner(theta: Parameters, inner: Ints, dispersion: Floats) -> Parameters:
+    """Return `theta` with this dispersion between subgroups."""
+    if not len(inner):
+        return theta
+    root = np.zeros((len(theta.loadings), len(inner)))
+    root[inner] = scaled_root(dispersion)
+    return theta._replace(inner=root)
+
+
+def total_variances(theta: Parameters) -> Floats:
+    """Return each curve parameter's dispersion between subjects and between subgroups together."""
+    variances = (theta.loadings**2).sum(axis=1)
+    return variances + (theta.inner**2).sum(axis=1) if theta.inner.size else variances
+
+
+def with_spread(theta: Parameters, factor: float) -> Parameters:
+    """Multiply the standard deviations of all random effects."""
+    return theta._replace(loadings=theta.loadings * factor, inner=theta.inner * factor)
+
+
 def inside_boundary(
-    theta: Parameters, random: Ints, margin: Floats, size: float = np.inf
+    theta: Parameters, effects: Effects, margin: Floats, size: float = np.inf
 ) -> Parameters:
-    """Add the squares of `margin`, of shape (k,), to Γ's diagonal, and a share 1 / `size` of D."""
+    """Add the squares of `margin`, of shape (k,), to Γ's diagonal, and a share 1 / `size` of D.
+
+    The subgroups' dispersion gets those squares too.
+    """
+    random = effects.parameters
+    inner = effects.inner.parameters
+    squares = np.nan_to_num(margin) ** 2
     root = theta.root[random]
     Delta = shift(theta, random)
-    Gamma = (
-        root @ root.T
-        + np.diag(np.nan_to_num(margin[random]) ** 2)
-        + dispersion(theta, random) / size
-    )
+    Gamma = root @ root.T + np.diag(squares[random]) + dispersion(theta, random) / size
+    theta = with_inner(theta, inner, inner_dispersion(theta, inner) + np.diag(squares[inner]))
     return with_effects(theta, random, scaled_root(Gamma), Delta if theta.skewed else None)
 
 

@@ -2,9 +2,10 @@
 
 Terms are independent of each other given the subject's U. The first is the subject's own, and
 only it can be skewed. Together they fill the loadings B of `Parameters`, one after another.
+The subgroups' term is apart from those, since each of a subject's subgroups has a copy of it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -43,12 +44,23 @@ class Term:
     def is_diagonal(self) -> bool:
         return self.n_coordinates == self.size
 
+    def entries(self, first_column: int, first_source: int) -> Ints:
+        """Return the row, the column and the coordinate of each free entry of the term's root."""
+        rows = self.parameters.tolist()
+        entries = []
+        for source, (a, b) in enumerate(np.argwhere(self.lower_entries).tolist(), first_source):
+            entries.append([rows[a], first_column + b, source])
+            if a != b:
+                entries.append([rows[b], first_column + a, source])
+        return np.array(entries, dtype=np.int64).reshape(-1, 3)
+
 
 @dataclass(frozen=True)
 class Effects:
     """All the random effects of a model."""
 
     terms: tuple[Term, ...]
+    inner: Term = field(default_factory=lambda: Term(np.zeros(0, dtype=np.int64)))
 
     @cached_property
     def parameters(self) -> Ints:
@@ -77,28 +89,32 @@ class Effects:
     def entries(self, first: int, with_Delta: bool) -> Ints:
         """Return `Coordinates.entries`, for coordinates that begin at `first`.
 
-        Each term's lower triangle is numbered row by row. Any Δ follows them all.
+        Each term's lower triangle is numbered row by row. The subgroups' follows, and then any Δ.
         """
         entries = self._entries_with_Delta if with_Delta else self._root_entries
         return entries + np.array([0, 0, first])
 
+    def inner_entries(self, first: int) -> Ints:
+        """Return `Coordinates.inner_entries`, likewise."""
+        return self._inner_entries + np.array([0, 0, first])
+
     @cached_property
     def n_coordinates(self) -> int:
-        """The number of free entries in the terms' dispersion matrices."""
-        return sum(term.n_coordinates for term in self.terms)
+        """The number of free entries in all the dispersion matrices."""
+        return sum(term.n_coordinates for term in (*self.terms, self.inner))
 
     @cached_property
     def _root_entries(self) -> Ints:
-        entries = []
+        parts = []
         source = 0
         for term, columns in zip(self.terms, self.slices, strict=True):
-            rows = term.parameters.tolist()
-            for a, b in np.argwhere(term.lower_entries).tolist():
-                entries.append([rows[a], columns.start + b, source])
-                if a != b:
-                    entries.append([rows[b], columns.start + a, source])
-                source += 1
-        return np.array(entries, dtype=np.int64).reshape(-1, 3)
+            parts.append(term.entries(columns.start, source))
+            source += term.n_coordinates
+        return np.concatenate(parts)
+
+    @cached_property
+    def _inner_entries(self) -> Ints:
+        return self.inner.entries(0, self.n_coordinates - self.inner.n_coordinates)
 
     @cached_property
     def _entries_with_Delta(self) -> Ints:

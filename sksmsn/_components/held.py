@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._components.effects import Effects
 from sksmsn._kernels.coordinates import HELD_SIGMA2, HELD_THETA
 from sksmsn._kernels.records import RATIO, THETA, Parameters
 from sksmsn._utils.typing import Floats, Ints
@@ -14,6 +15,7 @@ class Held(NamedTuple):
 
     variances: Floats = np.zeros(0)  # (q,): D's diagonal
     errors: Floats = np.zeros((0, 2))  # (levels, 2): σ² in the rows' units, and θ
+    inner_variances: Floats = np.zeros(0)  # (r,): the diagonal of the subgroups' dispersion
 
     @property
     def n_held(self) -> int:
@@ -23,22 +25,14 @@ class Held(NamedTuple):
     def has_sigma2(self) -> bool:
         return bool(np.isfinite(self.errors[:, HELD_SIGMA2]).any())
 
-    @property
-    def effects(self) -> Ints:
-        """The positions, among the random effects, of those whose variance is held."""
-        return np.flatnonzero(np.isfinite(self.variances))
-
-    def on_effects(self, theta: Parameters, random: Ints) -> Parameters:
+    def on_effects(self, theta: Parameters, effects: Effects) -> Parameters:
         """Return `theta` with the held variances, and with its own correlations."""
-        if not len(self.variances):
+        if not len(self.variances) + len(self.inner_variances):
             return theta
-        loadings = theta.loadings.copy()
-        for a in self.effects:
-            row = loadings[random[a]]
-            if not row.any():
-                row[a] = 1.0
-            row *= np.sqrt(self.variances[a]) / np.linalg.norm(row)
-        return theta._replace(loadings=loadings)
+        return theta._replace(
+            loadings=_rescaled(theta.loadings, effects.parameters, self.variances),
+            inner=_rescaled(theta.inner, effects.inner.parameters, self.inner_variances),
+        )
 
     def on_errors(self, theta: Parameters) -> Parameters:
         """Return `theta` with the held σ² and θ."""
@@ -56,3 +50,13 @@ class Held(NamedTuple):
             level[THETA] = values[HELD_THETA]
         noise = noise._replace(theta=float(first[HELD_THETA]), levels=levels)
         return theta._replace(sigma2=float(first[HELD_SIGMA2]), noise=noise)
+
+
+def _rescaled(root: Floats, parameters: Ints, variances: Floats) -> Floats:
+    root = root.copy()
+    for a in np.flatnonzero(np.isfinite(variances)):
+        row = root[parameters[a]]
+        if not row.any():
+            row[a] = 1.0
+        row *= np.sqrt(variances[a]) / np.linalg.norm(row)
+    return root

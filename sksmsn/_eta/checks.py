@@ -140,4 +140,7 @@ def explain_failure(
         values = call(curve.function, phi, X, lambda: advice)
         if len(bad := np.flatnonzero(~np.isfinite(values))):
             what = f"it gives {values[bad[0]]} for the row {X[bad[0]].tolist()}"
+    elif len(bad := np.flatnonzero(~np.isfinite(values := curve(phi, X)))):
+        row = panel.features[panel.offsets[i] + bad[0]]
+        what = f"it gives {values[bad[0]]} for the row {row.tolist()}"
     return ValueError(f"eta is not finite at {where}: with phi = {phi.tolist()}, {what}. {fix}")

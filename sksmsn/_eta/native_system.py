@@ -16,7 +16,7 @@ from sksmsn._kernels.systems import layout as at
 from sksmsn._kernels.systems import walk
 from sksmsn._utils.interrupts import POLL
 from sksmsn._utils.messages import warn
-from sksmsn._utils.typing import Floats
+from sksmsn._utils.typing import Floats, Ints
 from sksmsn.exceptions import IntegrationWarning
 
 #: With no atol, a state is followed in relative terms down to this share of its peak: if the output
@@ -135,15 +135,28 @@ class NativeSystem(Native):
 
     def with_tolerances(self, factor: float) -> "NativeSystem":
         """Return the system with this multiple of its tolerances."""
-        twin, plan, tolerances = copy.copy(self), self._state.copy(), self._arrays[at.TOLERANCES]
+        tolerances = self._arrays[at.TOLERANCES]
         factors = np.full(len(tolerances), min(factor, 1.0))
         factors[:2], factors[-3:] = factor, 0.1 if factor < 1 else 1.0
-        tolerances = tolerances * factors
-        twin._arrays = self._arrays | {at.TOLERANCES: tolerances}
-        plan[at.TOLERANCES] = tolerances.ctypes.data
+        plan = self._state.copy()
         plan[at.MAX_STEPS] *= 1 if factor > 1 else 10
+        return self._twin(plan, at.TOLERANCES, tolerances * factors)
+
+    def with_shifts(self, table: Ints, n_columns: int) -> "NativeSystem":
+        """Return the system whose rows have so many more columns, which shift its parameters."""
+        plan = self._state.copy()
+        plan[at.N_SHIFTS] = n_columns
+        return self._twin(plan, at.SHIFTS, table)
+
+    def _twin(self, plan: Ints, slot: int, array: np.ndarray) -> "NativeSystem":
+        """Return the system on another plan, which points to this `array` from this `slot`."""
+        twin = copy.copy(self)
+        twin._arrays = self._arrays | {slot: array}
+        plan[slot] = array.ctypes.data
         plan[BUNDLE] = 0
-        twin._state, twin.address, twin._bundle = plan, plan.ctypes.data, plan.copy()
+        twin._state = plan
+        twin.address = plan.ctypes.data
+        twin._bundle = plan.copy()
         if self._state[BUNDLE]:
             twin.offer_bundle()
         return twin

@@ -1,8 +1,8 @@
-"""Subject-level covariates, from columns to the entries of the paper's A_i."""
+"""Covariates, from columns to their terms. Those that never change are the paper's A_i."""
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,12 @@ from sksmsn._input.column import DECIMAL_COMMA, Column, is_missing, plain
 from sksmsn._input.labels import near_matches
 from sksmsn._input.layout import Layout
 from sksmsn._input.schema import Schema
+from sksmsn._input.shifts import owners_with
 from sksmsn._utils.messages import listing
 from sksmsn._utils.typing import Floats, Ints
+
+#: A value that is computed row by row may differ by this share, in its last digits.
+_SAME = 1e-12
 
 
 def find_levels(column: Column) -> tuple[Any, ...] | None:
@@ -86,36 +90,61 @@ def term_names(name: str, levels: tuple[Any, ...] | None) -> list[str]:
     return [name] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
 
 
+class Covariate(NamedTuple):
+    """A covariate as numbers, in the form in which dosing records may have it too."""
+
+    column: Column
+    codes: Floats | None  # the number that stands for each level, or None if it has none
+
+    @classmethod
+    def of(cls, column: Column, levels: tuple[Any, ...] | None) -> "Covariate":
+        if levels is None:
+            return cls(column._replace(values=column.numbers()), None)
+        positions = encode(column, levels)
+        if all(isinstance(level, int | float) for level in levels):
+            codes = np.array(levels, dtype=float)
+            return cls(column._replace(values=codes[positions]), codes)
+        coded = column._replace(values=1.0 * positions, levels=tuple(map(str, levels)))
+        return cls(coded, np.arange(len(levels), dtype=float))
+
+    def changes(self, layout: Layout) -> bool:
+        values = layout.arrange(self.column.values)
+        first = layout.spread(values[layout.offsets[:-1]])
+        return bool((values != first).any() and (abs(values - first) > _SAME * abs(first)).any())
+
+    def terms(self, values: Floats) -> Floats:
+        """Return a column for each term, at these values of the covariate. NaN stays NaN."""
+        if self.codes is None:
+            return values[:, None]
+        matches = values[:, None] == self.codes
+        if (unknown := ~matches.any(axis=1) & ~np.isnan(values)).any():
+            raise ValueError(
+                f"A regimen has recorded {values[unknown][0]:g} for {self.column.title}, which is "
+                f"none of its levels, {listing(self.codes.tolist())}. Correct the records."
+            )
+        return np.where(np.isnan(values)[:, None], np.nan, matches[:, 1:])
+
+
 def build_design(
-    schema: Schema, columns: Mapping[Any, Column], layout: Layout
-) -> tuple[Floats, Ints]:
-    """A panel's ``design`` and ``owner``."""
-    terms = {key: _terms(column, schema.levels[key], layout) for key, column in columns.items()}
-    design = np.ones((len(layout.offsets) - 1, len(schema.coef_names)))
-    owner: list[int] = []
+    schema: Schema, covariates: Mapping[Any, Covariate], changing: Collection[Any], layout: Layout
+) -> tuple[Floats, Ints, Ints]:
+    """Return a panel's ``design`` and ``owner``, and the targets of the `changing` covariates."""
+    firsts = layout.offsets[:-1] if layout.order is None else layout.order[layout.offsets[:-1]]
+    design = np.ones((len(firsts), len(schema.coef_names)))
+    is_changing = np.zeros(len(schema.coef_names), dtype=bool)
+    moved: list[int] = []
     for parameter, keys in enumerate(schema.covariates):
-        owner.append(parameter)
-        for term in (term for key in keys for term in terms[key]):
-            design[:, len(owner)] = term
-            owner.append(parameter)
-    return design, np.array(owner, dtype=np.int64)
-
-
-def _terms(column: Column, levels: tuple[Any, ...] | None, layout: Layout) -> list[np.ndarray]:
-    """One array over subjects for each of the covariate's terms."""
-    values = layout.arrange(column.numbers() if levels is None else encode(column, levels))
-    by_subject = values[layout.offsets[:-1]]
-    first = layout.spread(by_subject)
-    # A value computed row by row may differ in its last digits.
-    if (values != first).any() and (changed := abs(values - first) > 1e-12 * abs(first)).any():
-        row = int(changed.argmax())
-        start = layout.spread(layout.offsets[:-1])[row]
-        raise ValueError(
-            f"{column.title} is a covariate, but changes within subject {layout.subject(row)}: "
-            f"{column.show(layout.source(start))} and {column.show(layout.source(row))}. Use one "
-            "value per subject, such as the baseline, or pass it to eta through feature_cols."
-        )
-    return [by_subject] if levels is None else [by_subject == j for j in range(1, len(levels))]
+        moved.append(parameter)
+        for key in keys:
+            terms = covariates[key].terms(covariates[key].column.values[firsts])
+            own = slice(len(moved), len(moved) + terms.shape[1])
+            moved += [parameter] * terms.shape[1]
+            if key in changing:
+                is_changing[own] = True
+            else:
+                design[:, own] = terms
+    parameters = np.array(moved, dtype=np.int64)
+    return design, owners_with(parameters, is_changing), parameters[is_changing]
 
 
 def encode(column: Column, levels: tuple[Any, ...]) -> Ints:

@@ -8,6 +8,7 @@ import numpy as np
 from sksmsn._input.column import plain
 from sksmsn._input.rows import Rows
 from sksmsn._input.schema import Schema
+from sksmsn._input.shifts import moved_parameters, terms_by_row
 from sksmsn._kernels.panel import LEVEL, Panel
 from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.typing import Floats
@@ -59,18 +60,19 @@ def check_estimable(
                 "Remove it from covariates. To hold its effect with fixed, give it a categorical "
                 "dtype that declares every level."
             )
+    design = terms_by_row(panel) if len(panel.shifts.targets) else panel.design
     for parameter, name in enumerate(schema.param_names):
         if schema.covariates[parameter]:
-            terms = np.flatnonzero(panel.owner == parameter)[1:]
+            terms = np.flatnonzero(moved_parameters(panel) == parameter)[1:]
             terms = terms[~held[terms]]
             names = [schema.coef_names[j].removeprefix(f"{name}.") for j in terms]
-            if fault := _dependence(panel.design[:, terms], names):
+            if fault := _dependence(design[:, terms], names):
                 raise ValueError(
                     f"Among the covariates of {name!r}, {fault} over the {panel.n_subjects} "
                     "subjects, so not every effect can be estimated. Remove one from covariates, "
                     "or hold its coefficient with fixed."
                 )
-    if linear and (fault := _dependence(panel.X, schema.feature_names)):
+    if linear and (fault := _dependence(panel.features, schema.feature_names)):
         warn(
             f"Among the features, {fault}, so the linear model's coefficients are not unique. "
             "Leave one out with feature_cols."

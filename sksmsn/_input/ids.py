@@ -74,7 +74,7 @@ def check_ids(column: Column, distinct: np.ndarray) -> None:
         )
 
 
-def match_subjects(known_ids: np.ndarray, ids: np.ndarray) -> Ints:
+def match_subjects(known_ids: np.ndarray, ids: np.ndarray, *, quietly: bool = False) -> Ints:
     """The position of each id in ``known_ids``, or -1. Warns of an id that nearly matches."""
     known_ids, ids = np.asarray(known_ids), np.asarray(ids)
     if known_ids.dtype == ids.dtype and np.array_equal(known_ids, ids):
@@ -82,7 +82,7 @@ def match_subjects(known_ids: np.ndarray, ids: np.ndarray) -> Ints:
     positions = {known: j for j, known in enumerate(_hashable(known_ids))}
     found = np.fromiter(map(positions.get, _hashable(ids), repeat(-1)), np.int64, len(ids))
     unseen = ids[found < 0]
-    if len(unseen) and not {known_ids.dtype.kind, ids.dtype.kind} <= set("biuf"):
+    if len(unseen) and not quietly and not {known_ids.dtype.kind, ids.dtype.kind} <= set("biuf"):
         pair = next(near_matches(list(positions), _hashable(unseen)), None)
         if pair is not None:
             warn(

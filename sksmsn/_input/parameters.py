@@ -100,38 +100,42 @@ def parameter_position(key: Any, names: tuple[str, ...], argument: str) -> int:
     return int(key) % len(names)
 
 
-def resolve_blocks(covariance: Any, names: tuple[str, ...], random: Ints) -> Ints | None:
-    """Each random effect's block of D, or None if that is full."""
+def resolve_blocks(
+    covariance: Any, names: tuple[str, ...], random: Ints, prefix: str = ""
+) -> Ints | None:
+    """Each effect's block of D, or None if that is full. `prefix` begins the arguments' names."""
+    argument = f"{prefix}covariance"
     if isinstance(covariance, str) and covariance in ("full", "diag"):
         return None if covariance == "full" else np.arange(len(random))
     if not isinstance(covariance, list | tuple):
-        raise unknown_choice("covariance", covariance, ["full", "diag", "a list of blocks"])
+        raise unknown_choice(argument, covariance, ["full", "diag", "a list of blocks"])
     if not all(isinstance(block, list | tuple | set) and len(block) for block in covariance):
         raise ValueError(
-            "covariance takes a list of blocks, each a list of random effects, such as "
+            f"{argument} takes a list of blocks, each a list of random effects, such as "
             f"[['log_cl', 'log_v'], ['log_ka']], not {covariance!r}."
         )
     found: dict[int, int] = {}
     for number, block in enumerate(covariance):
-        for j in (parameter_position(key, names, "covariance") for key in block):
+        for j in (parameter_position(key, names, argument) for key in block):
             if j in found or j not in random:
-                fault = "twice. Give it once" if j in found else "which is not in random. Add it"
-                raise ValueError(f"covariance has {names[j]!r}{',' * (j not in found)} {fault}.")
+                absent = f", which is not in {prefix}random. Add it."
+                fault = " twice. Give it once." if j in found else absent
+                raise ValueError(f"{argument} has {names[j]!r}{fault}")
             found[j] = number
     if missing := [names[j] for j in random if j not in found]:
         raise ValueError(
-            f"covariance has no block for {listing(missing)}. Give each random effect a block, on "
-            "its own if it is independent of the others, or leave it out of random."
+            f"{argument} has no block for {listing(missing)}. Give each random effect a block, on "
+            f"its own if it is independent of the others, or leave it out of {prefix}random."
         )
     return np.array([found[j] for j in random], dtype=np.int64) if len(covariance) > 1 else None
 
 
-def resolve_random(random: Any, param_names: tuple[str, ...]) -> Ints:
+def resolve_random(random: Any, param_names: tuple[str, ...], argument: str = "random") -> Ints:
     """The positions of the parameters that vary by subject, in the order given."""
     if random is None:
         return np.arange(len(param_names), dtype=np.int64)
-    positions = [parameter_position(key, param_names, "random") for key in as_list(random)]
+    positions = [parameter_position(key, param_names, argument) for key in as_list(random)]
     for position in positions:
         if positions.count(position) > 1:
-            raise ValueError(f"random has {param_names[position]!r} twice. Give it once.")
+            raise ValueError(f"{argument} has {param_names[position]!r} twice. Give it once.")
     return np.array(positions, dtype=np.int64)

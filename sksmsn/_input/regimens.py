@@ -1,7 +1,7 @@
 """From a column of regimens to the records that a system's curve walks through."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,32 @@ def recorded_labels(column: Column | None, histories: Sequence[tuple[Any, ...]])
         sorted({label for name, labels in pairs if name in names for label in labels})
         for names in histories
     ]
+
+
+class Recorded(NamedTuple):
+    """What the regimens have recorded of one column."""
+
+    changes: bool = False  # whether it does within any of them
+    is_dose_only: bool = False
+    has_several_doses: bool = False  # whether any of them has, so that a record could matter
+
+
+def recorded_of(column: Column | None, names: tuple[Any, ...]) -> Recorded:
+    """Look for a column under any of its `names`."""
+    if column is None:
+        return Recorded()
+    found = distinct_regimens(column.values)[0]
+    regimens = {id(one._records): one for one in found if isinstance(one, Regimen)}.values()
+    changes = is_dose_only = has_several_doses = False
+    for one in regimens:
+        history = one._history
+        if known := [name for name in names if name in history.names]:
+            values = history.values[:, history.names.index(known[0])]
+            changes = changes or np.fmin.reduce(values) < np.fmax.reduce(values)
+            is_dose_only |= known[0] in history.dose_only
+        doses = one._records[one._records[:, at.AMOUNT] > 0]
+        has_several_doses = has_several_doses or len(doses) + doses[:, at.ADDITIONAL].sum() > 1
+    return Recorded(bool(changes), is_dose_only, bool(has_several_doses))
 
 
 def _distinct(column: Column | None, layout: Layout) -> tuple[list[Regimen], Ints]:

@@ -1,10 +1,12 @@
 """Reading rows into a panel, under a schema that is already known."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sksmsn._input.arranging import UNLABELLED, Columns
 from sksmsn._input.column import Column
 from sksmsn._input.covariates import build_design
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, check_ids, id_column
@@ -18,7 +20,7 @@ from sksmsn._input.layout import (
 from sksmsn._input.limits import censor, check_unused_limits, file_limit_columns, optional_limits
 from sksmsn._input.marks import check_intervals, read_marks
 from sksmsn._input.pitfalls import check_duplicates, check_row_order, explaining_layout
-from sksmsn._input.regimens import find_regimens, read_regimens
+from sksmsn._input.regimens import find_regimens
 from sksmsn._input.schema import Schema, locate_columns
 from sksmsn._input.table import Table, check_alignment, read_vector
 from sksmsn._input.texts import coded
@@ -33,6 +35,7 @@ class Rows(NamedTuple):
     ids: np.ndarray | None  # one per subject; None if none were given, so each row is a subject
     order: Ints  # panel row j is input row order[j]
     index: pd.Index | None  # type: ignore[assignment]
+    labels: Mapping[float, Any] = {}  # of the subgroups, by key
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Per-row results, along the first axis, back in input order."""
@@ -71,6 +74,7 @@ def _read(
     if y is not None or noisy or (schema.correlation and not ignore_ids):
         required += schema.error_cols
     required += [] if schema.regimen_col is None else [schema.regimen_col]
+    required += [] if schema.subgroup_col is None or ignore_ids else [schema.subgroup_col]
     limit_cols = [] if y is None else schema.limit_cols
     required += [key for key in limit_cols if key not in optional_limits(schema)]
     positions = locate_columns(schema, table, required)
@@ -103,7 +107,16 @@ def _read(
         response=response,
         ids=ids,
         time=time,
+        subgroups=_subgroup_column(schema, table, positions),
     )
+
+
+def _subgroup_column(schema: Schema, table: Table, positions: dict[Any, int]) -> Column | None:
+    if schema.subgroup_col is None:
+        return None
+    if schema.subgroup_col in positions:
+        return table.column(positions[schema.subgroup_col])
+    return Column(np.zeros(table.n_rows), UNLABELLED)  # the population's curve needs none
 
 
 def _how_to_give_ids(schema: Schema) -> str:
@@ -123,6 +136,7 @@ def assemble(
     response: Column | None,
     ids: Column | None,
     time: Column | None,
+    subgroups: Column | None,
 ) -> Rows:
     """Check the columns and copy them into a panel."""
     n_rows = table.n_rows
@@ -140,31 +154,37 @@ def assemble(
         layout, times = sort_by_time(layout, time)
         if schema.correlation not in (None, "car1") and ids is not None:
             require_whole_times(time, str(schema.correlation))
+
+    columns = Columns(schema, features, covariates, subgroups, regimens, layout)
+    layout, times, X, events, shifts = columns.arranged(layout, times)
+    if schema.correlation:
+        series = columns.series(layout, X)
+        if time is None and schema.histories is None:
+            times = row_numbers(series)
         # Predictions may be asked for twice at one time; observations may not be made so.
-        if schema.correlation and response is not None:
-            require_distinct_times(time, layout, times)
-    pointers, events = np.empty((n_rows, 0)), np.empty((0, 0))
-    if schema.histories is not None:
-        layout, pointers, events = read_regimens(
-            regimens, features, schema.histories, layout, bool(schema.correlation)
-        )
-        times = layout.arranged_copy(features[0].numbers())
-    X = np.empty((n_rows, len(features) + pointers.shape[1]))
-    X[:, len(features) :] = pointers
-    for j, column in enumerate(features):
-        X[:, j] = layout.arrange(column.numbers())
+        elif time is not None and response is not None:
+            require_distinct_times(time, series, times)
     marks, y = read_marks(schema, marked, n_rows, response is not None), np.full(n_rows, np.nan)
     if response is not None:
         y = censor(response, marks)
         if schema.has_limits:
             check_intervals(marked, y, marks)
         y = layout.arranged_copy(y)
-    design, owner = build_design(schema, covariates, layout)
+    design, owner, targets = build_design(schema, columns.covariates, columns.changing, layout)
     panel = Panel(
-        X, y, times, layout.offsets, design, owner, layout.arrange(marks), events, schema.is_marked
+        X=X,
+        y=y,
+        time=times,
+        offsets=layout.offsets,
+        design=design,
+        owner=owner,
+        marks=layout.arrange(marks),
+        events=events,
+        marked=schema.is_marked,
+        shifts=shifts._replace(targets=targets),
     )
     if response is not None:
         check_alignment(table, response.row_labels, "y")
         check_duplicates(panel, time is not None, ids is not None)
     order = np.arange(n_rows, dtype=np.int64) if layout.order is None else layout.order
-    return Rows(panel, layout.ids, order, table.index)
+    return Rows(panel, layout.ids, order, table.index, columns.labels)

@@ -41,6 +41,12 @@ class Schema:
     regimen_col: Any = None
     #: The labels of each column that the curve names, as in `texts.Levels`.
     text_levels: tuple[tuple[str, ...], ...] = ()
+    subgroup_col: Any = None
+    inner: tuple[int, ...] = ()  # the parameters that vary by subgroup
+
+    def name_of(self, key: Any) -> str:
+        """Return what a column is called."""
+        return f"x{key}" if self.columns is None else str(key)
 
     def labels_of(self, feature: int) -> tuple[str, ...]:
         """Return a feature's labels, or none if it holds numbers. A system's time comes first."""

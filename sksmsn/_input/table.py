@@ -18,10 +18,10 @@ _MELT = (
     "If it has a column for each occasion, the data are wide. Make them long with "
     "data.melt(id_vars=..., var_name='time', value_name='y')."
 )
-ONE_LEVEL = (
-    "Only one level of grouping is supported. If the columns together identify a subject, join "
-    "them into one. If one is nested in another, group by the inner one, and make the outer one a "
-    "covariate."
+TWO_LEVELS = (
+    "If the columns together identify a subject, join them into one. If one is nested in another, "
+    "give the outer one as group_col and the inner one as subgroup_col. Crossed groups and a third "
+    "level are not supported: make such a column a covariate."
 )
 
 
@@ -63,8 +63,8 @@ def _series(frame: Any, position: int) -> Any:
 
 
 def _several_columns(argument: str, keys: list[Any], n_rows: int) -> ValueError:
-    if argument == "group_col" and 1 < len(keys) < n_rows:
-        return ValueError(f"group_col lists {listing(map(plain, keys))}. {ONE_LEVEL}")
+    if argument in ("group_col", "subgroup_col") and 1 < len(keys) < n_rows:
+        return ValueError(f"{argument} lists {listing(map(plain, keys))}. {TWO_LEVELS}")
     other = " To pass the ids themselves, use fit(X, y, groups=...)." * (argument == "group_col")
     return ValueError(f"{argument} takes the label of one column, not a list of values.{other}")
 
@@ -197,7 +197,7 @@ def read_vector(data: Any, argument: str, n_rows: int) -> tuple[Column, str | No
                 DataConversionWarning,
             )
     elif len(shape) != 1:
-        fix = (ONE_LEVEL if argument == "groups" else _MELT) if len(shape) == 2 else ""
+        fix = (TWO_LEVELS if argument == "groups" else _MELT) if len(shape) == 2 else ""
         raise ValueError(
             f"{argument} should be a 1d array, one value per row, not shape {shape}. {fix}".strip()
         )

@@ -13,7 +13,7 @@ from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
 from sksmsn._input.labels import describe_duplicates, near_duplicates
 from sksmsn._input.limits import check_limits_reached
 from sksmsn._input.marks import describe_marks, marked_columns
-from sksmsn._input.parameters import parameter_position
+from sksmsn._input.parameters import parameter_position, resolve_random
 from sksmsn._input.pitfalls import check_codes, wide_hint
 from sksmsn._input.rows import Rows, assemble
 from sksmsn._input.schema import Schema
@@ -32,6 +32,8 @@ class Roles(NamedTuple):
     feature_cols: Any
     correlation: str | None
     marks: Mapping[str, Any] = {}
+    subgroup_col: Any = None
+    subgroup_random: Any = None  # with its default filled in, unless that is all parameters
     wanted: Wanted | None = None
     mixed: bool = True  # False if the model is to have no random effects
     valued: Collection[str] = ()  # the coefficients whose values are given, and not estimated
@@ -49,7 +51,7 @@ def read_training(X: Any, y: Any, groups: Any, roles: Roles) -> tuple[Schema, Ro
     group = _position(table, roles.group_col, "group_col")
     ids = id_column(table, group, groups)
     linear = roles.param_names is None
-    if ids is None and roles.mixed and not linear:
+    if ids is None and ((roles.mixed and not linear) or roles.subgroup_col is not None):
         raise ValueError(f"A mixed model needs subject ids, and fit got none. {HOW_TO_GIVE_IDS}")
 
     names = _Names(response_name or "y", _group_name(table, group, groups))
@@ -91,6 +93,7 @@ def _read(
     feature_cols = roles.feature_cols
     group = _position(table, roles.group_col, "group_col")
     time = _position(table, roles.time_col, "time_col")
+    subgroup = _position(table, roles.subgroup_col, "subgroup_col")
     requested = _covariate_positions(table, roles.covariates)
     columns = {j: table.column(j) for positions in requested.values() for j in positions}
     levels = {j: _levels_of(column, table.name(j), roles) for j, column in columns.items()}
@@ -98,11 +101,12 @@ def _read(
     present = table.labels or range(table.n_columns)  # regimens may stand in for a column of limits
     marked = {key: table.position(key, "X") for key in marked_columns(marking) if key in present}
 
+    spoken_for = [*columns, *([] if subgroup is None else [subgroup])]
     regimens = histories = None
     if wanted is None or wanted.acting is None:
-        features = choose_features(table, wanted, feature_cols, group, columns, marked.values())
+        features = choose_features(table, wanted, feature_cols, group, spoken_for, marked.values())
     else:
-        others = [*columns, *(j for j in marked.values() if table.labels)]
+        others = [*spoken_for, *(j for j in marked.values() if table.labels)]
         features, regimens, histories = choose_system_columns(
             table, wanted, feature_cols, group, time, others
         )
@@ -140,6 +144,8 @@ def _read(
         histories=histories,
         regimen_col=None if regimens is None else table.key(regimens),
         text_levels=text_levels_of(table, wanted, features, regimens, histories, roles.levels),
+        subgroup_col=None if subgroup is None else table.key(subgroup),
+        inner=() if subgroup is None else _inner_parameters(roles.subgroup_random, names),
         **marking,
     )
     rows = assemble(
@@ -152,8 +158,19 @@ def _read(
         response=response,
         ids=ids,
         time=None if time is None else table.column(time),
+        subgroups=None if subgroup is None else table.column(subgroup),
     )
     return schema, rows
+
+
+def _inner_parameters(chosen: Any, names: tuple[str, ...]) -> tuple[int, ...]:
+    inner = resolve_random(chosen, names, "subgroup_random")
+    if not len(inner):
+        raise ValueError(
+            "subgroup_col is set, but no parameter varies by subgroup. List some in "
+            "subgroup_random, or leave subgroup_col out."
+        )
+    return tuple(inner.tolist())
 
 
 def _levels_of(column: Column, name: str, roles: Roles) -> tuple[Any, ...] | None:

@@ -6,7 +6,8 @@ limit) lies at a finite, smooth point, so the solver converges there as fast as 
 =========== ==============================================================================
 β           origin + basis · x
 variance    at a typical response: floor + its value at the origin · exp(x)
-roots       entries of a symmetric root S of each term's dispersion, times the scales
+roots       entries of a symmetric root S of each term's dispersion, times the scales. The
+            subgroups' come last.
 skewness    Δ itself with Γ = S Sᵀ or, where D = S Sᵀ is in blocks, z with δ = 2z / (1 + zᵀz)
 ν           a power of it is low + (high − low) sin² x
 noise       θ, then each further level's variance and θ, then the serial correlation
@@ -111,6 +112,9 @@ class Coordinates(NamedTuple):
     #: (held variances, 4): S[ROW, COLUMN] is DIAGONAL, before that row is scaled to its LENGTH.
     held_rows: Floats
     held_errors: Floats  # (levels or 0, 2): as `Held.errors`
+    #: As `entries` and `held_rows`, for the subgroups' root.
+    inner_entries: Ints
+    held_inner_rows: Floats
 
 
 class Arrays(NamedTuple):
@@ -118,6 +122,7 @@ class Arrays(NamedTuple):
 
     beta: Floats
     loadings: Floats
+    inner: Floats
     serial: Floats
     levels: Floats
 
@@ -137,6 +142,7 @@ def new_arrays(like: Parameters) -> Arrays:
     return Arrays(
         np.empty(len(like.beta)),
         np.zeros(like.loadings.shape),
+        np.zeros(like.inner.shape),
         noise.serial.copy(),
         noise.levels.copy(),
     )
@@ -202,6 +208,18 @@ def _pull_back_held(entries: Ints, scale: Floats, held: Floats, x: Floats, d_roo
 def _fill_root(entries: Ints, scale: Floats, held: Floats, x: Floats, S: Floats) -> None:
     _fill_entries(entries, scale, x, S)
     _hold_rows(held, S)
+
+
+@leaf
+def _pull_back_root(
+    entries: Ints, scale: Floats, held: Floats, x: Floats, d_root: Floats, out: Floats
+) -> None:
+    """Apply the chain rule to `_fill_root`, and add the result to `out`."""
+    if len(held):
+        _pull_back_held(entries, scale, held, x, d_root)
+    for j in range(len(entries)):
+        row = entries[j, ROW]
+        out[entries[j, SOURCE]] += scale[row] * d_root[row, entries[j, COLUMN]]
 
 
 @leaf
@@ -344,6 +362,7 @@ def fill_parameters(space: Coordinates, x: Floats, out: Arrays) -> Scalars:
     _fill_root(space.entries, space.scale, space.held_rows, x, B)
     if space.folded:
         _fold(x[layout.skewness_start : layout.nu_start], B)
+    _fill_root(space.inner_entries, space.scale, space.held_inner_rows, x, out.inner)
 
     nu1, nu2 = origin.nu
     if len(space.nu_ranges) > 0:
@@ -370,7 +389,14 @@ def _assemble(origin: Parameters, arrays: Arrays, scalars: Scalars) -> Parameter
     old = origin.noise
     noise = Noise(old.model, error_theta, arrays.serial, old.continuous, arrays.levels)
     return Parameters(
-        arrays.beta, sigma2, arrays.loadings, origin.skewed, origin.law, (nu1, nu2), noise
+        arrays.beta,
+        sigma2,
+        arrays.loadings,
+        origin.skewed,
+        origin.law,
+        (nu1, nu2),
+        noise,
+        arrays.inner,
     )
 
 
@@ -407,11 +433,8 @@ def fill_gradient(space: Coordinates, x: Floats, score: Score, out: Floats) -> N
         z = x[layout.skewness_start : layout.nu_start]
         d_z = out[layout.skewness_start : layout.nu_start]
         _pull_back_fold(entries, space.scale, space.held_rows, x, z, score.loadings, d_z)
-    if len(space.held_rows):
-        _pull_back_held(entries, space.scale, space.held_rows, x, score.loadings)
-    for j in range(len(entries)):
-        row = entries[j, ROW]
-        out[entries[j, SOURCE]] += space.scale[row] * score.loadings[row, entries[j, COLUMN]]
+    _pull_back_root(entries, space.scale, space.held_rows, x, score.loadings, out)
+    _pull_back_root(space.inner_entries, space.scale, space.held_inner_rows, x, score.inner, out)
 
     for j in range(len(space.nu_ranges)):
         at = layout.nu_start + j

@@ -75,6 +75,9 @@ def _clear(score: Score) -> None:
     for j in range(len(score.loadings)):
         for a in range(score.loadings.shape[1]):
             score.loadings[j, a] = 0.0
+    for j in range(len(score.inner)):
+        for a in range(score.inner.shape[1]):
+            score.inner[j, a] = 0.0
     for j in range(len(score.scalars)):
         score.scalars[j] = 0.0
 

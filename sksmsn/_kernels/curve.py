@@ -78,12 +78,12 @@ def curve_on(address: int, X: Floats, events: Floats, start: int, stop: int) -> 
 
 
 @leaf
-def _call(address: int, curve: SubjectCurve, phi: Floats, out: Floats) -> None:
+def _call(address: int, curve: SubjectCurve, phi: Floats, size: int, out: Floats) -> None:
     if curve.n_rows > 0:
         arguments = (
             address,
             phi.ctypes.data,
-            phi.size,
+            size,
             curve.X_address,
             curve.n_rows,
             curve.n_columns,
@@ -96,7 +96,19 @@ def _call(address: int, curve: SubjectCurve, phi: Floats, out: Floats) -> None:
 @leaf
 def call_curve(curve: SubjectCurve, phi: Floats, out: Floats) -> None:
     """Write η(φ) to the front of `out`."""
-    _call(curve.address, curve, phi, out)
+    _call(curve.address, curve, phi, len(phi), out)
+
+
+@leaf
+def _bundle_size(points: Floats) -> int:
+    """Pack the shape of a bundle's points into the one number that a curve takes."""
+    return LANES * points.shape[1] + len(points) - 1
+
+
+@leaf
+def bundle_shape(size: int) -> tuple[int, int]:
+    """Invert `_bundle_size`."""
+    return size % LANES + 1, size // LANES
 
 
 @leaf
@@ -112,7 +124,7 @@ def _call_bundle(curve: SubjectCurve, points: Floats, out: Floats) -> bool:
     """
     if len(points) == 1 or not has_bundle(curve):
         return False
-    _call(ints_at(curve.address)[BUNDLE], curve, points, out)
+    _call(ints_at(curve.address)[BUNDLE], curve, points, _bundle_size(points), out)
     is_defined = True
     for cell in range(len(points) * curve.n_rows):
         is_defined &= not math.isnan(out[cell])

@@ -171,7 +171,7 @@ def _fill_residuals(
     if posterior.is_censored:
         fill_far_residuals(noise, panel, start, residuals, far_residuals)
     standardise(noise, panel, start, residuals, search.log_scales)
-    decorrelate(noise, panel.time[start : start + curve.n_rows], residuals)
+    decorrelate(noise, panel, start, residuals)
     if posterior.is_censored:
         to_deviance_residuals(panel, start, math.sqrt(posterior.sigma2), residuals, far_residuals)
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._kernels.cholesky import weighted_covariance
 from sksmsn._kernels.jit import kernel
 from sksmsn._kernels.mixing import centring, make_mixer, mix
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._kernels.scratch import Scratch
-from sksmsn._kernels.subject import Workspace, solve_subject, weighted_covariance, workspace_for
+from sksmsn._kernels.subject import Workspace, solve_subject, workspace_for
 from sksmsn._utils.typing import Floats
 
 

@@ -11,7 +11,7 @@ from sksmsn._kernels.noise import row_scale
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
 from sksmsn._kernels.rows import standardise
-from sksmsn._kernels.serial import carry_over
+from sksmsn._kernels.serial import carry_over_series
 from sksmsn._utils.typing import Floats, Ints
 
 #: A far node can overflow a mean under heavy tails, so one that weighs less than this is left out.
@@ -52,8 +52,7 @@ def _responses(request: Request, i: int, phi: Floats, error: Floats, noisy: bool
     if correlated:
         residuals = curve_values(curve, past, i, phi)
         standardise(noise, past, past.offsets[i], residuals, np.empty(len(phi)))
-        times = past.time[past.offsets[i] : past.offsets[i + 1]]
-        mean, variance = carry_over(noise, times, residuals, future.time[start:stop])
+        mean, variance = carry_over_series(noise, past, future, i, residuals)
     for row in range(stop - start):
         sd = math.sqrt(theta.sigma2 * (variance[row] if correlated else 1.0))
         for s in range(len(phi)):
@@ -77,10 +76,9 @@ def fill_carried_over(request: Request, residuals: Floats, out: Floats, lo: int,
     """Write the new rows' mean errors, given standardised `residuals` of shape (past rows, 1)."""
     _, theta, past, future = request
     for i in range(lo, hi):
-        old = slice(past.offsets[i], past.offsets[i + 1])
+        own = residuals[past.offsets[i] : past.offsets[i + 1]]
+        mean = carry_over_series(theta.noise, past, future, i, own)[0]
         start = future.offsets[i]
-        times = future.time[start : future.offsets[i + 1]]
-        mean = carry_over(theta.noise, past.time[old], residuals[old], times)[0]
         for row in range(len(mean)):
             out[start + row] = mean[row, 0]
 

@@ -5,7 +5,8 @@ Today there is one, the penalty that keeps a fit off the boundary:
     ½ log |D| + 1.376 log(1 − δᵀδ) − log E[1/U]
 
 The first part keeps D regular (after Chung et al., 2013), the second keeps λ finite (after Azzalini
-and Arellano-Valle, 2013), and the third keeps the variance finite.
+and Arellano-Valle, 2013), and the third keeps the variance finite. The subgroups' dispersion has a
+part like the first.
 """
 
 import math
@@ -25,6 +26,7 @@ class GlobalTerms(NamedTuple):
     """Which terms a criterion has, and their weights."""
 
     random: Ints  # (q,): the rows of B that are random
+    inner: Ints  # (r,): the parameters that vary by subgroup
     penalty: float  # the weight of the penalty's parts in D and δ,
     tail_penalty: float  # and of that in ν
 
@@ -71,6 +73,11 @@ def _add_dispersion_penalty(B: Floats, random: Ints, weight: float, d_loadings: 
     return total + _log_det(B, random, len(random), weight * _SKEWNESS_WEIGHT, d_loadings)
 
 
+@on_demand
+def _add_inner_penalty(root: Floats, inner: Ints, weight: float, d_root: Floats) -> float:
+    return _log_det(root, inner, len(inner), 0.5 * weight, d_root)
+
+
 @routine
 def add_global_terms(terms: GlobalTerms, theta: Parameters, score: Score) -> float:
     """Return their sum, which is minus infinity on the boundary, and add their derivatives."""
@@ -78,6 +85,8 @@ def add_global_terms(terms: GlobalTerms, theta: Parameters, score: Score) -> flo
     if terms.penalty:
         B = theta.loadings
         total += _add_dispersion_penalty(B, terms.random, terms.penalty, score.loadings)
+    if terms.penalty and len(terms.inner):
+        total += _add_inner_penalty(theta.inner, terms.inner, terms.penalty, score.inner)
     if terms.tail_penalty:
         moment = log_moment(theta.law, theta.nu, 2.0)
         total -= terms.tail_penalty * moment.value

@@ -13,18 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._kernels.cholesky import weighted_covariance
 from sksmsn._kernels.jit import kernel, leaf, routine
 from sksmsn._kernels.mixing import InNu, Mixed, centring, make_mixer, mix
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import LOG_SIGMA2, NU1, NU2, Expansion, Parameters, Posterior, Score
 from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.special import LOG_2PI
+from sksmsn._kernels.subgroups import OuterPosterior, add_inner_score, fill_offsets
 from sksmsn._kernels.subject import (
     Solution,
     Solved,
     Workspace,
+    has_inner,
     solve_subject,
-    weighted_covariance,
+    whiten_subject,
+    whitened_subject,
     workspace_for,
 )
 from sksmsn._utils.typing import Floats, Ints
@@ -130,6 +134,9 @@ def log_likelihood(
         solved, noise_log_det = solve_subject(theta, B, c.value, panel, i, expansion, work)
         mixed = mix(mixer, solved.d, solved.A)
         total += _subject_loglik(mixed, n, log_scale, solved.log_det, noise_log_det)
+        if with_score and has_inner(theta):
+            outer = OuterPosterior(work.solution.shift, work.solution.root, solved.A, mixed)
+            add_inner_score(theta, panel, whitened_subject(panel, i, expansion, work), outer, score)
         if with_score:
             _add_score(B, c, panel.design[i], panel.owner, n, work.solution, solved, mixed, score)
     return total
@@ -201,6 +208,10 @@ def _solve_subjects(
             for a in range(dim):
                 shift += mixed.tau_inverse * B[j, a] * solution.root[dim - 1, a]
             posterior.phi[i, j] = expansion.phi[i, j] + shift
+        if has_inner(theta):
+            subject = whitened_subject(panel, i, expansion, work)
+            no_noise = work.gram[:0]
+            fill_offsets(theta, panel, subject, no_noise, posterior.phi[i : i + 1])
 
 
 _NO_NORMALS = Normals(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0)))
@@ -230,3 +241,20 @@ def normals_of(
     work = workspace_for(theta, scratch)
     _solve_subjects(theta, panel, expansion, work, subjects, True, out, _NO_POSTERIOR)
     return out
+
+
+@kernel
+def draw_offsets(
+    theta: Parameters,
+    panel: Panel,
+    expansion: Expansion,
+    work: Workspace,
+    subjects: Ints,
+    noise: Floats,
+    phi: Floats,
+) -> None:
+    """Run `fill_offsets` on these subjects. The last two arrays begin (subjects, nodes)."""
+    for place, i in enumerate(subjects):
+        whiten_subject(theta, panel, i, expansion, work)
+        subject = whitened_subject(panel, i, expansion, work)
+        fill_offsets(theta, panel, subject, noise[place], phi[place])

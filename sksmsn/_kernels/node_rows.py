@@ -103,7 +103,7 @@ def _whitened(
         fill_far_residuals(noise, panel, start, values, far_residuals)
     log_scales = np.empty(values.shape[1])
     standardise(noise, panel, start, values, log_scales)
-    log_det = decorrelate(noise, panel.time[start:stop], values)
+    log_det = decorrelate(noise, panel, start, values)
     return Misfit(values, far_residuals, log_scales, sigma2), log_det
 
 

@@ -44,6 +44,8 @@ from sksmsn._utils.typing import Floats, Ints
 #: Where the mode lies a deviations beyond the truncation, the posterior is narrow and wide tails
 #: would miss it. So their degrees of freedom are raised by this times a².
 NARROWING = 4
+#: A product of many slopes goes into its log beyond this.
+_HUGE = 1e150
 
 
 class Batch(NamedTuple):
@@ -190,8 +192,11 @@ def _place(
                 slopes = slopes * v.slope * scale
                 log_slopes += v.log_slope
                 spread += v.value * v.value
-                if step == dim:
-                    node[dim] = scale * v.value
+                if step >= dim:
+                    node[step] = scale * v.value
+                if not 1 / _HUGE < slopes < _HUGE:
+                    log_slopes += math.log(slopes)
+                    slopes = 1.0
                 for a in range(dim - step):
                     node[a] += root[dim - 1 - step, a] * scale * v.value
             log_jacobian[j, s] = log_slopes + math.log(slopes)
@@ -211,8 +216,9 @@ def place_nodes(
 ) -> None:
     """Put nodes x on each subject's linearised posterior, and give that model's density there.
 
-    The rule's points `z` have shape (nodes, width). A column beyond the latent ones is a new
-    standardised error. `log_jacobian` receives that of the map from z to x.
+    The rule's points `z` have shape (nodes, width). A column beyond the latent ones is a further
+    standard normal value over √U, such as a new error.
+    `log_jacobian` receives that of the map from z to x.
     """
     theta = batch.theta
     normals = normals_of(theta, batch.panel, scratch, batch.expansion, batch.subjects)
@@ -267,7 +273,7 @@ def _weigh(
         if n_censored:
             fill_far_residuals(theta.noise, panel, start, residuals, work.far_residuals)
         standardise(theta.noise, panel, start, residuals, work.log_scales)
-        log_det = decorrelate(theta.noise, panel.time[start:stop], residuals)
+        log_det = decorrelate(theta.noise, panel, start, residuals)
 
         n = 1.0 * (stop - start - n_censored)
         mixer = symmetric_mixer(theta.law, theta.nu, n + width)

@@ -1,5 +1,6 @@
 """Repeated measurements as plain arrays: all that the solvers and kernels see of the data."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +17,31 @@ LOWER, UPPER, LEVEL, UNIT, FAR = range(5)
 DOSING_COLUMNS = 2
 
 
+class Shifts(NamedTuple):
+    """What moves a subject's curve parameters from row to row. `shifts.py` explains how."""
+
+    targets: Ints = np.zeros(0, dtype=np.int64)  # (v,): the parameter that each term moves
+    inner: Ints = np.zeros(0, dtype=np.int64)  # (r,): those that vary by subgroup
+    #: (subjects, slots): a number for the label of each subgroup, and NaN in unused slots.
+    keys: Floats = np.zeros((0, 0))
+    #: Whether a row can depend on other subgroups than its own, as it does through earlier doses.
+    #: If not, each subgroup's rows are together.
+    carries: bool = False
+
+
 class Panel(NamedTuple):
     """Rows sorted by subject, then by time. Every array is C-contiguous and writable."""
 
-    X: Floats  # (rows, features), as eta receives them
+    X: Floats  # (rows, columns): those that eta receives, then any for `shifts`, then any for doses
     y: Floats  # (rows,), NaN where there is no response
     time: Floats  # (rows,), the time column, or 0, 1, 2, ... within each subject
     offsets: Ints  # (subjects + 1,), subject i has rows offsets[i]:offsets[i + 1]
     design: Floats  # (subjects, coefficients), the non-zero entry in each column of A_i
-    owner: Ints  # (coefficients,), the row of A_i that holds it; ascending, intercept first
+    owner: Ints  # (coefficients,), the row of A_i that holds it; the intercept comes first
     marks: Floats  # (rows, 5) if `marked`, and else (rows, 0). A censored y is its limit.
     events: Floats  # (records, any): dosing histories, as `systems.layout` describes them
     marked: bool = False  # whether the model has limits, levels or weights
+    shifts: Shifts = Shifts()
 
     @property
     def has_doses(self) -> bool:
@@ -41,9 +55,39 @@ class Panel(NamedTuple):
         return self._replace(marks=np.empty((len(self.y), 0)), marked=False)
 
     @property
+    def has_shifts(self) -> bool:
+        return bool(len(self.shifts.targets) or len(self.shifts.inner))
+
+    @property
+    def shift_columns(self) -> slice:
+        """Where X has the covariate terms that change, and after them any subgroup's slot."""
+        stop = self.X.shape[1] - DOSING_COLUMNS * self.has_doses
+        return slice(stop - len(self.shifts.targets) - (len(self.shifts.inner) > 0), stop)
+
+    @property
     def features(self) -> Floats:
-        """X without the columns that point into `events`."""
-        return self.X[:, :-DOSING_COLUMNS] if self.has_doses else self.X
+        """The columns that eta receives."""
+        return self.X[:, : self.shift_columns.start]
+
+    @property
+    def n_slots(self) -> int:
+        """The most subgroups that a subject may have, which is zero for a model without any."""
+        return self.shifts.keys.shape[1]
+
+    @property
+    def slots(self) -> Ints:
+        """Each row's subgroup, counted within its subject."""
+        if not len(self.shifts.inner):
+            return np.zeros(len(self.X), dtype=np.int64)
+        return self.X[:, self.shift_columns.stop - 1].astype(np.int64)
+
+    @property
+    def series(self) -> Ints:
+        """A number for each row's subject and subgroup together."""
+        return self.subject * max(self.n_slots, 1) + self.slots
+
+    def with_keys(self, keys: Floats) -> "Panel":
+        return self._replace(shifts=self.shifts._replace(keys=keys))
 
     @property
     def sides(self) -> Ints:
@@ -98,7 +142,19 @@ class Panel(NamedTuple):
 
     @property
     def n_parameters(self) -> int:
-        return int(self.owner[-1]) + 1
+        """The entries of φ that have a coefficient, which are all but the subgroups' offsets."""
+        return int(self.owner.max() if len(self.shifts.targets) else self.owner[-1]) + 1
+
+    @property
+    def width(self) -> int:
+        """The length of a subject's φ."""
+        return self.n_parameters + self.n_slots * len(self.shifts.inner)
+
+    def widened(self, values: np.ndarray) -> np.ndarray:
+        """A value for each entry of φ, given one for each parameter, which its offsets share."""
+        if not self.n_slots or len(values) == self.width:
+            return values
+        return np.append(values, np.tile(values[self.shifts.inner], self.n_slots))
 
     @property
     def sizes(self) -> Ints:
@@ -112,13 +168,16 @@ class Panel(NamedTuple):
     @property
     def intercepts(self) -> Ints:
         """The position in β of each curve parameter's intercept."""
+        if len(self.shifts.targets):
+            return np.unique(self.owner, return_index=True)[1]
         return np.searchsorted(self.owner, np.arange(self.n_parameters))
 
     def population(self, beta: Floats) -> Floats:
-        """A_i β for each subject, of shape (subjects, parameters)."""
+        """A_i β for each subject, of shape (subjects, width)."""
         spread = np.zeros((len(beta), self.n_parameters))
         spread[np.arange(len(beta)), self.owner] = beta
-        return self.design @ spread
+        phi = self.design @ spread
+        return resized(phi, self.width) if self.n_slots else phi
 
     def features_of(self, subject: int) -> Floats:
         return self.X[self.offsets[subject] : self.offsets[subject + 1]]
@@ -133,11 +192,21 @@ class Panel(NamedTuple):
         """The panel of these subjects, which may repeat."""
         rows = self.rows_of(subjects)
         offsets = np.concatenate([[0], np.cumsum(self.sizes[subjects])])
-        return self.regrouped(rows, offsets, self.design[subjects])
+        return self.regrouped(rows, offsets, self.design[subjects], subjects)
 
-    def regrouped(self, rows: Ints, offsets: Ints, design: Floats) -> "Panel":
-        """The panel of these rows, as the subjects that `offsets` and `design` describe."""
+    def regrouped(
+        self, rows: Ints, offsets: Ints, design: Floats, sources: Ints | None = None
+    ) -> "Panel":
+        """The panel of these rows, as the subjects that `offsets` and `design` describe.
+
+        Each has the subgroups of one of the old `sources`, by default that of its first row.
+        """
+        shifts = self.shifts
+        if self.n_slots:
+            sources = self.subject[rows[offsets[:-1]]] if sources is None else sources
+            shifts = shifts._replace(keys=shifts.keys[sources])
         return self._replace(
+            shifts=shifts,
             X=self.X[rows],
             y=self.y[rows],
             time=self.time[rows],
@@ -147,7 +216,7 @@ class Panel(NamedTuple):
         )
 
     def equals(self, other: "Panel") -> bool:
-        pairs = zip(self, other, strict=True)
+        pairs = zip((*self[:-1], *self.shifts), (*other[:-1], *other.shifts), strict=True)
         return all(np.array_equal(np.asarray(a), np.asarray(b), equal_nan=True) for a, b in pairs)
 
     def join(self, other: "Panel") -> "Panel":
@@ -157,10 +226,51 @@ class Panel(NamedTuple):
             name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in stacked
         }
         offsets = np.append(self.offsets, self.offsets[-1] + other.offsets[1:])
-        joined = Panel(**parts, offsets=offsets, owner=self.owner, marked=self.marked)
+        n_slots = max(self.n_slots, other.n_slots)
+        shifts = self.shifts._replace(
+            keys=np.vstack([resized(one.shifts.keys, n_slots, np.nan) for one in (self, other)]),
+            carries=self.shifts.carries or other.shifts.carries,
+        )
+        joined = self._replace(**parts, offsets=offsets, shifts=shifts)
         if self.has_doses:
             joined.X[len(self.X) :, -DOSING_COLUMNS] += len(self.events)
         return joined
+
+
+def resized(values: Floats, width: int, filler: float = 0.0) -> Floats:
+    """Cut or pad the last axis to this width."""
+    if values.shape[-1] == width:
+        return values
+    out = np.full((*values.shape[:-1], width), filler)
+    out[..., : values.shape[-1]] = values[..., :width]
+    return out
+
+
+@leaf
+def slot_of(panel: Panel, row: int) -> int:
+    """One entry of `Panel.slots`."""
+    if not len(panel.shifts.inner):
+        return 0
+    return int(panel.X[row, -1 - DOSING_COLUMNS * (len(panel.events) > 0)])
+
+
+@leaf
+def end_of_series(panel: Panel, start: int, last: int) -> int:
+    """Return where the subgroup of row `start` ends, or else `last`, where its subject does."""
+    if not len(panel.shifts.inner):
+        return last
+    stop = start
+    while stop < last and slot_of(panel, stop) == slot_of(panel, start):
+        stop += 1
+    return stop
+
+
+@leaf
+def count_subgroups(panel: Panel, i: int) -> int:
+    count = 0
+    for slot in range(panel.shifts.keys.shape[1]):
+        count += not math.isnan(panel.shifts.keys[i, slot])
+    return count
 
 
 @leaf

@@ -3,7 +3,8 @@
 Throughout, k counts the curve's parameters, q the random ones and p the fixed effects. A
 subject's parameters are φ = A β + cΔ + B x, where the latent vector x holds q normal
 coordinates z and, under a skewed distribution, one more half-normal coordinate t. So x has
-dim = q + skewed entries.
+dim = q + skewed entries. Where parameters change within a subject, k also counts the coefficients
+of the covariates that change them, and φ is `Panel.width` long, as `shifts.py` explains.
 """
 
 from typing import NamedTuple
@@ -41,6 +42,8 @@ class Parameters(NamedTuple):
     law: int  # a code from `_kernels.mixing`
     nu: tuple[float, float]  # padded with zeros
     noise: Noise
+    #: (k, r): the root of the subgroups' dispersion, with zero rows where it does not act.
+    inner: Floats = np.zeros((0, 0))
 
     @property
     def root(self) -> Floats:
@@ -56,9 +59,11 @@ class Parameters(NamedTuple):
 class Expansion(NamedTuple):
     """Each subject's curve, linearised at its own point. Kernels update it in place."""
 
-    phi: Floats  # (subjects, k): the expansion points
+    phi: Floats  # (subjects, width): the expansion points
     fitted: Floats  # (rows,): the curve there
-    rows: Floats  # (rows, k + 1): [J e], the Jacobian and the working residual, in the rows' units
+    #: (rows, k + c + 1): [J Z e], in the rows' units. They are the Jacobian, c further columns for
+    #: any subgroups' offsets as in `subgroups.py`, and the working residual.
+    rows: Floats
     gram: Floats  # (subjects, k + 1, k + 1): [J e]ᵀ[J e]
     n_rows: Floats  # (subjects,): the n of each one's linear model
     #: Whether any row is censored, and so counts for other than one. If none is, `counts` is empty.
@@ -66,12 +71,13 @@ class Expansion(NamedTuple):
     counts: Floats  # (rows, 2)
 
     @staticmethod
-    def empty(n_subjects: int, n_rows: int, k: int, counted: bool) -> "Expansion":
-        """Return room for an expansion, with its points at zero."""
+    def empty(shape: tuple[int, ...], n_rows: int, k: int, c: int, counted: bool) -> "Expansion":
+        """Return room for an expansion, with its points, of this `shape`, at zero."""
+        n_subjects = shape[0]
         return Expansion(
-            phi=np.zeros((n_subjects, k)),
+            phi=np.zeros(shape),
             fitted=np.empty(n_rows),
-            rows=np.empty((n_rows, k + 1)),
+            rows=np.empty((n_rows, k + c + 1)),
             gram=np.zeros((n_subjects, k + 1, k + 1)),
             n_rows=np.zeros(n_subjects),
             counted=counted,
@@ -113,16 +119,18 @@ class Score(NamedTuple):
     beta: Floats  # (p,)
     loadings: Floats  # (k, dim)
     scalars: Floats  # (3,)
+    inner: Floats  # (k, r)
 
     @staticmethod
     def zeros(theta: Parameters) -> "Score":
-        return Score(np.zeros(len(theta.beta)), np.zeros(theta.loadings.shape), np.zeros(3))
+        shapes = len(theta.beta), theta.loadings.shape, 3, theta.inner.shape
+        return Score(*map(np.zeros, shapes))
 
 
 class Posterior(NamedTuple):
     """What each subject's data say about it."""
 
     loglik: Floats  # (subjects,)
-    phi: Floats  # (subjects, k): A β + b̂
+    phi: Floats  # (subjects, width): A β + b̂
     weight: Floats  # (subjects,): û
     distance: Floats  # (subjects,): the squared Mahalanobis distance d

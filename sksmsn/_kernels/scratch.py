@@ -13,8 +13,9 @@ class Scratch:
     A small fit calls its kernels hundreds of times, and making the arrays each time would show.
     """
 
-    def __init__(self, longest: int) -> None:
+    def __init__(self, longest: int, n_inner_columns: int = 0) -> None:
         self.longest = longest  # no subject has more rows
+        self.n_inner_columns = n_inner_columns  # of Z, in an expansion's rows
         self._made: dict[Hashable, Any] = {}
 
     def get(self, make: Callable[..., T], *sizes: int) -> T:

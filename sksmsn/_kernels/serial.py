@@ -3,6 +3,8 @@
 The errors are a stationary autoregression of unit variance, whose state is its last p values. The
 Kalman filter's innovations are the whitened errors, and their variances multiply to |R|. Gaps are
 steps without an observation (Jones, 1980). Forecasts use de Jong's (1989) smoother.
+
+A *series* is a subject's rows, or a subgroup's if the model has those.
 """
 
 import math
@@ -10,6 +12,7 @@ import math
 import numpy as np
 
 from sksmsn._kernels.jit import allocating_kernel, allocating_routine, kernel, leaf, on_demand
+from sksmsn._kernels.panel import Panel, end_of_series, slot_of
 from sksmsn._kernels.records import Noise
 from sksmsn._utils.typing import Floats, Ints
 
@@ -147,18 +150,28 @@ def _whiten_series(noise: Noise, time: Floats, values: Floats) -> float:
 
 
 @leaf
-def decorrelate(noise: Noise, time: Floats, values: Floats) -> float:
-    """Whiten each column of one subject's `values` in place, and return log |R|."""
-    return _whiten_series(noise, time, values) if len(noise.serial) else 0.0
+def decorrelate(noise: Noise, panel: Panel, first: int, values: Floats) -> float:
+    """Whiten each column of one subject's `values` in place, and return log |R|.
+
+    Its rows begin at `first` in the panel.
+    """
+    log_det = 0.0
+    start = first
+    last = first + len(values)
+    while len(noise.serial) and start < last:
+        stop = end_of_series(panel, start, last)
+        own = values[start - first : stop - first]
+        log_det += _whiten_series(noise, panel.time[start:stop], own)
+        start = stop
+    return log_det
 
 
 @kernel
-def whiten(noise: Noise, time: Floats, offsets: Ints, values: Floats) -> None:
+def whiten(noise: Noise, panel: Panel, values: Floats) -> None:
     """Remove the serial correlation from each column of `values`, (rows, columns), in place."""
-    for i in range(len(offsets) - 1):
-        start = offsets[i]
-        stop = offsets[i + 1]
-        decorrelate(noise, time[start:stop], values[start:stop])
+    for i in range(len(panel.offsets) - 1):
+        start = panel.offsets[i]
+        decorrelate(noise, panel, start, values[start : panel.offsets[i + 1]])
 
 
 @allocating_kernel
@@ -252,4 +265,32 @@ def carry_over(
             variance[j] = max(merged[place[j]], 0.0)
             for c in range(width):
                 mean[j, c] = values[place[j], c]
+    return mean, variance
+
+
+@allocating_routine
+def carry_over_series(
+    noise: Noise, past: Panel, future: Panel, i: int, residuals: Floats
+) -> tuple[Floats, Floats]:
+    """Run `carry_over` on each series of subject i's new rows, given its past `residuals`."""
+    first = future.offsets[i]
+    last = future.offsets[i + 1]
+    first_past = past.offsets[i]
+    last_past = past.offsets[i + 1]
+    mean = np.empty((last - first, residuals.shape[1]))
+    variance = np.empty(last - first)
+    start = first
+    while start < last:
+        stop = end_of_series(future, start, last)
+        begin = first_past
+        while begin < last_past and slot_of(past, begin) != slot_of(future, start):
+            begin += 1
+        end = end_of_series(past, begin, last_past)
+        own = residuals[begin - first_past : end - first_past]
+        means, variances = carry_over(noise, past.time[begin:end], own, future.time[start:stop])
+        for row in range(stop - start):
+            variance[start - first + row] = variances[row]
+            for c in range(mean.shape[1]):
+                mean[start - first + row, c] = means[row, c]
+        start = stop
     return mean, variance

@@ -6,21 +6,23 @@ x is normal with mean x̂ and covariance K⁻¹ / u, truncated to t > 0, where
     K = I + BᵀG B / σ²        x̂ = K⁻¹ Bᵀ Jᵀ(e − J s) / σ²
 
 This is the penalised least-squares form of Bates and DebRoy (2004). No n × n matrix is formed and Γ
-is never inverted, so a singular Γ is an ordinary point.
+is never inverted, so a singular Γ is an ordinary point. Any subgroups' effects are first taken out
+of G, in `subgroups.py`.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._kernels.cholesky import invert_cholesky
 from sksmsn._kernels.jit import allocating_routine, kernel, leaf, on_demand_routine
 from sksmsn._kernels.linearise import fill_gram
 from sksmsn._kernels.panel import Panel
-from sksmsn._kernels.records import Expansion, Noise, Parameters
+from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._kernels.rows import is_plain, scale_working_rows
 from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.serial import decorrelate
+from sksmsn._kernels.subgroups import Subject, eliminate
 from sksmsn._utils.typing import Floats, Ints
 
 #: Above this log |K|, the noise is so small beside the effects that rounding spoils the slope.
@@ -50,7 +52,7 @@ class Workspace(NamedTuple):
 
     solution: Solution
     gram: Floats  # (k + 1, k + 1): whitened
-    rows: Floats  # (the longest subject's rows, k + 1): whitened
+    rows: Floats  # (the longest subject's rows, as wide as the expansion's): whitened
 
 
 def new_solution(k: int, dim: int) -> Solution:
@@ -63,39 +65,59 @@ make_solution = allocating_routine(new_solution)
 
 
 def workspace_for(theta: Parameters, scratch: Scratch) -> Workspace:
-    return scratch.get(_new_workspace, *theta.loadings.shape)
+    return scratch.get(_new_workspace, *theta.loadings.shape, scratch.n_inner_columns)
 
 
-def _new_workspace(k: int, dim: int, longest: int) -> Workspace:
-    return Workspace(new_solution(k, dim), np.empty((k + 1, k + 1)), np.empty((longest, k + 1)))
+def _new_workspace(k: int, dim: int, n_inner_columns: int, longest: int) -> Workspace:
+    rows = np.empty((longest, k + n_inner_columns + 1))
+    return Workspace(new_solution(k, dim), np.empty((k + 1, k + 1)), rows)
 
 
 @leaf
-def _is_white(error_model: int, marked: bool, order: int) -> bool:
+def has_inner(theta: Parameters) -> bool:
+    return theta.inner.shape[1] > 0
+
+
+@leaf
+def _is_white(theta: Parameters, marked: bool) -> bool:
     """Whether the expansion's own Gram matrices need no whitening."""
-    return is_plain(error_model, marked) and order == 0
+    noise = theta.noise
+    return is_plain(noise.model, marked) and len(noise.serial) == 0 and not has_inner(theta)
 
 
 @leaf
-def _whiten(noise: Noise, panel: Panel, i: int, expansion: Expansion, work: Workspace) -> float:
+def whitened_subject(panel: Panel, i: int, expansion: Expansion, work: Workspace) -> Subject:
+    """Return subject i's linear model, whose rows must be the last that were whitened."""
+    return Subject(i, work.rows[: panel.offsets[i + 1] - panel.offsets[i]], expansion.phi[i])
+
+
+@leaf
+def whiten_subject(
+    theta: Parameters, panel: Panel, i: int, expansion: Expansion, work: Workspace
+) -> float:
     """Write subject i's whitened Gram matrix to `work`, and return the errors' log |R|."""
-    start = panel.offsets[i]
-    stop = panel.offsets[i + 1]
-    rows = work.rows[: stop - start]
-    log_det = scale_working_rows(noise, panel, i, expansion, rows)
-    log_det += decorrelate(noise, panel.time[start:stop], rows)
-    fill_gram(rows, work.gram)
+    subject = whitened_subject(panel, i, expansion, work)
+    log_det = scale_working_rows(theta.noise, panel, i, expansion, subject.rows)
+    log_det += decorrelate(theta.noise, panel, panel.offsets[i], subject.rows)
+    if has_inner(theta):
+        return log_det + eliminate(theta, panel, subject, work.gram)
+    fill_gram(subject.rows, work.gram)
     return log_det
 
 
 @kernel
 def fill_whitened_grams(
-    noise: Noise, panel: Panel, expansion: Expansion, subjects: Ints, work: Workspace, out: Floats
+    theta: Parameters,
+    panel: Panel,
+    expansion: Expansion,
+    subjects: Ints,
+    work: Workspace,
+    out: Floats,
 ) -> None:
     for j, i in enumerate(subjects):
         gram = expansion.gram[i]
-        if not _is_white(noise.model, panel.marked, len(noise.serial)):
-            _whiten(noise, panel, i, expansion, work)
+        if not _is_white(theta, panel.marked):
+            whiten_subject(theta, panel, i, expansion, work)
             gram = work.gram
         for a in range(len(gram)):
             for b in range(len(gram)):
@@ -128,43 +150,16 @@ def solve_subject(
 
     B is the loadings, or a rotation of them, and c the centring constant.
     """
-    noise = theta.noise
     gram = expansion.gram[i]
     noise_log_det = 0.0
-    if not _is_white(noise.model, panel.marked, len(noise.serial)):
-        noise_log_det = _whiten(noise, panel, i, expansion, work)
+    if not _is_white(theta, panel.marked):
+        noise_log_det = whiten_subject(theta, panel, i, expansion, work)
         gram = work.gram
     shift = work.solution.shift
     for j in range(len(shift)):
         shift[j] = -expansion.phi[i, j]
     add_prior_centre(theta.beta, theta.loadings, c, panel.design[i], panel.owner, shift)
     return solve(B, theta.sigma2, gram, work.solution), noise_log_det
-
-
-@leaf
-def invert_cholesky(root: Floats) -> float:
-    """Replace the lower triangle of K ≥ I by the inverse of its Cholesky factor. Return log |K|."""
-    determinant = 1.0
-    for a in range(len(root)):
-        # Row a of the factor, from the inverse of the leading block.
-        pivot = root[a, a]
-        for b in range(a - 1, -1, -1):
-            total = 0.0
-            for c in range(b + 1):
-                total += root[b, c] * root[a, c]
-            root[a, b] = total
-            pivot -= total * total
-        if pivot < 1:  # which only rounding can make it
-            pivot = 1.0
-        determinant *= pivot
-        # Row a of the inverse.
-        root[a, a] = 1 / math.sqrt(pivot)
-        for b in range(a):
-            total = 0.0
-            for c in range(b, a):
-                total += root[a, c] * root[c, b]
-            root[a, b] = -total * root[a, a]
-    return math.log(determinant)
 
 
 @on_demand_routine
@@ -238,13 +233,3 @@ def solve(B: Floats, sigma2: float, gram: Floats, solution: Solution) -> Solved:
     if data_distance < 0:  # which only rounding can make it
         return Solved(prior_distance, A, log_det)
     return Solved(prior_distance + data_distance, A, log_det)
-
-
-@leaf
-def weighted_covariance(root: Floats, a_tau: float, a: int, b: int) -> float:
-    """Return an entry of E[U (x − x̂)(x − x̂)ᵀ | y] = K⁻¹ − A τ₁ r rᵀ, where r is root's last row."""
-    last = len(root) - 1
-    total = -a_tau * root[last, a] * root[last, b]
-    for c in range(max(a, b), last + 1):
-        total += root[c, a] * root[c, b]
-    return total

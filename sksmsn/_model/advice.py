@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sksmsn._eta.frozen_system import FrozenSystem
+from sksmsn._eta.native_system import NativeSystem
 from sksmsn._model.failure import explain_failure
 from sksmsn._model.model import Model
 from sksmsn._solvers.driver import Switch
@@ -124,13 +124,14 @@ def cautions(model: Model) -> list[str]:
 
 def _check_integrator(model: Model) -> None:
     """Warn if tighter tolerances move an ODE's fitted values by a noticeable share of the noise."""
-    if not (isinstance(model.curve, FrozenSystem) and model.curve.native.is_integrated):
+    if not model.curve.native.is_integrated:
         return
     seen = model.training
     theta = model.theta
     seen = seen.take(np.arange(0, seen.panel.n_subjects, 1 + seen.panel.n_subjects // 50))
     problem = model.problem(seen.panel, Threads())
-    moves = integrator_errors(problem, theta, seen.points, model.curve.native.tightened())
+    assert isinstance(problem.curve, NativeSystem)
+    moves = integrator_errors(problem, theta, seen.points, problem.curve.tightened())
     if (largest := np.nan_to_num(moves).max()) > 0.01:
         warn(
             "The differential equations are solved too roughly: tighter tolerances move a fitted "

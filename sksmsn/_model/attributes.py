@@ -1,12 +1,15 @@
 """The estimator's fitted attributes, which are all derived from its model."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sksmsn._components import dispersion
 from sksmsn._components.error_models import correlation_values, error_values, level_variances
-from sksmsn._model.estimates import dispersion_of
+from sksmsn._input.shifts import offsets_of
+from sksmsn._model.estimates import dispersion_of, inner_dispersion_of
 from sksmsn._model.model import Model
 from sksmsn._model.options import LIKELIHOODS
 
@@ -35,7 +38,7 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
         "correlation_params_": correlation_values(theta.noise),
         "n_params_": model.n_params,
         "status_": model.diagnosis.status.value,
-        "boundary_": model.on_boundary,
+        "boundary_": model.on_boundary or model.singular_inner,
         "likelihood_": LIKELIHOODS[model.exact],
     }
     if schema.columns and all(isinstance(label, str) for label in schema.columns):
@@ -65,4 +68,33 @@ def subject_attributes(model: Model) -> dict[str, Any]:
         "groups_": ids,
         "random_effects_": effects[: len(ids), model.random],
         "weights_": known.posterior.weight[: len(ids)].copy(),
+        **subgroup_attributes(model),
     }
+
+
+def subgroup_attributes(model: Model) -> dict[str, Any]:
+    if not len(model.inner):
+        return {"subgroup_D_": None, "subgroup_effects_": None}
+    known = model.known
+    schema = model.schema
+    assert known.ids is not None
+    keys = known.panel.shifts.keys
+    subjects, slots = np.nonzero(~np.isnan(keys))
+    labels = [known.labels.get(key, key) for key in keys[subjects, slots].tolist()]
+    order = np.lexsort([_ranks(labels), subjects])
+    index = pd.MultiIndex.from_arrays(
+        [pd.Index(known.ids[subjects], tupleize_cols=False), pd.Index(labels, tupleize_cols=False)],
+        names=[schema.group_name, schema.name_of(schema.subgroup_col)],
+    )
+    offsets = offsets_of(known.panel, known.posterior.phi)[subjects, slots]
+    effects = pd.DataFrame(offsets, index, [schema.param_names[j] for j in model.inner])
+    return {"subgroup_D_": inner_dispersion_of(model), "subgroup_effects_": effects.iloc[order]}
+
+
+def _ranks(labels: list[Any]) -> list[int]:
+    """Rank labels, the numbers before the texts."""
+    ranked = sorted(
+        set(labels), key=lambda one: (0, one) if isinstance(one, Real) else (1, str(one))
+    )
+    ranks = {label: rank for rank, label in enumerate(ranked)}
+    return [ranks[label] for label in labels]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sksmsn._components import dispersion
-from sksmsn._components.effects import Effects
+from sksmsn._components.effects import Term
 from sksmsn._components.error_models import (
     ERROR_MODELS,
     correlation_values,
@@ -38,12 +38,19 @@ class Estimates(NamedTuple):
     error_params: Any
     correlation_params: Any
     levels: Any
+    subgroup_D: Any
 
 
 def dispersion_of(model: Model) -> Floats:
     """Return D, with exact zeros between its blocks."""
     D = dispersion.dispersion(model.theta, model.random)
     return np.where(model.effects.free_entries, D, 0.0)
+
+
+def inner_dispersion_of(model: Model) -> Floats:
+    """Return the subgroups' dispersion matrix, likewise."""
+    D = dispersion.inner_dispersion(model.theta, model.inner)
+    return np.where(model.effects.inner.free_entries, D, 0.0)
 
 
 def estimates_of(model: Model) -> dict[str, Any]:
@@ -59,6 +66,7 @@ def estimates_of(model: Model) -> dict[str, Any]:
         "error_params": _by_level(error_values(theta.noise).tolist(), schema),
         "correlation_params": correlation_values(theta.noise).tolist(),
         "levels": _labels(schema),
+        "subgroup_D": inner_dispersion_of(model).tolist(),
     }
     return {
         "coef": dict(zip(schema.coef_names, theta.beta.tolist(), strict=True)),
@@ -77,7 +85,7 @@ def _labels(schema: Schema) -> dict[str, list[Any]]:
     found = {name: list(schema.labels_of(j)) for j, name in texts if schema.labels_of(j)}
     for key, levels in schema.levels.items():
         if levels is not None:
-            found[f"x{key}" if schema.columns is None else str(key)] = list(levels)
+            found[schema.name_of(key)] = list(levels)
     return found
 
 
@@ -130,62 +138,71 @@ def read_coefficients(coef: Mapping[str, float], schema: Schema) -> Floats:
     return np.array([coef[name] for name in names])
 
 
-def read_dispersion(given: Any, names: list[str], effects: Effects) -> Floats:
-    """Return D, for the random effects of these names."""
+def read_dispersion(given: Any, names: list[str], free: np.ndarray, prefix: str = "") -> Floats:
+    """Return D, for the effects of these names. `prefix` begins the arguments' names."""
+    name = f"{prefix}D"
     q = len(names)
     if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
         if not sorted(map(str, given.index)) == sorted(map(str, given.columns)) == sorted(names):
             raise ValueError(
-                f"D's rows are {listing(given.index)} and its columns {listing(given.columns)}, "
-                f"but both must be the random effects, {listing(names)}."
+                f"{name}'s rows are {listing(given.index)} and its columns "
+                f"{listing(given.columns)}, but both must be the random effects, {listing(names)}."
             )
         given = given.loc[names, names]
-    D = read_numbers("D", given)
+    D = read_numbers(name, given)
     if D.size == q <= 1:
         D = D.reshape(q, q)
     if D.shape != (q, q):
         hint = " For variances alone, use np.diag." * (D.shape == (q,))
         raise ValueError(
-            f"D must have shape ({q}, {q}), for the random effects {listing(names) or 'of none'}, "
-            f"not {D.shape}.{hint} The argument random says which parameters vary."
+            f"{name} must have shape ({q}, {q}), not {D.shape}, since the argument {prefix}random "
+            f"gives it the effects [{listing(names)}].{hint}"
         )
-    _check_definite(D, names)
-    if (outside := (D != 0) & ~effects.free_entries).any():
+    _check_definite(D, names, name)
+    if (outside := (D != 0) & ~free).any():
         a, b = np.argwhere(outside)[0]
         raise ValueError(
-            f"D has {D[a, b]:g} between {names[a]!r} and {names[b]!r}, where covariance says that "
-            'it is zero. Set covariance="full", or put them in one block.'
+            f"{name} has {D[a, b]:g} between {names[a]!r} and {names[b]!r}, where {prefix}"
+            f'covariance says that it is zero. Set {prefix}covariance="full", or join their blocks.'
         )
     return (D + D.T) / 2
 
 
-def _check_definite(D: Floats, names: list[str]) -> None:
+def _check_definite(D: Floats, names: list[str], name: str) -> None:
     variances = D.diagonal()
     if (variances < 0).any():
         raise ValueError(
-            f"D is not positive semi-definite: the variance of {names[variances.argmin()]!r} is "
-            f"{variances.min():g}."
+            f"{name} is not positive semi-definite: the variance of "
+            f"{names[variances.argmin()]!r} is {variances.min():g}."
         )
     bounds = np.sqrt(np.outer(variances, variances))
     if (uneven := abs(D - D.T) > _ROUNDING * bounds).any():
         a, b = np.argwhere(uneven)[0]
         raise ValueError(
-            f"D is not symmetric: between {names[a]!r} and {names[b]!r} it has both {D[a, b]:g} "
-            f"and {D[b, a]:g}. Fill in both triangles."
+            f"{name} is not symmetric: between {names[a]!r} and {names[b]!r} it has both "
+            f"{D[a, b]:g} and {D[b, a]:g}. Fill in both triangles."
         )
     fix = "It takes covariances, and not correlations or standard deviations."
     if (beyond := abs(D) > (1 + _ROUNDING) * bounds).any():
         a, b = np.argwhere(beyond)[0]
         raise ValueError(
-            f"D is not positive semi-definite: the covariance of {names[a]!r} and {names[b]!r} is "
-            f"{D[a, b]:g}, and their variances allow {bounds[a, b]:g}. {fix}"
+            f"{name} is not positive semi-definite: the covariance of {names[a]!r} and "
+            f"{names[b]!r} is {D[a, b]:g}, and their variances allow {bounds[a, b]:g}. {fix}"
         )
     correlations = D / np.where(bounds > 0, bounds, 1.0)
     if (least := np.linalg.eigvalsh(correlations).min(initial=0)) < -_ROUNDING:
         raise ValueError(
-            f"D is not positive semi-definite: its correlations have the eigenvalue {least:.3g}. "
-            f"{fix} If rounding is the cause, shrink the covariances a little."
+            f"{name} is not positive semi-definite: its correlations have the eigenvalue "
+            f"{least:.3g}. {fix} If rounding is the cause, shrink the covariances a little."
         )
+
+
+def read_inner_dispersion(given: Any, names: list[str], term: Term) -> Floats:
+    if given is None and names:
+        raise ValueError("subgroup_col needs subgroup_D, the dispersion matrix between subgroups.")
+    if given is not None and not names:
+        raise ValueError("subgroup_D is given, but subgroup_col is None. Set it to their column.")
+    return read_dispersion([] if given is None else given, names, term.free_entries, "subgroup_")
 
 
 def read_skewness(given: Any, names: list[str], distribution: Distribution) -> Floats:

@@ -9,9 +9,12 @@ from sksmsn._eta.native import Native
 from sksmsn._eta.native_system import NativeSystem
 from sksmsn._input import Rows, Schema
 from sksmsn._input.column import plain
+from sksmsn._input.shifts import shift_names
+from sksmsn._input.subgroups import regimen_of_each
 from sksmsn._kernels.systems import layout as at
 from sksmsn._model.model import Model
 from sksmsn._solvers.problem import Problem
+from sksmsn._utils.arrays import numbered, paired
 from sksmsn._utils.interrupts import check_interrupt
 from sksmsn._utils.messages import listing
 from sksmsn._utils.piecewise import Measures, Pieces, joined, measure
@@ -31,7 +34,7 @@ class Courses:
 
     def __init__(self, model: Model, rows: Rows, problem: Problem) -> None:
         schema = model.schema
-        panel = rows.panel
+        panel = problem.panel
         time = _time_feature(model)
         self._problem = problem
         self._times = [j for j, key in enumerate(schema.feature_cols) if key == time]
@@ -42,9 +45,9 @@ class Courses:
             self._problem = replace(problem, curve=problem.curve.tightened())
             self._tol = _ODE_TOL
         if panel.has_doses:
-            self._regimens = _regimen_of_each(panel.events)
+            self._regimens = regimen_of_each(panel.events)
             self._own_regimens = self._regimens[panel.X[self._last_rows, -2].astype(np.int64)]
-            self._moments = _moments(self._regimens, panel.events[:, at.TIME])
+            self._moments = paired(self._regimens, panel.events[:, at.TIME])
 
     def measure(self, phi: Floats, start: float, end: float) -> Measures:
         """Measure the curves at φ, of shape (draws, subjects, k). The results follow its order."""
@@ -58,7 +61,7 @@ class Courses:
         for first in range(0, len(phi), length):
             check_interrupt()
             subjects = np.arange(first, min(first + length, len(phi))) % n_subjects
-            owner, within = _numbered(counts[subjects])
+            owner, within = numbered(counts[subjects])
             pieces = planned.take(firsts[subjects][owner] + within)._replace(owner=owner)
             parts.append(self._measure(pieces, subjects, phi[first : first + length]))
         return Measures(*map(np.concatenate, zip(*parts, strict=True)))
@@ -75,13 +78,13 @@ class Courses:
         """Return each subject's span, cut at its records and at their further doses."""
         panel = self._problem.panel
         subjects = np.arange(panel.n_subjects)
-        cuts = _moments(subjects, np.full(len(subjects), start))
+        cuts = paired(subjects, np.full(len(subjects), start))
         if panel.has_doses:
             records, times = _planned_times(panel.events, start, end)
             counts = np.bincount(self._regimens[records], minlength=self._regimens[-1] + 1)
-            owner, within = _numbered(counts[self._own_regimens])
+            owner, within = numbered(counts[self._own_regimens])
             firsts = (counts.cumsum() - counts)[self._own_regimens]
-            cuts = np.union1d(cuts, _moments(owner, times[firsts[owner] + within]))
+            cuts = np.union1d(cuts, paired(owner, times[firsts[owner] + within]))
         owner = cuts.real.astype(np.int64)
         is_last = np.append(np.diff(owner) > 0, True)
         return Pieces(owner, cuts.imag, np.where(is_last, end, np.roll(cuts.imag, -1)))
@@ -98,6 +101,7 @@ class Courses:
             rows=self._last_rows[own].repeat(n_times),
             offsets=n_times * np.append(firsts, len(own)),
             design=panel.design[subjects[functions]],
+            sources=subjects[functions],
         )
         if panel.has_doses:
             fine.X[:, 1:-2] = self._columns(own, pieces.high).repeat(n_times, axis=0)
@@ -112,7 +116,7 @@ class Courses:
         own = panel.X[self._last_rows[subjects], 1:-2]
         if not own.size:
             return own
-        following = np.searchsorted(self._moments, _moments(self._own_regimens[subjects], until))
+        following = np.searchsorted(self._moments, paired(self._own_regimens[subjects], until))
         recorded = panel.events[following, at.FIELDS :]
         return np.where(np.isnan(recorded), own, recorded)
 
@@ -141,37 +145,18 @@ def _require_one_course(schema: Schema, rows: Rows, times: list[int]) -> None:
     changes[panel.offsets[1:-1] - 1] = False
     changes[:, times] = False
     if panel.has_doses:  # a change that the regimen has recorded is followed
-        regimens = _regimen_of_each(panel.events)
+        regimens = regimen_of_each(panel.events)
         is_recorded = np.zeros((regimens[-1] + 1, X.shape[1] - 2), dtype=bool)
         np.logical_or.at(is_recorded, regimens, ~np.isnan(panel.events[:, at.FIELDS :]))
         changes[:, 1:-1] &= ~is_recorded[regimens[X[1:, -1].astype(np.int64)]]
     if changes.any():
         assert rows.ids is not None
         row, column = np.argwhere(changes)[0]
-        name = (*schema.feature_names, schema.regimen_col)[column]
+        name = (*schema.feature_names, *shift_names(schema, panel), schema.regimen_col)[column]
         raise ValueError(
             f"{name!r} changes within subject {plain(rows.ids[panel.subject[row]])!r}, so its rows "
             "lie on more than one curve. Give exposure the rows of one at a time."
         )
-
-
-def _regimen_of_each(events: Floats) -> Ints:
-    """Number the regimens, and return that of each record."""
-    is_closing = events[:, at.TIME] == np.inf
-    return is_closing.cumsum() - is_closing
-
-
-def _moments(owners: Ints, times: Floats) -> np.ndarray:
-    """Return complex numbers, which sort by their owners and then by time."""
-    moments = owners.astype(complex)
-    moments.imag = times
-    return moments
-
-
-def _numbered(counts: Ints) -> tuple[Ints, Ints]:
-    """Repeat each position so many times, and number its repeats."""
-    owner = np.arange(len(counts)).repeat(counts)
-    return owner, np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
 
 
 def _planned_times(events: Floats, start: float, end: float) -> tuple[Ints, Floats]:
@@ -182,7 +167,7 @@ def _planned_times(events: Floats, start: float, end: float) -> tuple[Ints, Floa
     first = np.maximum(np.floor((start - times) / intervals), 0)
     last = np.minimum(np.floor((end - times) / intervals), is_series * events[:, at.ADDITIONAL])
     counts = np.maximum(last - first + 1, 0)
-    records, number = _numbered(counts.astype(np.int64))
+    records, number = numbered(counts.astype(np.int64))
     planned = times[records] + (first[records] + number) * intervals[records]
     is_within = (start < planned) & (planned < end)
     return records[is_within], planned[is_within]

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
+from sksmsn._components.dispersion import total_variances
+from sksmsn._input.shifts import subject_parameters
 from sksmsn._kernels.noise import CONSTANT, VANISHING
 from sksmsn._model.model import Model
 from sksmsn._solvers.journal import Status
@@ -85,8 +87,8 @@ def _reason_for_combined_errors(model: Model) -> str:
 
 def _unlogged(model: Model) -> list[str]:
     """Return the parameters that have one sign, though their distribution reaches across zero."""
-    phi = model.training.points
-    spread = np.linalg.norm(model.theta.loadings, axis=1)
+    phi = subject_parameters(model.training.panel, model.training.points)
+    spread = np.sqrt(total_variances(model.theta))[: phi.shape[1]]
     one_sign = np.maximum((phi > 0).mean(axis=0), (phi < 0).mean(axis=0)) > _ONE_SIGN
     reaches_zero = _REACH * spread > abs(np.median(phi, axis=0))
     names = np.array(model.schema.param_names)[one_sign & reaches_zero].tolist()

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from sksmsn._components.error_models import resolve_noise
-from sksmsn._input import Rows, Schema
+from sksmsn._input import Rows
 from sksmsn._input.estimability import check_estimable
+from sksmsn._input.shifts import subject_parameters, unshifted
 from sksmsn._kernels.jit import explaining_numba
-from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.panel import Panel, resized
 from sksmsn._model.diagnosis import diagnose
 from sksmsn._model.fixed import held_coefficients
 from sksmsn._model.model import Model, Subjects, problem_of
@@ -39,7 +40,7 @@ def fit_model(options: Any, X: Any, y: Any, groups: Any, previous: Model | None)
     structure = read_structure(options, schema, training.rows, noise)
     fixed = held_coefficients(options.fixed, schema)
     start = None
-    if previous and _can_resume(previous, schema, structure):
+    if previous and _can_resume(previous, training, structure):
         start = WarmStart(previous.theta, previous.exact)
     with StatusLine(options.verbose) as line, explaining_numba():
 
@@ -57,7 +58,9 @@ def fit_model(options: Any, X: Any, y: Any, groups: Any, previous: Model | None)
         model = fit_from(training)
         if start is None and (wider := with_rivals(training, model.theta.beta)):
             model = fit_from(wider)
-    return replace(model, curve=model.curve.recorded(model.training.points, training.rows.panel))
+    panel = training.rows.panel
+    points = subject_parameters(panel, model.training.points)
+    return replace(model, curve=model.curve.recorded(points, unshifted(panel)))
 
 
 def refit_model(
@@ -73,14 +76,15 @@ def refit_model(
     The likelihood is the one that it was fitted by, unless `exact` says otherwise.
     """
     ids = None if model.training.ids is None else np.arange(panel.n_subjects)
-    rows = Rows(panel, ids, np.arange(len(panel.y)), None)
+    rows = Rows(panel, ids, np.arange(len(panel.y)), None, model.training.labels)
     check_estimable(model.schema, rows, model.is_fixed, linear=False, mixed=len(model.random) > 0)
     likelihood = LIKELIHOODS[model.exact if exact is None else exact]
     settings = model.settings._replace(random_state=seed, likelihood=likelihood)
     if model.fixed is not None and settings.solver == "ecme":  # a profile, which ECME cannot take
         newton = SOLVERS["newton"]
         settings = settings._replace(solver="newton", tol=newton.tol, max_iter=newton.max_iter)
-    inits = model.training.panel.population(model.theta.beta).mean(axis=0, keepdims=True)
+    seen = model.training.panel
+    inits = subject_parameters(seen, seen.population(model.theta.beta)).mean(axis=0, keepdims=True)
     return _fit(
         Training(model.curve, model.schema, rows, inits),
         model.structure,
@@ -103,6 +107,9 @@ def _fit(
     journal: Journal,
 ) -> Model:
     curve, schema, rows, inits = training
+    # The coefficients of covariates that change are entries of φ too, and start at zero.
+    inits = resized(inits, rows.panel.n_parameters)
+    names = tuple(schema.coef_names[j] for j in rows.panel.intercepts)
     if settings.solver == "ecme":
         ecme.require_supported(structure, fixed is not None, schema.is_marked)
     if schema.has_limits:
@@ -112,13 +119,13 @@ def _fit(
         problem = problem_of(curve, rows.panel, first_scales(inits[0]), threads, fixed)
         noise = with_levels(problem, structure.noise, len(schema.error_levels))
         task = Task(problem, structure._replace(noise=noise), settings, journal)
-        pooled = pooled_start(task, inits, schema.param_names)
+        pooled = pooled_start(task, inits, names)
         # Only now, since a wrong eta fails to compile too, and has had a better message.
         curve.native.warn_if_slow()
         task = replace(task, problem=problem.with_scales(pooled.scales))
         outcome = solve(task, pooled, start)
     fit = outcome.fit
-    subjects = Subjects(rows.ids, rows.panel, fit.points, fit.posterior)
+    subjects = Subjects(rows.ids, rows.panel, fit.points, fit.posterior, rows.labels)
     return Model(
         curve=curve,
         schema=schema,
@@ -148,7 +155,8 @@ def _listener(verbose: int, line: StatusLine) -> Callable[[int, str], None]:
     return listen
 
 
-def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
+def _can_resume(previous: Model, training: Training, structure: Structure) -> bool:
+    schema = training.schema
     return (
         previous.schema.coef_names == schema.coef_names
         and previous.schema.correlation == schema.correlation
@@ -156,4 +164,6 @@ def _can_resume(previous: Model, schema: Schema, structure: Structure) -> bool:
         and previous.structure.distribution == structure.distribution
         and previous.theta.noise.model == structure.noise.model
         and np.array_equal(previous.random, structure.random)
+        and previous.schema.inner == schema.inner
+        and np.array_equal(previous.training.panel.owner, training.rows.panel.owner)
     )

@@ -18,7 +18,7 @@ from sksmsn._utils.typing import Floats
 _OTHERS = {
     r"nu[12]?": "Use the argument nu.",
     r"lambda\[.*\]": "For no skewness, use a symmetric distribution.",
-    r"D\[(.*),(?!\1\]).*\]": 'For a covariance of zero, use covariance="diag" or blocks.',
+    r"(?:subgroup_)?D\[(.*),(?!\1\]).*\]": 'For a zero, use covariance="diag" or blocks.',
     r"c?ar\d+": "For no correlation, set correlation=None.",
 }
 
@@ -29,6 +29,7 @@ class Names(NamedTuple):
     variances: list[str]  # of D's diagonal
     sigma2: list[str]  # of each level's σ²,
     theta: list[str]  # and its θ, if the error model has one
+    inner_variances: list[str]
 
 
 def apart_from(name: str, coefficients: tuple[str, ...]) -> str:
@@ -44,11 +45,13 @@ def level_suffixes(schema: Schema) -> list[str]:
 
 def variance_names(schema: Schema, effects: Effects, noise: Noise) -> Names:
     random = [schema.param_names[j] for j in effects.parameters]
+    inner = [schema.param_names[j] for j in schema.inner]
     suffixes = level_suffixes(schema)
     groups = (
         [f"D[{name},{name}]" for name in random],
         [f"sigma2{suffix}" for suffix in suffixes],
         [f"theta{suffix}" for suffix in suffixes if noise.model in WITH_THETA],
+        [f"subgroup_D[{name},{name}]" for name in inner],
     )
     return Names(*([apart_from(name, schema.coef_names) for name in group] for group in groups))
 
@@ -67,17 +70,18 @@ def held_variances(fixed: Any, schema: Schema, effects: Effects, noise: Noise) -
         return Held()
     names = variance_names(schema, effects, noise)
     known = [*schema.coef_names, *names.sigma2, *names.variances, *names.theta]
+    known += names.inner_variances
     for name in given:
         if name not in known:
             raise _unknown(name, known)
     _check_signs(given, names, noise)
 
-    variances, sigma2, theta = (
+    variances, sigma2, theta, inner = (
         np.array([given.get(name, np.nan) for name in group]) for group in names
     )
     sigma2 /= np.square(schema.error_units or 1.0)
     errors = np.column_stack([sigma2, theta if len(theta) else np.full(len(sigma2), np.nan)])
-    parts = (part if np.isfinite(part).any() else part[:0] for part in (variances, errors))
+    parts = (part if np.isfinite(part).any() else part[:0] for part in (variances, errors, inner))
     return Held(*parts)
 
 
@@ -91,7 +95,7 @@ def _unknown(name: Any, known: list[str]) -> Exception:
 
 
 def _check_signs(given: dict[str, float], names: Names, noise: Noise) -> None:
-    for name in names.variances + names.sigma2:
+    for name in names.variances + names.sigma2 + names.inner_variances:
         if given.get(name, 1.0) <= 0:
             hint = " For none, leave the parameter out of random." * (name in names.variances)
             raise ValueError(

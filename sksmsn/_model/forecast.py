@@ -6,10 +6,12 @@ import numpy as np
 
 from sksmsn._input import Rows
 from sksmsn._input.column import plain
+from sksmsn._input.shifts import offsets_of
 from sksmsn._kernels import forecast as kernels
+from sksmsn._kernels.panel import Panel, resized
 from sksmsn._kernels.records import Parameters
 from sksmsn._model import quick_intervals
-from sksmsn._model.history import locate, paired
+from sksmsn._model.history import known_keys, locate, paired
 from sksmsn._model.model import Model
 from sksmsn._model.uncertainty import DRAWS, parameter_draws
 from sksmsn._solvers.domain import require_finite
@@ -17,12 +19,14 @@ from sksmsn._solvers.exact.integral import Integral, integrate, weighed_basins
 from sksmsn._solvers.exact.proposals import propose, relative_ess
 from sksmsn._solvers.exact.rules import Rule, sobol
 from sksmsn._solvers.exact.sampler import BATCH_NODES, Nodes, Proposal, Sampler
+from sksmsn._solvers.joint import as_joint, joint_parameters
 from sksmsn._solvers.linearisation import (
     linearise,
     move_points,
     posterior_of,
     with_interaction,
 )
+from sksmsn._solvers.linearised.nested_nodes import nested_nodes, nested_rule
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.interrupts import check_interrupt
 from sksmsn._utils.messages import listing, warn
@@ -51,7 +55,8 @@ def _request(
         owners = future.subject[starts]
         past = past.take(owners)
         points = points[owners]
-        future = future._replace(offsets=np.append(starts, len(within)), design=past.design)
+        offsets = np.append(starts, len(within))
+        future = future._replace(offsets=offsets, design=past.design).with_keys(past.shifts.keys)
     return request._replace(past=past, future=future), points
 
 
@@ -77,11 +82,16 @@ def _medians_for(unsound: np.ndarray, model: Model, rows: Rows, threads: Threads
 def _posterior_means(integral: Integral, request: kernels.Request) -> Floats:
     """Return each new row's mean: that in each of its subject's basins, weighed by their shares."""
     owners = integral.basins.owners
+    seen = integral.problem.panel
+    is_used = np.ones((seen.n_subjects, seen.width))  # a new subgroup has its subject's curve
+    if seen.n_slots:
+        offsets_of(seen, is_used)[np.isnan(seen.shifts.keys)] = 0.0
     by_basin = request._replace(past=request.past.take(owners), future=request.future.take(owners))
     values = np.empty(len(by_basin.future.X))
 
     def average(nodes: Nodes) -> None:
         at = integral.sampler.parameters(nodes.subjects, nodes.x)
+        at *= is_used[owners[nodes.subjects], None]
         kernels.fill_exact_means(by_basin, nodes.subjects, at, nodes.weights()[1], values)
 
     integral.over_nodes(average, largest=True)
@@ -89,6 +99,15 @@ def _posterior_means(integral: Integral, request: kernels.Request) -> Floats:
     out = np.zeros(len(request.future.X))
     np.add.at(out, request.future.rows_of(owners), np.where(shares > 0, shares * values, 0.0))
     return out
+
+
+def _known_subgroups_alone(model: Model, past: Panel, source: Ints, sizes: Ints) -> Panel:
+    """Return the histories without the slots that only the new rows, of these `sizes`, have."""
+    if not past.n_slots:
+        return past
+    keys = known_keys(model, source)
+    keys = keys[:, : np.count_nonzero(~np.isnan(keys), axis=1).max()]
+    return past.with_keys(keys.repeat(-(-sizes // _BLOCK), axis=0))
 
 
 @np.errstate(all="ignore")  # far nodes overflow, and get no weight
@@ -101,10 +120,12 @@ def means(model: Model, rows: Rows, threads: Threads) -> Floats:
     request, points = _request(model, problem.take(known), source[known], phi[known])
     past = problem.on(request.past)
     if model.exact:
+        sizes = problem.panel.sizes[known]
+        past = past.on(_known_subgroups_alone(model, request.past, source[known], sizes))
         integral = integrate(
             past,
             model.standard_theta,
-            points,
+            resized(points, past.panel.width),
             model.settings.integration_tol,
             max_nodes=_MOST_NODES,
             jointly=False,
@@ -151,6 +172,8 @@ def _draw_nodes(
     sampler: Sampler, subjects: Ints, proposal: Proposal | None, rule: Rule, noisy: bool, salt: int
 ) -> tuple[Floats, Floats, Floats]:
     """Return each node's parameters, standardised new error and probability."""
+    if sampler.problem.n_inner_columns:
+        return nested_nodes(sampler, subjects, rule, noisy)
     if proposal is None:
         nodes = sampler.draw(subjects, rule)
     else:
@@ -192,6 +215,7 @@ def _sampler_and_turns(
     turns = np.broadcast_to(subjects[:, None], (len(points), n_draws))
     if not model.exact:
         return Sampler(past, centre, linearise(past, points)), subjects, turns
+    past, centre = as_joint(past, centre)
     basins, shares = weighed_basins(past, centre, points)
     if basins.has_extras:
         # Steps of the golden ratio fill the interval evenly, in no order that the draws share.
@@ -202,6 +226,15 @@ def _sampler_and_turns(
     weights = posterior_of(problem, centre, expansion).weight
     expansion = with_interaction(problem, centre, expansion, weights)
     return Sampler(problem, centre, expansion), basins.owners, turns
+
+
+def _rule_for(sampler: Sampler, future: Panel, noisy: bool, size: int) -> Rule:
+    """A row's limits need no independence between subgroups that it does not depend on."""
+    if not sampler.problem.n_inner_columns:
+        return sobol(sampler.dim + noisy, size)
+    carries = future.shifts.carries or sampler.problem.panel.shifts.carries
+    n_offsets = len(future.shifts.inner) * (future.n_slots if carries else 1)
+    return nested_rule(sampler.dim + n_offsets + noisy, size)
 
 
 def _by_nodes(
@@ -222,9 +255,12 @@ def _by_nodes(
     size = max(2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17)), 32 * len(thetas))
     sampler, owners, turns = _sampler_and_turns(model, past, centre, points, len(thetas))
     thetas = thetas * (turns.shape[1] // len(thetas))
-    rule = sobol(sampler.dim + noisy, size)
+    rule = _rule_for(sampler, future, noisy, size)
     adapt = model.exact and sampler.dim
     share = max(len(rule.points) // len(thetas), 1)
+    is_nested = sampler.problem.n_inner_columns > 0
+    if not is_nested:
+        thetas = [joint_parameters(theta, past.panel) for theta in thetas]
     samplers = [Sampler(sampler.problem, theta, sampler.expansion) for theta in thetas]
 
     def fill(part: slice) -> None:
@@ -242,7 +278,8 @@ def _by_nodes(
             chosen = turns[part, m]
             proposal = proposals and proposals.take(np.searchsorted(basins, chosen))
             at, errors, weights[:, m] = found = draw(one, chosen, proposal)
-            if len(thetas) > 1 and len(poor := np.flatnonzero(relative_ess(found[2]) < _UNEVEN)):
+            poor = np.flatnonzero(relative_ess(found[2]) < _UNEVEN)
+            if len(thetas) > 1 and len(poor) and not is_nested:
                 near = _linearised_anew(one, chosen[poor])
                 again = draw(near, np.arange(len(poor)), proposal and proposal.take(poor))
                 better = relative_ess(again[2]) > relative_ess(found[2][poor])
@@ -259,6 +296,7 @@ def _by_nodes(
 
     longest = int(future.sizes.max())
     calls = share * (1 + len(out) / (len(past.panel.X) + len(points)))
-    chunk = 1 + min(_MOST_VALUES // (size * longest), BATCH_NODES // share)
+    most_values = _MOST_VALUES // max(size * longest, share * past.panel.width)
+    chunk = 1 + min(most_values, BATCH_NODES // share)
     past.scheduler.over_curve(lambda lo, hi: fill(slice(lo, hi)), calls=calls, longest=chunk)
     return out

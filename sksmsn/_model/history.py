@@ -8,9 +8,11 @@ import numpy as np
 from sksmsn._eta.native_system import NativeSystem, warn_if_moved
 from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain, shown
+from sksmsn._input.shifts import shift_names
+from sksmsn._input.subgroups import after_known
 from sksmsn._kernels.forecast import Request
 from sksmsn._kernels.noise import row_scales
-from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.panel import Panel, resized
 from sksmsn._kernels.systems.layout import FIELDS
 from sksmsn._model.model import Model
 from sksmsn._solvers.domain import require_finite
@@ -25,7 +27,7 @@ class Located(NamedTuple):
 
     problem: Problem  # of those rows
     source: Ints  # (subjects,): each one's position among the known subjects, or −1
-    phi: Floats  # (subjects, k): its expansion point, or the population's parameters
+    phi: Floats  # (subjects, width): its expansion point, or the population's parameters
     values: Floats  # (rows,): its curve there
 
 
@@ -33,40 +35,38 @@ def positions_of(model: Model, rows: Rows) -> Ints:
     """Return each subject's position among the known ones, or -1."""
     if rows.ids is None or model.known.ids is None or not len(model.known.ids):
         return np.full(rows.panel.n_subjects, -1)
-    source = match_subjects(model.known.ids, rows.ids)
-    before = model.known.panel.design[source]
-    now = rows.panel.design
-    changed = (abs(before - now) > 1e-6 * abs(before)) & (source >= 0)[:, None]
-    if changed.any():
-        i, j = np.argwhere(changed)[0]
-        raise ValueError(
-            f"Subject {plain(rows.ids[i])!r} has another value for the covariate term "
-            f"{model.schema.coef_names[j]!r} than in its history. Correct it, give the subject a "
-            "new id, or use predict_population to see the covariate's effect."
-        )
-    return source
+    return match_subjects(model.known.ids, rows.ids)
 
 
 def _continue_times(past: Panel, future: Panel) -> Panel:
-    """Number new rows after the history, unless they begin by repeating all of it."""
-    repeats = future.sizes >= past.sizes
-    candidates = np.flatnonzero(repeats)
-    old = past.take(candidates)
-    twins = future.offsets[candidates][old.subject] + old.time.astype(np.int64)
-    repeats[candidates[old.subject[(future.features[twins] != old.features).any(axis=1)]]] = False
-    return future._replace(time=future.time + np.where(repeats, 0, past.sizes)[future.subject])
+    """Number each series' new rows after its history, unless they begin by repeating all of it."""
+    n_series = future.n_subjects * max(future.n_slots, 1)
+    old_series = past.series
+    new_series = future.series
+    n_old = np.bincount(old_series, minlength=n_series)
+    repeats = np.bincount(new_series, minlength=n_series) >= n_old
+    starts = np.zeros(n_series, dtype=np.int64)
+    distinct, firsts = np.unique(new_series, return_index=True)
+    starts[distinct] = firsts
+
+    old = np.flatnonzero(repeats[old_series])
+    twins = starts[old_series[old]] + past.time[old].astype(np.int64)
+    repeats[old_series[old][(future.features[twins] != past.features[old]).any(axis=1)]] = False
+    return future._replace(time=future.time + np.where(repeats, 0, n_old)[new_series])
 
 
 def paired(model: Model, problem: Problem, source: Ints) -> Request:
-    """Pair each subject's new rows with its history, which is empty for an unseen subject."""
+    """Pair each subject's new rows with its history, which is empty for an unseen subject.
+
+    The `problem` is one that `locate` has given, or a part of one.
+    """
     future = problem.panel
     known = model.known.panel
-    padded = known._replace(
-        offsets=np.append(known.offsets, known.offsets[-1]),
-        design=np.vstack([known.design, future.design[:1]]),
+    rows = known.rows_of(source[source >= 0])
+    sizes = np.append(known.sizes, 0)[source]
+    past = known.with_keys(future.shifts.keys).regrouped(
+        rows, np.append(0, sizes.cumsum()), future.design, sources=np.arange(len(source))
     )
-    past = padded.take(np.where(source < 0, known.n_subjects, source))
-    past = past._replace(design=future.design)
     if model.schema.correlation and model.schema.time_col is None:
         future = _continue_times(past, future)
     return Request(problem.curve.address, model.theta, past, future)
@@ -75,8 +75,14 @@ def paired(model: Model, problem: Problem, source: Ints) -> Request:
 def own_or_typical(model: Model, panel: Panel, source: Ints, known: Floats) -> Floats:
     """Return each subject's row of the `known` subjects' parameters, or else the population's."""
     phi = panel.population(model.theta.beta)
-    phi[source >= 0] = known[source[source >= 0]]
+    phi[source >= 0] = resized(known[source[source >= 0]], panel.width)
     return phi
+
+
+def known_keys(model: Model, source: Ints) -> Floats:
+    """Return the subgroups that are known of each of these subjects."""
+    keys = model.known.panel.shifts.keys
+    return np.vstack([keys, np.full(keys.shape[1], np.nan)])[source]
 
 
 def _check_unrecorded_changes(model: Model, rows: Rows, source: Ints) -> None:
@@ -101,14 +107,44 @@ def _check_unrecorded_changes(model: Model, rows: Rows, source: Ints) -> None:
             )
 
 
+def _check_unrecorded_shifts(model: Model, rows: Rows, source: Ints) -> None:
+    """Likewise for a new occasion or covariate, in rows that follow the subject's last one."""
+    panel = rows.panel
+    known = model.known.panel
+    if model.schema.regimen_col is None or not panel.has_shifts:
+        return
+    columns = panel.shift_columns
+    last = known.X[known.offsets[source + 1] - 1][panel.subject]
+    unrecorded = np.isnan(
+        panel.events[panel.X[:, -2].astype(np.int64), FIELDS - 1 + columns.start :]
+    )
+    changed = abs(panel.X - last)[:, columns] > 1e-6 * abs(last[:, columns])
+    is_later = (source >= 0)[panel.subject] & (panel.X[:, 0] > last[:, 0])
+    if panel.n_slots:  # a known subgroup is no change
+        n_known = np.count_nonzero(~np.isnan(known_keys(model, source)), axis=1)
+        changed[:, -1] = panel.slots >= n_known[panel.subject]
+    if (changed := changed & unrecorded & is_later[:, None]).any():
+        assert rows.ids is not None
+        row, column = np.argwhere(changed)[0]
+        warn(
+            f"Subject {plain(rows.ids[panel.subject[row]])!r} has a new value for "
+            f"{shift_names(model.schema, panel)[column]!r}. Its regimen has no record of a change, "
+            "so that is taken to have held for all its doses. To change it from some time on, give "
+            "read_records the earlier records, and one with EVID 2 that has the new value."
+        )
+
+
 def locate(model: Model, rows: Rows, threads: Threads) -> Located:
     """Find the rows' subjects, and check that their curves can be trusted there."""
-    problem = model.problem(rows.panel, threads)
     source = positions_of(model, rows)
+    if rows.panel.n_slots and (source >= 0).any():
+        rows = rows._replace(panel=after_known(rows.panel, known_keys(model, source)))
+    problem = model.problem(rows.panel, threads)
     phi = own_or_typical(model, rows.panel, source, model.known.points)
     values = require_finite(problem, phi, problem.evaluate(phi), "the fitted parameters")
     if (source >= 0).any():
         _check_unrecorded_changes(model, rows, source)
+        _check_unrecorded_shifts(model, rows, source)
     if isinstance(problem.curve, NativeSystem) and problem.curve.is_integrated:
         tight = replace(problem, curve=problem.curve.tightened()).evaluate(phi)
         noise = row_scales(model.theta.noise, rows.panel, values) * model.theta.sigma2**0.5

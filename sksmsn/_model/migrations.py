@@ -89,8 +89,21 @@ def _from_format_4(saved: Saved, estimator: Saved) -> Saved:
 
 
 def _from_format_5(saved: Saved, estimator: Saved) -> Saved:
-    """It held no variances."""
-    return saved | {"held": {"variances": np.zeros(0), "errors": np.zeros((0, 2))}}
+    """It held no variances, and had no subgroups and no covariates that change."""
+    none = np.zeros(0, dtype=np.int64)
+    shifts = {"targets": none, "inner": none, "keys": np.zeros((0, 0)), "carries": False}
+
+    def widened(subjects: Saved | None) -> Saved | None:
+        return subjects and subjects | {"shifts": shifts, "labels": {}}
+
+    held = {"variances": np.zeros(0), "errors": np.zeros((0, 2)), "inner_variances": np.zeros(0)}
+    return saved | {
+        "held": held,
+        "inner": np.zeros((0, 0)),
+        "inner_blocks": None,
+        "training": widened(saved["training"]),
+        "known": widened(saved["known"]),
+    }
 
 
 def _settings_of(saved: Saved, estimator: Saved) -> Saved:

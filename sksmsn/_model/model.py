@@ -1,5 +1,6 @@
 """What a fit leaves behind, and everything that is computed from it at fixed parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,13 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sksmsn._components.dispersion import distribution_of, nu_of, with_standard_root
+from sksmsn._components.dispersion import (
+    distribution_of,
+    inner_dispersion,
+    nu_of,
+    with_inner,
+    with_standard_root,
+)
 from sksmsn._components.effects import Effects
 from sksmsn._components.held import Held
 from sksmsn._eta import FrozenCurve
+from sksmsn._eta.shifted import for_panel
 from sksmsn._input import Rows, Schema, match_subjects
 from sksmsn._input.ids import join_ids
-from sksmsn._kernels.panel import Panel
+from sksmsn._input.shifts import subject_parameters, unshifted
+from sksmsn._kernels.panel import Panel, resized
 from sksmsn._kernels.records import Parameters, Posterior
 from sksmsn._model.diagnosis import Diagnosis
 from sksmsn._solvers.controls import controls_for
@@ -40,11 +49,11 @@ def problem_of(
     """Bind a curve to data. This is the one place where the solver's effort is chosen."""
     curve.native.offer_bundle()
     return Problem(
-        curve=curve.native,
+        curve=for_panel(curve.native, panel),
         panel=panel,
         scales=scales,
         threads=threads,
-        controls=controls_for(curve.native.is_integrated),
+        controls=controls_for(curve.native.is_integrated, panel.n_slots > 0),
         fixed=fixed,
         is_linear=curve.is_linear,
         is_smooth=curve.is_smooth,
@@ -58,11 +67,30 @@ class Subjects(NamedTuple):
     panel: Panel
     points: Floats  # (subjects, k): where each curve is linearised
     posterior: Posterior  # linearised or exact, as the fit was
+    labels: Mapping[float, Any] = {}  # of the subgroups, by key
 
     def take(self, chosen: Ints) -> "Subjects":
         ids = None if self.ids is None else self.ids[chosen]
         posterior = Posterior(*(values[chosen] for values in self.posterior))
-        return Subjects(ids, self.panel.take(chosen), self.points[chosen], posterior)
+        return Subjects(ids, self.panel.take(chosen), self.points[chosen], posterior, self.labels)
+
+    def joined(self, other: "Subjects") -> "Subjects":
+        assert self.ids is not None
+        assert other.ids is not None
+        panel = self.panel.join(other.panel)
+
+        def stacked(first: Floats, second: Floats) -> Floats:
+            if first.ndim == 1:
+                return np.append(first, second)
+            return np.vstack([resized(first, panel.width), resized(second, panel.width)])
+
+        return Subjects(
+            ids=join_ids(self.ids, other.ids),
+            panel=panel,
+            points=stacked(self.points, other.points),
+            posterior=Posterior(*map(stacked, self.posterior, other.posterior)),
+            labels={**self.labels, **other.labels},
+        )
 
 
 @dataclass(frozen=True)
@@ -108,10 +136,16 @@ class Model:
     def random(self) -> Ints:
         return self.effects.parameters
 
+    @property
+    def inner(self) -> Ints:
+        """The parameters that vary by subgroup."""
+        return self.effects.inner.parameters
+
     @cached_property
     def standard_theta(self) -> Parameters:
         """`theta` for a forecast's nodes, so that equal estimates give equal forecasts."""
-        return with_standard_root(self.theta, self.random)
+        theta = with_inner(self.theta, self.inner, inner_dispersion(self.theta, self.inner))
+        return with_standard_root(theta, self.random)
 
     @property
     def loglik(self) -> float:
@@ -137,19 +171,24 @@ class Model:
     def n_params(self) -> int:
         return self.structure.layout(self.theta).size - self.n_held
 
-    def _is_singular(self, columns: int) -> bool:
-        root = self.theta.loadings[self.random, :columns] / self.scale[self.random, None]
+    def _is_singular(self, root: Floats, rows: Ints) -> bool:
+        root = root[rows] / self.scale[rows, None]
         return bool(root.size and np.linalg.svd(root, compute_uv=False)[-1] < SINGULAR)
 
     @property
     def singular_dispersion(self) -> bool:
         """Whether D is singular."""
-        return self._is_singular(self.theta.loadings.shape[1])
+        return self._is_singular(self.theta.loadings, self.random)
 
     @property
     def on_boundary(self) -> bool:
         """Whether Γ is singular, as it is when D is or when ‖δ‖ = 1."""
-        return self._is_singular(len(self.random))
+        return self._is_singular(self.theta.root, self.random)
+
+    @property
+    def singular_inner(self) -> bool:
+        """Whether the subgroups' dispersion matrix is singular."""
+        return self._is_singular(self.theta.inner, self.inner)
 
     def problem(self, panel: Panel, threads: Threads) -> Problem:
         return problem_of(self.curve, panel, self.scales, threads, self.fixed)
@@ -158,8 +197,13 @@ class Model:
         """Make sure that the curve is still the fitted one, and compiles rightly for new rows."""
         self.curve.warn_if_changed()
         if panel is not None:
-            points = panel.population(self.theta.beta) if self.is_given else self.training.points
-            self.curve.check_rows(points[0], panel)
+            self.curve.check_rows(self._some_parameters(panel), unshifted(panel))
+
+    def _some_parameters(self, panel: Panel) -> Floats:
+        """Return values of the curve's own parameters at which it is likely to be defined."""
+        if self.is_given:
+            return subject_parameters(panel, panel.population(self.theta.beta))[0]
+        return subject_parameters(self.training.panel, self.training.points)[0]
 
     def infer(self, rows: Rows, threads: Threads, exact: bool, tol: float) -> Subjects:
         """Find these subjects' random effects and likelihoods, with no refit."""
@@ -172,7 +216,8 @@ class Model:
         with naming_subjects(rows.ids):
             if exact:
                 with np.errstate(all="ignore"):
-                    return Subjects(rows.ids, panel, *self._integrate(problem, start, same, tol))
+                    points, posterior = self._integrate(problem, start, same, tol)
+                return Subjects(rows.ids, panel, points, posterior, rows.labels)
             _, posterior, unsettled = settle(problem, self.theta, start)
         if unsettled:
             warn(
@@ -180,7 +225,7 @@ class Model:
                 "so their results are rough. Check whether the curve can follow their rows.",
                 ConvergenceWarning,
             )
-        return Subjects(rows.ids, panel, posterior.phi, posterior)
+        return Subjects(rows.ids, panel, posterior.phi, posterior, rows.labels)
 
     def _first_points(self, problem: Problem) -> Floats:
         """Start new subjects at the population's values, with any lag shortened as needed."""
@@ -207,8 +252,4 @@ class Model:
             return replace(self, known=new)
         replaced = match_subjects(self.known.ids, new.ids)
         old = self.known.take(np.setdiff1d(np.arange(len(self.known.ids)), replaced))
-        assert old.ids is not None
-        posterior = Posterior(*map(np.concatenate, zip(old.posterior, new.posterior, strict=True)))
-        points = np.concatenate([old.points, new.points])
-        known = Subjects(join_ids(old.ids, new.ids), old.panel.join(new.panel), points, posterior)
-        return replace(self, known=known)
+        return replace(self, known=old.joined(new))

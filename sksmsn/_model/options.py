@@ -12,6 +12,8 @@ from sksmsn._eta.system import System
 from sksmsn._input import Rows, Schema, resolve_random
 from sksmsn._input.limits import with_file_limits
 from sksmsn._input.parameters import check_fixed, resolve_blocks
+from sksmsn._input.shifts import moved_parameters
+from sksmsn._input.subgroups import check_subgroups
 from sksmsn._input.table import Table
 from sksmsn._kernels.noise import VANISHING
 from sksmsn._kernels.panel import Panel
@@ -20,6 +22,7 @@ from sksmsn._model.fixed import held_variances
 from sksmsn._solvers.driver import SOLVERS
 from sksmsn._solvers.task import Settings, Structure
 from sksmsn._utils.arguments import check_choice, check_count, check_positive
+from sksmsn._utils.messages import warn
 from sksmsn.curves._reading import check_eta
 
 LIKELIHOODS = ("linearized", "exact")
@@ -39,6 +42,8 @@ def check_options(options: Any) -> None:
         check_count("max_iter", options.max_iter)
     if options.tol is not None:
         check_positive("tol", options.tol)
+    if options.subgroup_col is None and options.subgroup_random is not None:
+        warn("subgroup_random has no effect without subgroup_col, the column of subgroups.")
 
 
 def marks_of(options: Any, table: Table) -> dict[str, Any]:
@@ -86,6 +91,9 @@ def read_structure(options: Any, schema: Schema, rows: Rows, noise: Noise) -> St
     effects = read_effects(options, schema, grouped=rows.ids is not None)
 
     check_limits_allowed(options, schema)
+    if schema.inner:
+        shared = [schema.param_names[j] for j in schema.inner if j in effects.parameters]
+        check_subgroups(rows.panel, schema.subgroup_col, shared)
     if isinstance(options.eta, System) and noise.model in VANISHING:
         _check_zeros(options, schema, rows.panel, effects)
     if len(noise.serial) and rows.panel.sizes.max() < 2:
@@ -109,22 +117,29 @@ def check_limits_allowed(options: Any, schema: Schema) -> None:
         )
 
 
+def random_of(options: Any) -> Any:
+    """Return `random`, with the linear model's default filled in."""
+    return ["intercept"] if options.eta is None and options.random is None else options.random
+
+
 def read_effects(options: Any, schema: Schema, grouped: bool) -> Effects:
-    chosen = options.random
-    if options.eta is None and chosen is None:
-        chosen = ["intercept"]
-    random = resolve_random(chosen, schema.param_names)
+    random = resolve_random(random_of(options), schema.param_names)
     blocks = resolve_blocks(options.covariance, schema.param_names, random)
     if not grouped:  # each row is then a subject, whose effects are not told from its error
         return Effects((Term(random[:0]),))
-    return Effects((Term(random, blocks),))
+    inner = np.array(schema.inner, dtype=np.int64)
+    inner_blocks = None
+    if len(inner):
+        covariance = options.subgroup_covariance
+        inner_blocks = resolve_blocks(covariance, schema.param_names, inner, "subgroup_")
+    return Effects((Term(random, blocks),), Term(inner, inner_blocks))
 
 
 def _estimated_names(options: Any, schema: Schema, panel: Panel, effects: Effects) -> set[str]:
     """Return the curve's parameters that have a random effect, or a coefficient that is free."""
     held = check_fixed(options.fixed)
-    free = panel.owner[[name not in held for name in schema.coef_names]]
-    return {schema.param_names[j] for j in (*free, *effects.parameters)}
+    free = moved_parameters(panel)[[name not in held for name in schema.coef_names]]
+    return {schema.param_names[j] for j in (*free, *effects.parameters, *schema.inner)}
 
 
 def _check_zeros(options: Any, schema: Schema, panel: Panel, effects: Effects) -> None:

@@ -12,6 +12,7 @@ from sksmsn._model.model import Model
 from sksmsn._solvers.domain import require_finite
 from sksmsn._solvers.exact.rules import mirrored, sobol
 from sksmsn._solvers.exact.sampler import Sampler
+from sksmsn._solvers.joint import as_joint
 from sksmsn._solvers.linearisation import (
     linearise,
 )
@@ -36,14 +37,16 @@ def population_curve(model: Model, panel: Panel, threads: Threads) -> Floats:
     return out
 
 
-def effect_nodes(model: Model) -> tuple[Floats, Floats]:
-    """Return values of a new subject's b, of shape (nodes, k), and their probabilities."""
-    seen = model.training.panel
-    theta = model.standard_theta
-    design = seen.design[:1] if seen.n_subjects else np.ones((1, len(theta.beta)))
-    empty = seen.regrouped(np.zeros(0, dtype=np.int64), np.zeros(2, dtype=np.int64), design)
-    problem = model.problem(empty, Threads())
+def effect_nodes(model: Model, n_slots: int = 0) -> tuple[Floats, Floats]:
+    """Return values of a new subject's effects, of shape (nodes, width), and their probabilities.
+
+    It has so many subgroups.
+    """
+    seen = model.training.panel.with_keys(np.zeros((1, n_slots)))
     first = np.zeros(1, dtype=np.int64)
+    design = seen.design[:1] if seen.n_subjects else np.ones((1, len(model.theta.beta)))
+    empty = seen.regrouped(first[:0], np.zeros(2, dtype=np.int64), design, sources=first)
+    problem, theta = as_joint(model.problem(empty, Threads()), model.standard_theta)
     centre = empty.population(theta.beta)
     sampler = Sampler(problem, theta, linearise(problem, centre))
     nodes = sampler.draw(first, sobol(sampler.dim, _NODES))
@@ -87,9 +90,9 @@ def _over_curves(
 def central_curve(model: Model, panel: Panel, threads: Threads, kind: str) -> Floats:
     """Return the typical curve, or the median or mean of new subjects' curves at each row."""
     typical = population_curve(model, panel, threads)
-    if kind == "typical" or not len(model.random):
+    if kind == "typical" or not len(model.random) + len(model.inner):
         return typical
-    effects, weights = effect_nodes(model)
+    effects, weights = effect_nodes(model, panel.n_slots)
     if kind == "mean" and LAWS[model.theta.law].has_moment(model.theta.nu, 2):
         effects = effects - weights @ effects  # so that a linear curve's mean is exact
 

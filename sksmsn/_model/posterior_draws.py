@@ -1,7 +1,8 @@
 """Random draws of subjects' parameters and weights, given their histories.
 
 The parameters are drawn by sampling-importance-resampling (Rubin, 1988), from nodes that follow the
-exact posterior. U and the errors are then drawn given those.
+exact posterior, or the linearised one in a linearised fit with subgroups. U and the errors are then
+drawn given those.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._components.mixing import LAWS
+from sksmsn._input.shifts import offsets_of
 from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
@@ -16,7 +18,9 @@ from sksmsn._kernels.serial import whiten
 from sksmsn._solvers.exact.modes import find_basins
 from sksmsn._solvers.exact.proposals import propose, relative_ess
 from sksmsn._solvers.exact.sampler import Sampler
+from sksmsn._solvers.joint import as_joint
 from sksmsn._solvers.linearisation import linearise, posterior_of, with_interaction
+from sksmsn._solvers.linearised.nested_nodes import nested_draws
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.space import prior_centres
 from sksmsn._utils.intervals import log_probability
@@ -31,6 +35,8 @@ _MOST_NODES = 2**17
 _LEAST_EFFECTIVE = 30
 #: With censored rows, U is chosen among so many draws that ignore them.
 _CANDIDATES = 64
+#: A smaller spread than this share of the largest is lost in its rounding.
+_LEAST_SPREAD = 1e-8
 
 
 class Drawn(NamedTuple):
@@ -38,17 +44,40 @@ class Drawn(NamedTuple):
 
     phi: Floats
     squares: Floats  # of the latent vector's length
+    n_latent: int  # its dimension
 
 
 def draw_parameters(
-    past: Problem, theta: Parameters, points: Floats, n_draws: int, rng: np.random.Generator
+    past: Problem,
+    theta: Parameters,
+    points: Floats,
+    n_draws: int,
+    rng: np.random.Generator,
+    exact: bool,
 ) -> Drawn:
     """Draw each subject of `past` from its posterior, whose modes are sought from `points`."""
+    if past.n_inner_columns and not exact:
+        return _draw_nested(past, theta, points, n_draws, rng)
+    past, theta = as_joint(past, theta)
     x = np.zeros((n_draws, past.n_subjects, 0))
     if theta.loadings.shape[1]:
         x = _draw_latent(past, theta, points, n_draws, rng)
     phi = prior_centres(past.panel, theta) + x @ theta.loadings.T
-    return Drawn(phi, (x**2).sum(axis=2))
+    return Drawn(phi, (x**2).sum(axis=2), x.shape[2])
+
+
+def _draw_nested(
+    past: Problem, theta: Parameters, points: Floats, n_draws: int, rng: np.random.Generator
+) -> Drawn:
+    panel = past.panel
+    sampler = Sampler(past, theta, linearise(past, points, theta))
+    draws = [nested_draws(sampler, i, n_draws, rng) for i in range(past.n_subjects)]
+    phi, x = (np.stack(part, axis=1) for part in zip(*draws, strict=True))
+    # Offsets show only as many of a subgroup's latent values as its root has dimensions.
+    axes, spreads, _ = np.linalg.svd(theta.inner[panel.shifts.inner])
+    is_seen = spreads > _LEAST_SPREAD * spreads.max()
+    z = offsets_of(panel, phi) @ axes[:, is_seen] / spreads[is_seen]
+    return Drawn(phi, (x**2).sum(axis=2) + (z**2).sum(axis=(2, 3)), x.shape[2] + z[0, 0].size)
 
 
 def _draw_latent(
@@ -112,17 +141,17 @@ def residuals_of(past: Problem, theta: Parameters, phi: Floats) -> Residuals:
 
 
 def draw_weights(
-    panel: Panel, theta: Parameters, residuals: Residuals, squares: Floats, rng: np.random.Generator
+    panel: Panel, theta: Parameters, residuals: Residuals, drawn: Drawn, rng: np.random.Generator
 ) -> Floats:
-    """Draw each subject's U, given its residuals and its latent vector's `squares`."""
+    """Draw each subject's U, given its residuals and one draw of its parameters."""
     sides = panel.sides
     subject = panel.subject
     size = panel.n_subjects
     white = np.where(sides == 0, residuals.near, 0.0)[:, None]
     if len(theta.noise.serial):
-        whiten(theta.noise, panel.time, panel.offsets, white)
-    n = theta.loadings.shape[1] + np.bincount(subject, sides == 0, size)
-    d = squares + np.bincount(subject, white[:, 0] ** 2, size)
+        whiten(theta.noise, panel, white)
+    n = drawn.n_latent + np.bincount(subject, sides == 0, size)
+    d = drawn.squares + np.bincount(subject, white[:, 0] ** 2, size)
     law = LAWS[theta.law]
     weights = law.draw_given(theta.nu, n, d, rng)
     if not (sides.any() and law.ranges):

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sksmsn._components.dispersion import split_dispersion, with_effects
+from sksmsn._components.dispersion import (
+    split_dispersion,
+    total_variances,
+    with_effects,
+    with_inner,
+)
 from sksmsn._components.effects import Effects
 from sksmsn._components.error_models import resolve_noise
 from sksmsn._components.mixing import pad, resolve_distribution
@@ -20,6 +25,7 @@ from sksmsn._input.covariates import is_number, label_levels
 from sksmsn._input.features import Wanted
 from sksmsn._input.parameters import check_fixed
 from sksmsn._input.pitfalls import explaining_layout
+from sksmsn._input.shifts import changing_terms, subject_parameters, unshifted
 from sksmsn._input.table import Table
 from sksmsn._kernels.jit import explaining_numba
 from sksmsn._kernels.panel import Panel
@@ -62,20 +68,25 @@ def published_model(options: Any, X: Any, given: Estimates) -> Model:
     _check_levels_used(roles.levels, schema, table)
 
     # A linear model that was fitted without ids has no random effects.
-    grouped = not (curve.is_linear and rows.ids is None and np.size(given.D) == 0)
+    grouped = not (
+        curve.is_linear and rows.ids is None and np.size(given.D) + len(schema.inner) == 0
+    )
     effects = read_effects(options, schema, grouped)
     coef |= {name: held[name] for name in schema.coef_names if name in held and name not in coef}
-    theta = _read_parameters(options, given._replace(coef=coef), schema, effects)
+    theta = _read_parameters(options, given._replace(coef=coef), schema, effects, rows.panel)
 
-    points = rows.panel.population(theta.beta)
+    points = subject_parameters(rows.panel, rows.panel.population(theta.beta))
     centre = points.mean(axis=0)
-    spreads, sizes = _spreads_and_sizes(theta, centre)
+    spreads, sizes = _spreads_and_sizes(
+        theta, np.append(centre, theta.beta[changing_terms(rows.panel)])
+    )
+    own_rows = unshifted(rows.panel)
     with explaining_numba(), np.errstate(all="ignore"):
         curve = curve.with_levels(schema.text_levels)
-        curve = curve.prepared(centre, schema.param_names, rows.panel)
+        curve = curve.prepared(centre, schema.param_names, own_rows)
         check_columns_read(options, Training(curve, schema, rows, centre[None]))
-        problem = problem_of(curve, rows.panel, first_scales(centre), Threads(), None)
-        curve = curve.recorded(points, rows.panel)
+        problem = problem_of(curve, rows.panel, first_scales(sizes), Threads(), None)
+        curve = curve.recorded(points, own_rows)
     nobody = _nobody(rows.panel, grouped)
     model = Model(
         curve=curve,
@@ -190,13 +201,15 @@ def _error_levels(error_by: Any, table: Table, sigma2: Any) -> tuple[Any, ...]:
 
 
 def _read_parameters(
-    options: Any, given: Estimates, schema: Schema, effects: Effects
+    options: Any, given: Estimates, schema: Schema, effects: Effects, panel: Panel
 ) -> Parameters:
     distribution = resolve_distribution(options.distribution)
     random = effects.parameters
     names = [schema.param_names[j] for j in random]
     beta = estimates.read_coefficients(given.coef, schema)
-    D = estimates.read_dispersion(given.D, names, effects)
+    D = estimates.read_dispersion(given.D, names, effects.free_entries)
+    inner_names = [schema.param_names[j] for j in schema.inner]
+    inner_D = estimates.read_inner_dispersion(given.subgroup_D, inner_names, effects.inner)
     lambda_ = estimates.read_skewness(given.lambda_, names, distribution)
     nu = estimates.read_tails(given.nu, options.nu, distribution)
     noise = resolve_noise(options.error_model, options.correlation)
@@ -211,19 +224,20 @@ def _read_parameters(
     theta = Parameters(
         beta=beta,
         sigma2=sigma2,
-        loadings=np.zeros((len(schema.param_names), 0)),
+        loadings=np.zeros((panel.n_parameters, 0)),
         skewed=False,
         law=distribution.law.code,
         nu=pad(nu),
         noise=noise,
     )
+    theta = with_inner(theta, effects.inner.parameters, inner_D)
     root, Delta = split_dispersion(D, lambda_)
     return with_effects(theta, random, root, Delta if distribution.skewed else None)
 
 
 def _spreads_and_sizes(theta: Parameters, centre: Floats) -> tuple[Floats, Floats]:
     """Return two positive scales of each curve parameter."""
-    spreads = np.linalg.norm(theta.loadings, axis=1)
+    spreads = np.sqrt(total_variances(theta))
     sizes = np.hypot(centre, spreads)
     sizes[sizes == 0] = 1.0
     return np.maximum(spreads, _LEAST_SPREAD * sizes), sizes
@@ -234,7 +248,7 @@ def _nobody(panel: Panel, grouped: bool) -> Subjects:
     none = np.zeros(0, dtype=np.int64)
     events = np.zeros((min(len(panel.events), 1), panel.events.shape[1]))
     events[:, TIME : TIME + 1] = np.inf  # a regimen with no records
-    points = np.zeros((0, panel.n_parameters))
+    points = np.zeros((0, panel.width))
     posterior = Posterior(np.zeros(0), points, np.zeros(0), np.zeros(0))
     ids = none if grouped else None
     return Subjects(ids, panel.take(none)._replace(events=events), points, posterior)

@@ -33,6 +33,7 @@ _MOST_COORDINATES = 32
 def applies(model: Model, levels: Floats) -> bool:
     theta = model.theta
     simple = theta.law in (NORMAL, STUDENT) and not (model.exact or len(theta.noise.serial))
+    simple &= not len(model.inner)
     large = model.training.panel.n_subjects >= _SUBJECTS_EACH * model.n_params
     n_coordinates = model.structure.layout(theta).size
     return simple and large and n_coordinates <= _MOST_COORDINATES and levels.min() >= 0.005 - 1e-9

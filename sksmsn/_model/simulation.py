@@ -16,6 +16,7 @@ from sksmsn._model.model import Model
 from sksmsn._model.posterior_draws import Drawn, draw_parameters, draw_weights, residuals_of
 from sksmsn._solvers.domain import require_finite
 from sksmsn._solvers.problem import Problem
+from sksmsn._utils import arrays
 from sksmsn._utils.messages import warn
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
@@ -25,15 +26,21 @@ KINDS = ("observation", "curve")
 _BATCH_ROWS = 500_000
 
 
-def draw_effects(model: Model, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Draw new subjects' b, of shape (size, k) with zeros where not random, and their U^(−1/2)."""
+def draw_effects(
+    model: Model, size: int, rng: np.random.Generator, n_slots: int
+) -> tuple[Floats, Floats]:
+    """Draw new subjects with so many subgroups: what they add to φ, and their U^(−1/2)."""
     theta = model.theta
     law = LAWS[model.theta.law]
     spread = 1 / np.sqrt(law.draw(theta.nu, size, rng))
     latent = rng.standard_normal((size, theta.loadings.shape[1])) * spread[:, None]
     if theta.skewed:
         latent[:, -1] = abs(latent[:, -1]) + law.centring(theta.nu)
-    return latent @ theta.loadings.T, spread
+    effects = latent @ theta.loadings.T
+    if not n_slots:
+        return effects, spread
+    inner = rng.standard_normal((size, n_slots, len(model.inner))) @ theta.inner[model.inner].T
+    return np.hstack([effects, inner.reshape(size, -1) * spread[:, None]]), spread
 
 
 def draw_errors(
@@ -53,8 +60,7 @@ def _error_scales(model: Model, panel: Panel, fitted: Floats) -> Floats:
 
 
 def _moments(panel: Panel) -> np.ndarray:
-    """Return each row's subject and time as one complex number, which sorts by those in turn."""
-    return panel.subject + 1j * panel.time
+    return arrays.paired(panel.series, panel.time)
 
 
 def _correlated(noise: Noise, moments: np.ndarray, rng: np.random.Generator) -> Floats:
@@ -80,22 +86,30 @@ def check_limits_known(panel: Panel) -> None:
 def simulate(model: Model, panel: Panel, threads: Threads, rng: np.random.Generator) -> Floats:
     """Draw the responses of new subjects."""
     problem = model.problem(panel, threads)
-    effects, spread = draw_effects(model, panel.n_subjects, rng)
+    effects, spread = draw_effects(model, panel.n_subjects, rng, panel.n_slots)
     phi = panel.population(model.theta.beta) + effects
     fitted = require_finite(problem, phi, problem.evaluate(phi), "a drawn subject's parameters")
     return fitted + draw_errors(model, panel, fitted, spread, rng)
 
 
+def _draw_known(
+    model: Model, located: Located, known: Ints, n_draws: int, rng: np.random.Generator
+) -> tuple[Request, Drawn]:
+    request = paired(model, located.problem.take(known), located.source[known])
+    past = located.problem.on(request.past)
+    return request, draw_parameters(
+        past, model.theta, located.phi[known], n_draws, rng, model.exact
+    )
+
+
 def draw_subjects(model: Model, located: Located, n_draws: int, rng: np.random.Generator) -> Floats:
     """Return φ, of shape (draws, subjects, k), given each subject's history if it has one."""
     problem = located.problem
-    theta = model.theta
     size = problem.n_subjects
-    effects, _ = draw_effects(model, n_draws * size, rng)
-    phi = problem.panel.population(theta.beta) + effects.reshape(n_draws, size, -1)
+    effects, _ = draw_effects(model, n_draws * size, rng, problem.panel.n_slots)
+    phi = problem.panel.population(model.theta.beta) + effects.reshape(n_draws, size, -1)
     if len(known := np.flatnonzero(located.source >= 0)):
-        past = problem.on(model.known.panel.take(located.source[known]))
-        phi[:, known] = draw_parameters(past, theta, located.phi[known], n_draws, rng).phi
+        phi[:, known] = _draw_known(model, located, known, n_draws, rng)[1].phi
     return phi
 
 
@@ -121,9 +135,8 @@ def sample(
         own = problem.take(unseen)
         out[:, rows.panel.rows_of(unseen)] = _sample_unseen(model, own, n_draws, noisy, rng)
     if len(known):
-        request = paired(model, problem.take(known), located.source[known])
+        request, drawn = _draw_known(model, located, known, n_draws, rng)
         past = problem.on(request.past)
-        drawn = draw_parameters(past, model.theta, located.phi[known], n_draws, rng)
         out[:, rows.panel.rows_of(known)] = _sample_known(model, past, request, drawn, noisy, rng)
     return out
 
@@ -159,7 +172,7 @@ def _sample_unseen(
     parts = []
     for _, subjects in _batches(n_draws, problem.n_subjects, len(problem.panel.X)):
         copies = problem.take(subjects)
-        effects, spread = draw_effects(model, len(subjects), rng)
+        effects, spread = draw_effects(model, len(subjects), rng, copies.panel.n_slots)
         phi = copies.panel.population(model.theta.beta) + effects
         values = _curves(copies, phi, n_draws)
         if noisy:
@@ -186,7 +199,8 @@ def _sample_known(
         values = _curves(past.on(future), phi, n_draws)
         if noisy:
             copies = request._replace(past=history.panel, future=future)
-            errors = _next_errors(history, copies, Drawn(phi, drawn.squares[draws].ravel()), rng)
+            own = drawn._replace(phi=phi, squares=drawn.squares[draws].ravel())
+            errors = _next_errors(history, copies, own, rng)
             values += _error_scales(model, future, values) * errors
         parts.append(values)
     return np.concatenate(parts).reshape(n_draws, -1)
@@ -198,7 +212,7 @@ def _next_errors(
     """Draw the new rows' errors over σg, given the history and one draw of each subject."""
     _, theta, past, future = request
     residuals = residuals_of(history, theta, drawn.phi)
-    spread = draw_weights(past, theta, residuals, drawn.squares, rng) ** -0.5
+    spread = draw_weights(past, theta, residuals, drawn, rng) ** -0.5
     fresh = spread[future.subject] * rng.standard_normal(len(future.X))
     if not len(theta.noise.serial):
         return fresh

@@ -14,8 +14,9 @@ from sksmsn._components.error_models import ERROR_MODELS, resolve_noise
 from sksmsn._components.held import Held
 from sksmsn._components.mixing import resolve_distribution
 from sksmsn._input import Schema
-from sksmsn._kernels.panel import Panel
+from sksmsn._kernels.panel import Panel, Shifts
 from sksmsn._kernels.records import Parameters, Posterior
+from sksmsn._model.attributes import subgroup_attributes
 from sksmsn._model.diagnosis import Competitor, Diagnosis
 from sksmsn._model.migrations import MIGRATIONS
 from sksmsn._model.model import Model, Subjects
@@ -32,6 +33,7 @@ FORMAT = 6
 _AS_THEY_ARE = ("nu_estimated", "exact", "penalty", "fixed")
 _ARRAYS = ("scale", "order")
 _PANEL = ("X", "y", "time", "offsets", "design", "owner", "marks", "events")
+_SHIFTS = ("targets", "inner", "keys")
 _POSTERIOR = ("loglik", "phi", "weight", "distance")
 #: A curve has changed if the subjects' Mahalanobis distances move by this share, on average.
 _CHANGED = 1e-3
@@ -45,13 +47,16 @@ def _writable(saved: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
 def _dump_subjects(subjects: Subjects) -> dict[str, Any]:
     saved = {key: getattr(subjects.panel, key) for key in _PANEL}
     saved |= {key: getattr(subjects.posterior, key) for key in _POSTERIOR}
-    return saved | {"ids": subjects.ids, "points": subjects.points}
+    saved["shifts"] = subjects.panel.shifts._asdict()
+    return saved | {"ids": subjects.ids, "points": subjects.points, "labels": dict(subjects.labels)}
 
 
 def _load_subjects(saved: dict[str, Any], schema: Schema) -> Subjects:
+    shifts = Shifts(**saved["shifts"] | _writable(saved["shifts"], _SHIFTS))
     return Subjects(
         ids=saved["ids"],
-        panel=Panel(**_writable(saved, _PANEL), marked=schema.is_marked),
+        labels=saved["labels"],
+        panel=Panel(**_writable(saved, _PANEL), marked=schema.is_marked, shifts=shifts),
         posterior=Posterior(**_writable(saved, _POSTERIOR)),
         **_writable(saved, ("points",)),
     )
@@ -82,6 +87,7 @@ def _dump_parameters(theta: Parameters) -> dict[str, Any]:
         "beta": theta.beta,
         "sigma2": theta.sigma2,
         "loadings": theta.loadings,
+        "inner": theta.inner,
         "nu": theta.nu,
         "error_model": ERROR_MODELS[theta.noise.model].name,
         "error_theta": theta.noise.theta,
@@ -100,7 +106,7 @@ def _load_parameters(saved: dict[str, Any], schema: Schema) -> Parameters:
         law=law.code,
         nu=saved["nu"],
         noise=noise,
-        **_writable(saved, ("beta", "loadings")),
+        **_writable(saved, ("beta", "loadings", "inner")),
     )
 
 
@@ -113,6 +119,7 @@ def dump(model: Model) -> dict[str, Any]:
         "curve": dump_curve(model.curve),
         "schema": asdict(model.schema),
         "terms": terms,
+        "inner_blocks": model.effects.inner.blocks,
         "held": model.held._asdict(),
         "settings": model.settings._asdict(),
         "scales": model.scales._asdict(),
@@ -134,11 +141,12 @@ def load(saved: dict[str, Any], estimator: dict[str, Any]) -> Model:
     schema = Schema(**saved["schema"])
     training = _load_subjects(saved["training"], schema)
     terms = [Term(**term | _writable(term, ("parameters",))) for term in saved["terms"]]
+    inner = Term(np.array(schema.inner, dtype=np.int64), saved["inner_blocks"])
     model = Model(
         curve=load_curve(saved["curve"]),
         schema=schema,
         theta=_load_parameters(saved, schema),
-        effects=Effects(tuple(terms)),
+        effects=Effects(tuple(terms), inner),
         held=Held(**_writable(saved["held"], Held._fields)),
         settings=Settings(**saved["settings"]),
         scales=Scales(**_writable(saved["scales"], Scales._fields)),
@@ -173,6 +181,7 @@ def dump_state(attributes: dict[str, Any]) -> dict[str, Any]:
         state["eta"] = None
         state["_saved_eta"] = data
     if "_model" in state:
+        state.pop("subgroup_effects_", None)  # pandas does not promise that its pickles last
         state["_model"] = dump(state["_model"])
     return state
 
@@ -184,6 +193,8 @@ def load_state(state: dict[str, Any]) -> dict[str, Any]:
         model = attributes["_model"] = load(attributes["_model"], attributes)
         attributes.setdefault("likelihood_", "exact" if model.exact else "linearized")
         attributes.setdefault("sigma2_by_level_", None)
+        for name, value in subgroup_attributes(model).items():
+            attributes.setdefault(name, value)
         attributes.setdefault("status_", model.diagnosis.status.value)
     if "_saved_eta" in attributes:
         attributes["eta"] = load_eta(attributes.pop("_saved_eta"))

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from sksmsn._eta.frozen_system import FrozenSystem
+from sksmsn._eta.native_system import NativeSystem
 from sksmsn._eta.system import DOSING, System
 from sksmsn._input import Rows
+from sksmsn._input.shifts import row_parameters
 from sksmsn._kernels.systems import layout as at
 from sksmsn._model.history import Located, locate, own_or_typical
 from sksmsn._model.model import Model
@@ -24,14 +26,17 @@ def parameters_by_row(model: Model, rows: Rows, threads: Threads) -> dict[str, F
     """Return the table's columns, in panel order."""
     located = locate(model, rows, threads)
     phi = mean_parameters(model, located)
-    columns = dict(zip(model.schema.param_names, phi[rows.panel.subject].T, strict=True))
+    by_row = row_parameters(located.problem.panel, phi)
+    columns = dict(zip(model.schema.param_names, by_row.T, strict=True))
     curve = model.curve
     if not (isinstance(curve, FrozenSystem) and curve.function.n_modes):
         return columns
 
+    native = located.problem.curve
+    assert isinstance(native, NativeSystem)
     used = {}
     for name, position in _quantities(curve.function).items():
-        twin = curve.native.reporting(at.FIRST_QUANTITY + position)
+        twin = native.reporting(at.FIRST_QUANTITY + position)
         used[name] = replace(located.problem, curve=twin).evaluate(phi)
     # A parameter of the same name gives way, unless it is that very quantity.
     for name in set(used) & set(columns):

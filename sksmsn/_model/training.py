@@ -13,8 +13,9 @@ from sksmsn._input import Roles, Rows, Schema, read_training, resolve_parameters
 from sksmsn._input.features import Wanted
 from sksmsn._input.parameters import check_fixed
 from sksmsn._input.pitfalls import explaining_layout
+from sksmsn._input.shifts import subject_parameters, unshifted
 from sksmsn._input.table import Table, as_list
-from sksmsn._model.options import marks_of
+from sksmsn._model.options import marks_of, random_of
 from sksmsn._utils.typing import Floats
 from sksmsn.curves._compartments import absorbs_faster, flipped_back
 from sksmsn.curves._reading import read_curve, warn_of_unread
@@ -49,6 +50,8 @@ def roles_of(
     options: Any, table: Table, names: tuple[str, ...] | None, wanted: Wanted | None
 ) -> Roles:
     """Return what `options`, an estimator, says of the columns, given what its curve does."""
+    inner = options.subgroup_random
+    has_random = options.random is None or len(as_list(options.random)) > 0
     return Roles(
         param_names=names,
         covariates=options.covariates,
@@ -57,8 +60,10 @@ def roles_of(
         feature_cols=options.feature_cols,
         correlation=options.correlation,
         marks=marks_of(options, table),
+        subgroup_col=options.subgroup_col,
+        subgroup_random=random_of(options) if inner is None else inner,
         wanted=wanted,
-        mixed=options.random is None or len(as_list(options.random)) > 0,
+        mixed=has_random,
         valued=check_fixed(options.fixed),
     )
 
@@ -76,7 +81,7 @@ def prepare(options: Any, X: Any, y: Any, groups: Any) -> Training:
     with explaining_layout(table, options.group_col):
         schema, rows = read_training(table, y, groups, roles_of(options, table, names, wanted))
 
-    panel = rows.panel
+    panel = unshifted(rows.panel)
     if eta is None:
         init = resolve_parameters(options.init, schema.param_names)[1]
     if init is None:
@@ -98,9 +103,10 @@ def check_columns_read(options: Any, training: Training) -> None:
     """Warn if ``eta(phi, X)`` gets every column by default, and ignores one."""
     curve, schema, rows, inits = training
     takes_all_columns = curve.roles is None and not curve.built_in and options.feature_cols is None
-    if takes_all_columns and rows.panel.X.shape[1] > 1:
-        samples = [X for _, X in checks.scattered_subjects(rows.panel, 2)]
-        samples.append(checks.scattered_rows(rows.panel.X))
+    if takes_all_columns and len(schema.feature_cols) > 1:
+        panel = unshifted(rows.panel)
+        samples = [X for _, X in checks.scattered_subjects(panel, 2)]
+        samples.append(checks.scattered_rows(panel.X))
         warn_of_unread(curve.native.function, inits[0], samples, schema.feature_names)
 
 
@@ -114,11 +120,12 @@ def with_rivals(training: Training, beta: Floats) -> Training | None:
     if len(inits) > 1 or not isinstance(curve, FrozenSystem) or curve.function.start is None:
         return None
     names = schema.param_names
-    fitted = rows.panel.population(beta).mean(axis=0)
+    fitted = subject_parameters(rows.panel, rows.panel.population(beta)).mean(axis=0)
     if (flipped := flipped_back(names, inits[0], fitted)) is not None:
         return training._replace(inits=np.vstack([flipped, inits]))
     before, after = absorbs_faster(names, np.array([inits[0], fitted]))
     if before == after:
         return None
     own = np.where(np.isin(names, curve.function.standard), np.nan, inits[0])
-    return training._replace(inits=np.vstack([inits, start_system(curve, own, rows.panel)]))
+    rivals = start_system(curve, own, unshifted(rows.panel))
+    return training._replace(inits=np.vstack([inits, rivals]))

@@ -70,7 +70,7 @@ def _laplace(model: Model, problem: Problem) -> tuple[Coordinates, Floats, Float
 
     # The prior is zero on the boundary, so the search starts inside it, by less with more subjects.
     margin = min(0.5, 3 / np.sqrt(size)) * resolution(problem, theta, expansion)
-    inside = inside_boundary(theta, model.random, np.minimum(margin, model.scale), size)
+    inside = inside_boundary(theta, model.effects, np.minimum(margin, model.scale), size)
     start = coordinates_at(problem, structure, inside, expansion, space)[1]
     optimiser = BFGS(start)
     optimiser.maximise(posterior, tol=1e-9)

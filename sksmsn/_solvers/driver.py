@@ -11,6 +11,7 @@ from sksmsn._solvers import ecme
 from sksmsn._solvers.domain import start_near
 from sksmsn._solvers.exact.check import linearisation_shift
 from sksmsn._solvers.exact.search import fit_exact, resume_exact
+from sksmsn._solvers.joint import has_too_many_effects, require_few_effects
 from sksmsn._solvers.kinks import Span, find_kinks
 from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.linearised import alternation
@@ -85,6 +86,8 @@ class _Linearised(NamedTuple):
 
 def solve(task: Task, pooled: Pooled, warm_start: WarmStart | None) -> Outcome:
     """Fit from the pooled start, or else from an earlier fit's parameters alone."""
+    if task.settings.likelihood == "exact":
+        require_few_effects(task.problem.panel)
     if warm_start is not None:
         warm_start = warm_start._replace(theta=_feasible(task, warm_start.theta))
     if warm_start is not None and warm_start.exact and task.settings.likelihood == "exact":
@@ -107,6 +110,7 @@ def _by_way_of_linearised(task: Task, pooled: Pooled, warm_start: WarmStart | No
     linearised = _fit_linearised(task, pooled, warm_start, scanning)
     fit = linearised.fit
     may_switch = settings.likelihood == "auto" and settings.may_switch
+    may_switch &= not has_too_many_effects(task.problem.panel)
     switch = _reason_to_switch(fit) if may_switch else None
 
     if settings.likelihood != "exact" and not (switch and task.use(Remedy.SWITCH_TO_EXACT)):
@@ -181,4 +185,4 @@ def _feasible(task: Task, theta: Parameters) -> Parameters:
         theta = theta._replace(nu=pad(law.starts[0]))
     expansion = linearise(problem, problem.panel.population(theta.beta))
     margin = _WARM_MARGIN * resolution(problem, theta, expansion)
-    return structure.holding(inside_boundary(theta, structure.random, margin))
+    return structure.holding(inside_boundary(theta, structure.effects, margin))

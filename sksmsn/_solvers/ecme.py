@@ -54,7 +54,9 @@ _CALM_ITERATIONS = 3
 def require_supported(structure: Structure, fixed: bool, marked: bool) -> None:
     """Raise for a model that the paper's closed-form steps do not cover."""
     several_skewed = structure.distribution.skewed and len(structure.random) > 1
-    if marked:
+    if structure.effects.inner.size:
+        what = "subgroup_col"
+    elif marked:
         what = "lower_limit, upper_limit, error_by or weight_col"
     elif structure.penalty or fixed or structure.held.n_held:
         what = "penalty or fixed"

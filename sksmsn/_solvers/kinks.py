@@ -78,6 +78,7 @@ def find_kinks(problem: Problem, points: Floats, scale: Floats) -> dict[int, Spa
     if not len(parameters):
         return {}
     k = len(scale)
+    points = points[:, :k]
     subjects = np.array([i for i, _ in scattered_subjects(problem.panel, _N_SUBJECTS)])
     # An axis is the move to the end of one grid: each parameter in turn, at each reach.
     axes = (np.diag(scale)[parameters, None] * _REACHES[:, None]).reshape(-1, k)

@@ -12,6 +12,7 @@ from sksmsn._kernels import linearise as kernels
 from sksmsn._kernels.likelihood import fill_posterior
 from sksmsn._kernels.mixing import NORMAL
 from sksmsn._kernels.noise import CONSTANT
+from sksmsn._kernels.panel import Panel, resized
 from sksmsn._kernels.records import Expansion, Parameters, Posterior
 from sksmsn._kernels.subject import fill_whitened_grams, workspace_for
 from sksmsn._solvers.problem import Problem
@@ -36,8 +37,11 @@ def linearise(
     Without `theta`, such a row counts only if the curve is short of its limit. Differences that are
     not `central` cost half as much, and have about five digits.
     """
-    size, k = phi.shape
-    expansion = Expansion.empty(size, len(problem.panel.X), k, counted=problem.is_censored)
+    panel = problem.panel
+    k = len(problem.scales.step)
+    phi = resized(phi, panel.width) if panel.n_slots else phi
+    c = problem.n_inner_columns
+    expansion = Expansion.empty(phi.shape, len(panel.X), k, c, counted=problem.is_censored)
     move_points(problem, expansion, phi, theta, weights, guarded=False, central=central)
     if problem.is_censored and weights is None and theta is not None and theta.law != NORMAL:
         for _ in range(_REWEIGHTINGS):
@@ -66,7 +70,7 @@ def move_points(
     if theta is not None and (interaction or problem.is_censored):
         known = np.ones(len(move)) if weights is None else np.where(weights > 0, weights, 1.0)
         sigmas = np.sqrt(theta.sigma2 / known)
-    steps = problem.scales.step
+    steps = problem.steps
     problem.scheduler.over_curve(
         kernels.linearise,
         problem.curve.address,
@@ -95,15 +99,27 @@ def with_interaction(
 
 
 def jacobian(problem: Problem, phi: Floats) -> tuple[Floats, Floats]:
-    """Return the curve's own derivatives, of shape (rows, k), and its values."""
+    """Return the curve's own derivatives, as [J Z] of an expansion, and its values."""
     expansion = linearise(problem.on(problem.panel.without_marks()), phi)
     return expansion.rows[:, :-1], expansion.fitted
 
 
+def row_changes(panel: Panel, slopes: Floats, move: Floats) -> Floats:
+    """Return how far each row's curve goes along these `slopes`, [J Z], with a move in φ."""
+    subject = panel.subject
+    if slopes.shape[1] == move.shape[1] and (panel.shifts.carries or panel.n_slots < 2):
+        return np.einsum("rk,rk->r", slopes, move[subject])
+    k = panel.n_parameters
+    r = len(panel.shifts.inner)
+    own = k + r * panel.slots[:, None] + np.arange(r)
+    moves = np.hstack([move[subject, :k], move[subject[:, None], own]])
+    return np.einsum("rk,rk->r", slopes, moves)
+
+
 def posterior_of(problem: Problem, theta: Parameters, expansion: Expansion) -> Posterior:
     """Return each subject's log-likelihood and conditional means in the linearised model."""
-    size, k = expansion.phi.shape
-    out = Posterior(np.empty(size), np.empty((size, k)), np.empty(size), np.empty(size))
+    size, width = expansion.phi.shape
+    out = Posterior(np.empty(size), np.empty((size, width)), np.empty(size), np.empty(size))
     problem.scheduler.over_subjects(
         fill_posterior, theta, problem.panel, problem.scratch, expansion, out
     )
@@ -114,7 +130,7 @@ def precisions(problem: Problem, theta: Parameters, expansion: Expansion, subjec
     """Return [J e]ᵀ Σ⁻¹ [J e] for these subjects, where Σ is the errors' dispersion matrix."""
     out = np.empty((len(subjects), *expansion.gram.shape[1:]))
     work = workspace_for(theta, problem.scratch)
-    fill_whitened_grams(theta.noise, problem.panel, expansion, subjects, work, out)
+    fill_whitened_grams(theta, problem.panel, expansion, subjects, work, out)
     return out / theta.sigma2
 
 

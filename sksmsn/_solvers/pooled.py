@@ -39,7 +39,7 @@ def pooled_start(task: Task, inits: Floats, names: tuple[str, ...]) -> Pooled:
 
 
 def _pooled_from(task: Task, init: Floats, names: tuple[str, ...]) -> Pooled:
-    whole = task.problem
+    whole = task.problem.without_subgroups()
     control = whole.controls.pooled
     error_model = task.structure.noise.model
     beta = np.zeros(len(whole.panel.owner))

@@ -42,6 +42,8 @@ class Problem:
     #: What is known of the curve: that it is linear in its parameters, and that it has no kink.
     is_linear: bool = False
     is_smooth: bool = False
+    #: Whether the subgroups' offsets count as parameters like the others, as in `joint.py`.
+    is_joint: bool = False
 
     @cached_property
     def responses(self) -> Responses:
@@ -65,7 +67,21 @@ class Problem:
 
     @cached_property
     def scratch(self) -> Scratch:
-        return Scratch(longest=int(self.panel.sizes.max(initial=0)))
+        return Scratch(int(self.panel.sizes.max(initial=0)), self.n_inner_columns)
+
+    @cached_property
+    def n_inner_columns(self) -> int:
+        """The columns that an expansion's rows have for subgroups' offsets."""
+        panel = self.panel
+        if self.is_joint or not panel.n_slots:
+            return 0
+        return len(panel.shifts.inner) * (panel.n_slots if panel.shifts.carries else 1)
+
+    @cached_property
+    def steps(self) -> Floats:
+        """The finite-difference step of each entry of φ that a Jacobian has to move."""
+        step = self.scales.step
+        return self.panel.widened(step) if self.panel.shifts.carries else step
 
     @cached_property
     def held(self) -> Floats:
@@ -110,6 +126,10 @@ class Problem:
     def on(self, panel: Panel) -> "Problem":
         """Return the same curve bound to other data."""
         return replace(self, panel=panel)
+
+    def without_subgroups(self) -> "Problem":
+        """Return the problem in which a subject's subgroups all have its own curve."""
+        return self.on(self.panel.with_keys(np.zeros((0, 0)))) if self.panel.n_slots else self
 
     def take(self, subjects: Ints) -> "Problem":
         """Return the problem of these subjects, which may repeat."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sksmsn._components.dispersion import total_variances
 from sksmsn._kernels.noise import CONSTANT, error_scale
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.linearisation import precisions
@@ -9,7 +10,8 @@ from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats
 
 #: The least error variance, as a share of the responses' variance. Below it a subject's Cholesky
-#: factor loses its digits, which happens sooner if it has no more rows than random effects.
+#: factor loses its digits, which happens sooner if it has no more rows than random effects, or
+#: has subgroups.
 _FLOOR = 1e-14
 _FLOOR_WITH_FEW_ROWS = 1e-8
 #: This share of the responses' mean square is added, for the rounding in the curve itself.
@@ -20,7 +22,8 @@ _UNINFORMED = 1e-13
 
 def variance_floor(problem: Problem, n_random: int) -> float:
     """Return the least error variance, where the fit of noise-free data ends."""
-    share = _FLOOR_WITH_FEW_ROWS if problem.fewest_rows <= n_random else _FLOOR
+    loses_digits = problem.fewest_rows <= n_random or problem.panel.n_slots
+    share = _FLOOR_WITH_FEW_ROWS if loses_digits else _FLOOR
     responses = problem.responses
     return share * responses.spread**2 + _FLOOR_FROM_SIZE * responses.size**2
 
@@ -44,7 +47,7 @@ def resolution(problem: Problem, theta: Parameters, expansion: Expansion) -> Flo
 
 def parameter_scale(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
     """Return the scale of each curve parameter: its spread over subjects, or its resolution."""
-    return np.sqrt(resolution(problem, theta, expansion) ** 2 + (theta.loadings**2).sum(axis=1))
+    return np.sqrt(resolution(problem, theta, expansion) ** 2 + total_variances(theta))
 
 
 def beta_information(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:

@@ -19,7 +19,7 @@ from sksmsn._kernels.records import Expansion, Noise, Parameters
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.scales import parameter_scale, typical_variance, variance_floor
 from sksmsn._solvers.task import Structure
-from sksmsn._utils.typing import Floats
+from sksmsn._utils.typing import Floats, Ints
 
 #: A direction in which a blocked root is below this share of its largest carries no skewness.
 _SINGULAR_ROOT = 1e-7
@@ -31,7 +31,7 @@ def prior_centres(panel: Panel, theta: Parameters) -> Floats:
     """Return A β + cΔ for each subject."""
     centres = panel.population(theta.beta)
     if theta.skewed:
-        centres += LAWS[theta.law].centring(theta.nu) * theta.Delta
+        centres[:, : len(theta.loadings)] += LAWS[theta.law].centring(theta.nu) * theta.Delta
     return centres
 
 
@@ -44,13 +44,15 @@ def coordinates_at(
 ) -> tuple[Coordinates, Floats]:
     """Return coordinates, and `theta`'s place in them. The effects may be scaled `like` others."""
     effects = structure.effects
+    inner = effects.inner
     held = structure.held
-    theta = held.on_effects(theta, effects.parameters)
+    theta = held.on_effects(theta, effects)
     layout = structure.layout(theta)
     folded = theta.skewed and (effects.is_blocked or len(held.variances) > 0)
     scale = parameter_scale(problem, theta, expansion)
     if like is not None:
-        scale[effects.parameters] = like.scale[effects.parameters]
+        varying = np.append(effects.parameters, inner.parameters)
+        scale[varying] = like.scale[varying]
     typical = problem.responses.typical
     stretch = problem.responses.stretch if theta.noise.model == COMBINED else 0.0
     floor = variance_floor(problem, len(effects.parameters))
@@ -66,6 +68,10 @@ def coordinates_at(
             root = _root_of(term, B[:, columns])
         roots.append(root[term.lower_entries])
         diagonals.append(root.diagonal())
+    inner_root = np.zeros((0, 0))
+    if inner.size:
+        inner_root = _root_of(inner, theta.inner[inner.parameters] / scale[inner.parameters, None])
+        roots.append(inner_root[inner.lower_entries])
     x[layout.roots] = np.concatenate(roots)
     nu_ranges = np.zeros((0, 3))
     if layout.nu.start < layout.nu.stop:
@@ -86,21 +92,26 @@ def coordinates_at(
         scale=scale,
         folded=folded,
         nu_ranges=nu_ranges,
-        held_rows=_held_rows(structure, diagonals, scale),
+        held_rows=_held_rows(held.variances, effects.parameters, diagonals, scale),
         held_errors=held.errors if is_own_model else Held().errors,
+        inner_entries=effects.inner_entries(layout.roots_start),
+        held_inner_rows=_held_rows(
+            held.inner_variances, inner.parameters, [inner_root.diagonal()], scale
+        ),
     )
     return space, x
 
 
-def _held_rows(structure: Structure, diagonals: list[Floats], scale: Floats) -> Floats:
+def _held_rows(
+    variances: Floats, parameters: Ints, diagonals: list[Floats], scale: Floats
+) -> Floats:
     """Return `Coordinates.held_rows`, given the diagonal of each term's root."""
-    held = structure.held
-    if not len(held.variances):
+    if not len(variances):
         return np.zeros((0, 4))
-    columns = held.effects
-    rows = structure.random[columns]
+    columns = np.flatnonzero(np.isfinite(variances))
+    rows = parameters[columns]
     entries = np.concatenate(diagonals)[columns] * scale[rows]
-    return np.column_stack([rows, columns, entries, np.sqrt(held.variances[columns])])
+    return np.column_stack([rows, columns, entries, np.sqrt(variances[columns])])
 
 
 def _root_of(term: Term, B: Floats) -> Floats:

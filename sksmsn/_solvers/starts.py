@@ -3,7 +3,13 @@
 import numpy as np
 from sklearn.utils import check_random_state
 
-from sksmsn._components.dispersion import dispersion, scaled_root, with_effects
+from sksmsn._components.dispersion import (
+    dispersion,
+    scaled_root,
+    with_effects,
+    with_inner,
+    with_spread,
+)
 from sksmsn._components.error_models import ERROR_MODELS, INDEPENDENT
 from sksmsn._components.mixing import LAWS, Distribution, Law, Nu, pad
 from sksmsn._kernels.mixing import HALF_NORMAL_MEAN, NORMAL
@@ -33,6 +39,7 @@ def normal_start(
 ) -> Parameters:
     """Give the errors a third of a pooled fit's residual variance, and the effects the rest."""
     panel = problem.panel
+    inner = panel.shifts.inner
     q = len(random)
     variance = squared_error(expansion) / len(panel.y) + variance_floor(problem, q)
     theta = Parameters(
@@ -44,9 +51,11 @@ def normal_start(
         nu=pad(()),
         noise=INDEPENDENT,
     )
-    rows_per_effect = len(panel.y) / panel.n_subjects / max(q, 1)
-    spreads = resolution(problem, theta, expansion)[random] * np.sqrt(2 * rows_per_effect)
-    theta.loadings[random, np.arange(q)] = spreads
+    rows_per_effect = len(panel.y) / panel.n_subjects / max(q + len(inner), 1)
+    spreads = resolution(problem, theta, expansion) * np.sqrt(2 * rows_per_effect)
+    theta.loadings[random, np.arange(q)] = spreads[random]
+    if len(inner):
+        theta = with_inner(theta, inner, np.diag(spreads[inner] ** 2))
     return noise_start(problem, theta, noise)
 
 
@@ -125,12 +134,8 @@ def tail_start(theta: Parameters, law: Law, nu: Nu | Floats) -> Parameters:
     shrink = law.inverse_moment(nu, -2) ** 0.5
     if law.has_moment(nu, 2):
         shrink = min(shrink, 1 / law.inverse_moment(nu, 1))
-    return theta._replace(
-        law=law.code,
-        nu=pad(nu),
-        sigma2=theta.sigma2 * shrink**2,
-        loadings=theta.loadings * shrink,
-    )
+    theta = with_spread(theta, shrink)
+    return theta._replace(law=law.code, nu=pad(nu), sigma2=theta.sigma2 * shrink**2)
 
 
 def _skew_directions(q: int, settings: Settings) -> Floats:

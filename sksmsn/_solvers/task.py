@@ -36,7 +36,8 @@ class Structure(NamedTuple):
     @property
     def global_terms(self) -> GlobalTerms:
         # The penalty's part in ν is a constant if ν is held.
-        return GlobalTerms(self.random, self.penalty, self.penalty if self.nu is None else 0.0)
+        tail_penalty = self.penalty if self.nu is None else 0.0
+        return GlobalTerms(self.random, self.effects.inner.parameters, self.penalty, tail_penalty)
 
     def criterion(self, theta: Parameters, logliks: Floats) -> float:
         """Return what a fit maximises, given each subject's log-likelihood at `theta`."""
@@ -58,7 +59,7 @@ class Structure(NamedTuple):
 
     def holding(self, theta: Parameters) -> Parameters:
         """Return `theta` with ν and the variances at their fixed values, if they have any."""
-        theta = self.held.on_errors(self.held.on_effects(theta, self.random))
+        theta = self.held.on_errors(self.held.on_effects(theta, self.effects))
         return theta if self.nu is None else theta._replace(nu=pad(self.nu))
 
 

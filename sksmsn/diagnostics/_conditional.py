@@ -16,9 +16,10 @@ from sksmsn._model.model import Model, Subjects
 from sksmsn._model.population import population_curve
 from sksmsn._solvers.linearisation import (
     jacobian,
+    row_changes,
 )
 from sksmsn._utils.threads import Threads
-from sksmsn._utils.typing import Floats
+from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._imputation import completed
 
 
@@ -39,8 +40,8 @@ class ConditionalFit:
             model.require_training("A diagnostic or plot without X and y", "Pass X and y.")
             model.check_curve()
             seen = model.training
-            return cls(model, Rows(seen.panel, seen.ids, model.order, None), seen)
-        rows = estimator._read_observed(X, y, groups)
+            return cls(model, Rows(seen.panel, seen.ids, model.order, None, seen.labels), seen)
+        model, rows = estimator._read_observed(X, y, groups)
         with Threads(estimator.n_jobs) as threads:
             return cls(
                 model, rows, model.infer(rows, threads, model.exact, model.settings.integration_tol)
@@ -107,27 +108,41 @@ class ConditionalFit:
         void = (self.complete.panel.sides != 0) | (scale == 0)
         values = np.where(void[:, None], 0.0, values / np.where(void, 1.0, scale)[:, None])
         values = np.ascontiguousarray(values)
-        whiten(theta.noise, panel.time, panel.offsets, values)
+        whiten(theta.noise, panel, values)
         return values
 
     def _whiten_marginally(self) -> Floats:
         """Centre and whiten y under Theorem 1's model given U = û, but for the factor √û."""
         theta, panel, points = self.model.theta, self.complete.panel, self.complete.points
-        subject, starts = panel.subject, panel.offsets[:-1]
         slopes, fitted = jacobian(self.model.problem(panel, Threads()), points)
-        error = panel.y - fitted
-        mean, root = panel.population(theta.beta), theta.loadings.copy()
+        k = panel.n_parameters
+        mean = panel.population(theta.beta)
+        root = theta.loadings.copy()
         if theta.skewed:
             half_normal_mean = np.sqrt(2 / np.pi / self.subjects.posterior.weight)
-            mean += np.outer(LAWS[theta.law].centring(theta.nu) + half_normal_mean, root[:, -1])
+            centre = LAWS[theta.law].centring(theta.nu) + half_normal_mean
+            mean[:, :k] += np.outer(centre, root[:, -1])
             root[:, -1] *= np.sqrt(1 - 2 / np.pi)
-        centred = error + np.einsum("rk,rk->r", slopes, (points - mean)[subject])
-        white = self._whiten_errors(np.column_stack([slopes @ root, centred]), fitted)
-        # What remains has covariance I + ZZᵀ, whose symmetric inverse root needs only ZᵀZ. A
-        # triangular root would make the result depend on the order of the rows.
-        Z, r = white[:, :-1], white[:, -1]
-        values, vectors = np.linalg.eigh(np.add.reduceat(Z[:, :, None] * Z[:, None, :], starts))
-        stretch = np.sqrt(1 + np.maximum(values, 0))
-        along = np.einsum("sab,sa->sb", vectors, np.add.reduceat(Z * r[:, None], starts))
-        shrink = np.einsum("sab,sb->sa", vectors, along / (stretch * (1 + stretch)))
-        return r - np.einsum("ra,ra->r", Z, shrink[subject])
+        centred = panel.y - fitted + row_changes(panel, slopes, points - mean)
+        white = self._whiten_errors(np.column_stack([slopes[:, :k] @ root, centred]), fitted)
+        if panel.n_slots:
+            inner = theta.inner[self.model.inner]
+            Z = slopes[:, k:].reshape(len(slopes), -1, len(inner)) @ inner
+            blocks = panel.subject if panel.shifts.carries else panel.series
+            white = _without(self._whiten_errors(Z.reshape(len(Z), -1), fitted), white, blocks)
+        return _without(white[:, :-1], white[:, -1:], panel.subject)[:, 0]
+
+
+def _without(Z: Floats, values: Floats, blocks: Ints) -> Floats:
+    """Whiten `values`, whose covariance is I + ZZᵀ within each run of equal `blocks`.
+
+    The symmetric inverse root needs only ZᵀZ. A triangular one would make the result depend on the
+    order of the rows.
+    """
+    is_first = np.append(True, np.diff(blocks) != 0)
+    starts = np.flatnonzero(is_first)
+    squares, axes = np.linalg.eigh(np.add.reduceat(Z[:, :, None] * Z[:, None, :], starts))
+    stretch = np.sqrt(1 + np.maximum(squares, 0))[..., None]
+    along = axes.swapaxes(1, 2) @ np.add.reduceat(Z[:, :, None] * values[:, None, :], starts)
+    shrink = axes @ (along / (stretch * (1 + stretch)))
+    return values - np.einsum("ra,rac->rc", Z, shrink[is_first.cumsum() - 1])

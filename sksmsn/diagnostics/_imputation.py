@@ -12,6 +12,7 @@ from sksmsn._solvers.exact.integral import weighed_basins
 from sksmsn._solvers.exact.proposals import propose
 from sksmsn._solvers.exact.rules import hermite
 from sksmsn._solvers.exact.sampler import Sampler
+from sksmsn._solvers.joint import as_joint
 from sksmsn._solvers.linearisation import (
     linearise,
     posterior_of,
@@ -31,7 +32,8 @@ def _choose(logs: Floats, rng: np.random.Generator) -> Ints:
 
 def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) -> Floats:
     """Draw φ, then U, then the censored responses, each given the data and those before it."""
-    problem, theta, everyone = model.problem(panel, Threads()), model.theta, np.arange(len(points))
+    problem, theta = as_joint(model.problem(panel, Threads()), model.theta)
+    everyone = np.arange(len(points))
     basins, shares = weighed_basins(problem, theta, points)
     phi = basins.phi
     if basins.has_extras:
@@ -94,4 +96,4 @@ def completed(model: Model, subjects: Subjects) -> Subjects:
     expansion = linearise(problem, points[chosen], theta)
     for values, found in zip(posterior, posterior_of(problem, theta, expansion), strict=True):
         values[chosen] = found
-    return Subjects(subjects.ids, whole, points, posterior)
+    return Subjects(subjects.ids, whole, points, posterior, subjects.labels)

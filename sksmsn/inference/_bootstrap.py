@@ -111,14 +111,14 @@ def _replicate(
 ) -> tuple[Floats, tuple[str, float]] | str:
     """Return one replicate's estimates and its `largest_shift`, or why there are none."""
     model, rng = estimator._model, np.random.default_rng(seed)
-    panel = model.training.panel
+    panel = seen = model.training.panel
     start = WarmStart(model.theta, exact=True, other_skewness=True) if model.exact else None
     try:
         if kind == "parametric":
             panel = panel.recording(simulate(model, panel, Threads(), rng))
         else:
             panel = panel.take(rng.integers(panel.n_subjects, size=panel.n_subjects))
-            if model.curve.is_linear and _rank(panel.X) < _rank(model.training.panel.X):
+            if model.curve.is_linear and _rank(panel.features) < _rank(seen.features):
                 return "A feature is constant or collinear among the subjects drawn."
         refitted = refit_model(model, panel, seed=int(rng.integers(2**31)), start=start)
     except (ValueError, ArithmeticError) as error:

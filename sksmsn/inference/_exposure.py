@@ -78,11 +78,11 @@ def exposure(
     ID
     new  25.0  3.24   0.0  1.24
     """
-    fitted = fitted_model(model)
+    fitted_model(model)
     _check_span(start, end)
     if n_samples is not None:
         check_count("n_samples", n_samples)
-    rows = model._read_new(X, groups, "each row is taken as a new subject")
+    fitted, rows = model._read_new(X, groups, "each row is taken as a new subject")
     with Threads(model.n_jobs) as threads, np.errstate(all="ignore"):
         located = locate(fitted, rows, threads)
         courses = Courses(fitted, rows, located.problem)

@@ -72,6 +72,21 @@ def _refines(reduced: Model, full: Model) -> bool:
     return all(any(rows <= others for others in outer) for rows in inner)
 
 
+def _inner_pairs(model: Model) -> set[frozenset[str]]:
+    """Return the subgroups' effects, alone and in the pairs that may be correlated."""
+    names = [model.schema.param_names[j] for j in model.inner]
+    return {
+        frozenset((names[a], names[b])) for a, b in np.argwhere(model.effects.inner.free_entries)
+    }
+
+
+def _has_more_subgroup_effects(reduced: Model, full: Model) -> bool:
+    if not len(reduced.inner):
+        return True
+    is_same_column = reduced.schema.subgroup_col == full.schema.subgroup_col
+    return is_same_column and _inner_pairs(reduced) <= _inner_pairs(full)
+
+
 def _holds_as_much(reduced: Model, full: Model) -> bool:
     """Whether `reduced` holds each variance that `full` does, and at the same value."""
     few, many = held_values(full), held_values(reduced)
@@ -99,6 +114,7 @@ def unnested_parts(reduced: Model, full: Model) -> list[str]:
         "random effects": (
             _random_names(reduced) <= _random_names(full) if alike else q <= len(full.random)
         ),
+        "subgroups": _has_more_subgroup_effects(reduced, full),
         "held variances": _holds_as_much(reduced, full),
         "covariance": _correlates_more(reduced, full, alike),
         "skewness": q == 0 or large.skewed or not small.skewed,
@@ -117,7 +133,7 @@ def irregularities(reduced: Model, full: Model) -> Iterator[str]:
     edge = "on the boundary of the full model, so the p-value tends to be too large."
     if reduced.penalty or full.penalty:
         yield "The test does not allow for the penalty: neither fit need be at its maximum."
-    if len(reduced.random) < len(full.random):
+    if len(reduced.random) < len(full.random) or len(reduced.inner) < len(full.inner):
         yield f"A variance of zero is {edge}"
     if large.skewed and not small.skewed and len(full.random):
         yield "At λ = 0 the information is singular or nearly so: the p-value may err either way."

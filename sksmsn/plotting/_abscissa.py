@@ -21,7 +21,7 @@ class Abscissa(NamedTuple):
 
 def _changes(panel: Panel) -> Ints:
     """Count how often each feature changes from one of a subject's rows to the next."""
-    within = np.diff(panel.subject) == 0
+    within = np.diff(panel.series) == 0
     return (np.diff(panel.features, axis=0)[within] != 0).sum(axis=0)
 
 

@@ -1,12 +1,15 @@
 """The Q-Q plot of the random effects."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sksmsn._components.dispersion import distribution_of
 from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._model.model import SINGULAR
+from sksmsn._kernels.panel import Panel
+from sksmsn._model.model import Model
+from sksmsn._model.report.quantities import absent_effects
 from sksmsn._model.simulation import draw_effects
 from sksmsn._utils.arguments import as_generator, check_confidence, check_count
 from sksmsn._utils.interrupts import defer_interrupts
@@ -22,6 +25,36 @@ from sksmsn.plotting._canvas import (
     shared_legend,
 )
 from sksmsn.plotting._simulate import replicate_estimates
+
+
+class _Effect(NamedTuple):
+    """What one panel shows."""
+
+    title: str
+    distribution: str
+    cells: tuple[Any, Any]  # where its values are in the subjects' φ
+    column: int  # and where in the φ of a subject with one subgroup
+    scale: float
+    is_absent: bool
+
+
+def _subjects_effects(model: Model) -> Iterator[_Effect]:
+    name = distribution_of(model.theta).name
+    for j, is_absent in zip(model.random, absent_effects(model), strict=True):
+        title = model.schema.param_names[j]
+        yield _Effect(title, name, (slice(None), j), j, model.scale[j], is_absent)
+
+
+def _subgroups_effects(model: Model, panel: Panel) -> Iterator[_Effect]:
+    schema = model.schema
+    name = distribution_of(model.theta).law.name
+    subjects, slots = np.nonzero(~np.isnan(panel.shifts.keys))
+    absent = absent_effects(model, inner=True)
+    for a, j in enumerate(model.inner):
+        title = f"{schema.param_names[j]}, by {schema.name_of(schema.subgroup_col)}"
+        column = panel.n_parameters + a
+        cells = subjects, column + len(model.inner) * slots
+        yield _Effect(title, name, cells, column, model.scale[j], absent[a])
 
 
 @defer_interrupts
@@ -70,27 +103,27 @@ def plot_random_effects(
     check_count("n_simulations", n_simulations)
     conditional, rng = ConditionalFit.of(model, X, y, groups), as_generator(random_state)
     fitted, panel = conditional.model, conditional.rows.panel
-    if not len(fitted.random):
+    effects = [*_subjects_effects(fitted), *_subgroups_effects(fitted, panel)]
+    if not effects:
         raise ValueError("The model has no random effects. Fit it with subject ids and random=.")
-    axes, n = panels(ax, len(fitted.random), (3.9, 3.7)), panel.n_subjects
+    axes = panels(ax, len(effects), (3.9, 3.7))
     estimates = conditional.subjects.posterior.phi - panel.population(fitted.theta.beta)
-    draws = draw_effects(fitted, max(200_000, 10 * n), rng)[0]
-    replicates = np.sort(replicate_estimates(conditional, n_simulations, rng), axis=1)
-    band = np.quantile(replicates, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
-    for j, (one, k) in enumerate(zip(axes, fitted.random, strict=True)):
-        expected = np.quantile(draws[:, k], (np.arange(n) + 0.5) / n)
-        compress_tails(one, np.concatenate([expected, estimates[:, k]]), "xy")
+    draws = draw_effects(fitted, max(200_000, 10 * panel.n_subjects), rng, min(panel.n_slots, 1))[0]
+    replicates = replicate_estimates(conditional, n_simulations, rng)
+    levels = [(1 - confidence) / 2, (1 + confidence) / 2]
+    for one, effect in zip(axes, effects, strict=True):
+        found = np.sort(estimates[effect.cells])
+        expected = np.quantile(draws[:, effect.column], (np.arange(len(found)) + 0.5) / len(found))
+        band = np.quantile(np.sort(replicates[:, *effect.cells], axis=1), levels, axis=0)
+        compress_tails(one, np.concatenate([expected, found]), "xy")
         one.plot(expected[[0, -1]], expected[[0, -1]], label="Without shrinkage", **GUIDE)
-        dots(one, expected, np.sort(estimates[:, k]), alpha=0.9, label="Subject")
+        dots(one, expected, found, alpha=0.9, label="Estimate" if panel.n_slots else "Subject")
         one.set_ylim(one.get_ylim())  # the band's ends can dwarf the data
-        one.fill_between(expected, *band[:, :, j], label=f"{100 * confidence:g}% band", **BAND)
-        label(one, f"Quantile of the fitted {distribution_of(fitted.theta).name}", "Random effect")
-        absent = np.linalg.norm(fitted.theta.loadings[k]) < SINGULAR * fitted.scale[k]
-        if absent:  # otherwise the axes would magnify rounding error
-            limits = -fitted.scale[k], fitted.scale[k]
+        one.fill_between(expected, *band, label=f"{100 * confidence:g}% band", **BAND)
+        label(one, f"Quantile of the fitted {effect.distribution}", "Random effect")
+        if effect.is_absent:  # otherwise the axes would magnify rounding error
+            limits = -effect.scale, effect.scale
             one.set(xscale="linear", yscale="linear", xlim=limits, ylim=limits)
-        one.set_title(
-            fitted.schema.param_names[k] + (" (no variance)" if absent else ""), **VERBATIM
-        )
+        one.set_title(effect.title + (" (no variance)" if effect.is_absent else ""), **VERBATIM)
     shared_legend(axes, own_figure=ax is None)
     return axes

@@ -6,6 +6,7 @@ import numpy as np
 
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.systems import layout as at
+from sksmsn._utils.arrays import paired
 from sksmsn._utils.messages import listing
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
@@ -20,8 +21,8 @@ def span_of(
 ) -> Floats | None:
     """Return the range of all curves, or None if each must stay within its own subject's rows."""
     panel, values = conditional.rows.panel, abscissa.values[rows]
-    within = np.diff(panel.subject[rows]) == 0
-    moving = set(np.flatnonzero(np.diff(panel.X[rows], axis=0)[within].any(axis=0))) - {
+    within = np.diff(panel.series[rows]) == 0
+    moving = set(np.flatnonzero(np.diff(panel.features[rows], axis=0)[within].any(axis=0))) - {
         abscissa.feature
     }
     if panel.has_doses:
@@ -44,9 +45,11 @@ def span_of(
 
 
 def series_of(panel: Panel, rows: Ints, abscissa: Abscissa) -> list[Ints]:
-    """Split one subject's rows by their regimens, each in the order of x."""
+    """Split one subject's rows by their regimens and subgroups, each in the order of x."""
     rows = rows[np.argsort(abscissa.values[rows], kind="stable")]
     keys = panel.X[rows, -2] if panel.has_doses else np.zeros(len(rows))
+    if not panel.shifts.carries:  # or else one curve runs through all the occasions
+        keys = paired(keys, panel.slots[rows])
     return [rows[keys == key] for key in np.unique(keys)]
 
 

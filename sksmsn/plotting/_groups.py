@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sksmsn._input.column import plain
+from sksmsn._input.shifts import terms_by_row
 from sksmsn._input.table import Table
 from sksmsn._kernels.panel import LEVEL
 from sksmsn._utils.messages import listing, unknown_choice
@@ -24,15 +25,20 @@ def kept_columns(conditional: ConditionalFit) -> dict[Any, pd.Series]:
         if labels := schema.labels_of(j):
             codes = panel.X[:, j].astype(int)
             columns[key] = pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)))
-    for first, keys in zip(panel.intercepts, schema.covariates, strict=True):
+    design = terms_by_row(panel)
+    for first, keys in zip(panel.intercepts, schema.covariates, strict=False):
         start = first + 1
         for key in keys:
             levels = schema.levels[key]
-            terms = panel.design[panel.subject, start : start + (len(levels) - 1 if levels else 1)]
+            terms = design[:, start : start + (len(levels) - 1 if levels else 1)]
             codes, start = terms @ np.arange(1, terms.shape[1] + 1), start + terms.shape[1]
             columns[key] = pd.Series(
                 pd.Categorical.from_codes(codes.astype(int), pd.Index(levels)) if levels else codes
             )
+    if schema.inner:
+        own = pd.Series(panel.shifts.keys[panel.subject, panel.slots])
+        names = own.map(dict(conditional.rows.labels))
+        columns.setdefault(schema.subgroup_col, names.astype("category"))
     if schema.error_by is not None:
         codes = panel.marks[:, LEVEL].astype(int)
         columns[schema.error_by] = pd.Series(

@@ -53,6 +53,11 @@ def _typical_rows(
     own = rows[panel.subject[rows] == leader]
     fine, grid, _ = fine_rows(panel, max(series_of(panel, own, abscissa), key=len), abscissa, span)
     fine.design[:] = panel.design[subjects].mean(axis=0)
+    terms = slice(panel.shift_columns.start, panel.shift_columns.start + len(panel.shifts.targets))
+    fine.X[:, terms] = panel.X[rows, terms].mean(axis=0)
+    if panel.has_doses and panel.has_shifts:  # so that those means hold throughout
+        fine = fine._replace(events=fine.events.copy())
+        fine.events[:, at.FIELDS + terms.start - 1 :] = np.nan
     for j in range(panel.features.shape[1]):
         if j != abscissa.feature and np.ptp(fine.X[:, j]) == 0:
             fine.X[:, j] = np.quantile(panel.X[rows[firsts], j], 0.5, method="lower")

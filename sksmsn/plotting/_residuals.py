@@ -150,12 +150,15 @@ def plot_acf(
         check_count("max_lag", max_lag)
     conditional = ConditionalFit.of(model, X, y, groups)
     panel, schema = conditional.rows.panel, conditional.model.schema
-    subject, longest = panel.subject, int(panel.sizes.max())
+    subject = panel.series
+    longest = int(np.bincount(subject).max())
     if longest < 2:
         raise ValueError("Every subject has one row, so there are no lags. Check the subject ids.")
     values = conditional.residuals()[f"{level}_standardized"]
     if x is not None or schema.correlation is None:
-        values = values[np.lexsort([choose_abscissa(conditional, X, x).values, subject])]
+        order = np.lexsort([choose_abscissa(conditional, X, x).values, subject])
+        values = values[order]
+        subject = subject[order]
     lags = np.arange(1, min(max_lag or min(longest // 2, 15), longest - 1) + 1)
     acf, limit = np.empty((2, len(lags)))
     for j, lag in enumerate(lags):
@@ -170,6 +173,7 @@ def plot_acf(
     reach = max(1.15 * abs(acf).max(), 1.15 * limit.max(), 0.2)
     ax.set(xlim=(0.5, lags[-1] + 0.5), ylim=(-reach, reach))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    label(ax, f"Lag, in rows within {schema.group_name}", f"Autocorrelation of {level} residuals")
+    unit = schema.name_of(schema.subgroup_col) if schema.inner else schema.group_name
+    label(ax, f"Lag, in rows within {unit}", f"Autocorrelation of {level} residuals")
     shared_legend([ax], own_figure)
     return ax

@@ -8,6 +8,7 @@ from sksmsn._solvers.linearisation import (
     jacobian,
     linearise,
     posterior_of,
+    row_changes,
 )
 from sksmsn._solvers.linearised.expansion_points import points_near
 from sksmsn._utils.threads import Threads
@@ -18,7 +19,7 @@ from sksmsn.diagnostics._conditional import ConditionalFit
 def replicate_responses(conditional: ConditionalFit, rng: np.random.Generator) -> Floats:
     """Draw y, censored, with NaN where a heavy tail throws a subject out of the curve's domain."""
     model, panel = conditional.model, conditional.rows.panel
-    effects, spread = draw_effects(model, panel.n_subjects, rng)
+    effects, spread = draw_effects(model, panel.n_subjects, rng, panel.n_slots)
     with np.errstate(all="ignore"):
         phi = panel.population(model.theta.beta) + effects
         fitted = model.problem(panel, Threads()).evaluate(phi)
@@ -29,15 +30,15 @@ def replicate_responses(conditional: ConditionalFit, rng: np.random.Generator) -
 def replicate_estimates(
     conditional: ConditionalFit, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Draw the estimated random effects, of shape (count, subjects, q), shrinkage included.
+    """Draw the estimated random effects, of shape (count, subjects, width), shrinkage included.
 
     The subjects come from the linearised model, which needs no iteration and is defined however
     far out a draw lies.
     """
     model, panel, points = conditional.model, conditional.rows.panel, conditional.subjects.points
     slopes, fitted = jacobian(model.problem(panel, Threads()), points)
-    population, subject = panel.population(model.theta.beta), panel.subject
-    out = np.empty((count, panel.n_subjects, len(model.random)))
+    population = panel.population(model.theta.beta)
+    out = np.empty((count, *population.shape))
     for replicate in out:
         if panel.is_censored:  # which has no linearised model, so the modes stand in
             y = replicate_responses(conditional, rng)
@@ -46,12 +47,12 @@ def replicate_estimates(
             with np.errstate(all="ignore"):
                 phi = at_modes(problem, model.theta, population).phi
                 phi = points_near(problem, model.theta, phi)
-            replicate[:] = (phi - population)[:, model.random]
+            replicate[:] = phi - population
             continue
-        effects, spread = draw_effects(model, panel.n_subjects, rng)
-        change = np.einsum("rk,rk->r", slopes, (population + effects - points)[subject])
+        effects, spread = draw_effects(model, panel.n_subjects, rng, panel.n_slots)
+        change = row_changes(panel, slopes, population + effects - points)
         y = fitted + change + draw_errors(model, panel, fitted, spread, rng)
         problem = model.problem(panel._replace(y=y), Threads())
         phi = posterior_of(problem, model.theta, linearise(problem, points)).phi
-        replicate[:] = (phi - population)[:, model.random]
+        replicate[:] = phi - population
     return out

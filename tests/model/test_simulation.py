@@ -108,7 +108,7 @@ def test_both_modes_of_a_posterior_are_drawn():
     model = SMSNNLMERegressor(parabola, distribution="normal", group_col="id")
     rows = pd.DataFrame({"id": [0], "t": [1.0]})
     patient = model.with_estimates(rows, coef={"a": 0.3}, D=1, sigma2=0.04).condition(rows, [4.0])
-    located = simulation.locate(patient._model, patient._read(rows), simulation.Threads())
+    located = simulation.locate(*patient._read(rows), simulation.Threads())
     a = simulation.draw_subjects(patient._model, located, N, np.random.default_rng(0))
     assert np.mean(a > 0) == pytest.approx(1 / (1 + np.exp(-1.2)), abs=0.012)
 

@@ -152,7 +152,8 @@ def _act(doses: Doses, item: Any) -> None:
         return
 
     record = floats_at(record_at)
-    if memory.plan[at.N_COLUMNS] and not int(record[at.KIND]) & at.KEEPS_ITS_VALUES:
+    may_change = memory.plan[at.N_COLUMNS] or memory.plan[at.N_SHIFTS]
+    if may_change and not int(record[at.KIND]) & at.KEEPS_ITS_VALUES:
         entry = _entry(memory, record, lane)
     state.note_dose(memory, lane, target, record[at.AMOUNT], memory.numbers[NOW])
     if entry.amount and entry.rate:

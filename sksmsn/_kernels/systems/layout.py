@@ -39,9 +39,11 @@ EXPLICIT, IMPLICIT, RATES, INITIAL, OUTPUT, POLL = range(11, 17)
 #: and of these arrays: the tolerances, each quantity's kind and source, which columns act on
 #: the state rather than on the output alone, and the count of `work.py`.
 TOLERANCES, RECIPES, CONSTANTS, DYNAMIC, SHARED_WORK = range(17, 22)
+#: So many further columns shift the parameters, by the table of `shifts.py` at this address.
+N_SHIFTS, SHIFTS = range(22, 24)
 #: Last is what the curve reports at each row:
-REPORT = 22
-PLAN_SIZE = 23
+REPORT = 24
+PLAN_SIZE = 25
 #: its output, the time of the next event that is waiting, or the quantity so many after the first.
 ITS_OUTPUT, NEXT_EVENT, FIRST_QUANTITY = range(3)
 #: The tolerances are rtol, atol, and from `FLOORS` each state's share of its peak. After those come

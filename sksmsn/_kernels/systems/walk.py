@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksmsn._kernels.curve import bundle_shape
 from sksmsn._kernels.jit import FALSE, TRUE, allocating_routine, leaf, routine
 from sksmsn._kernels.pointers import address_of, floats_at, ints_at, shifted, stack_floats
+from sksmsn._kernels.shifts import fill_row_parameters
 from sksmsn._kernels.systems import compartments, doses, state, work
 from sksmsn._kernels.systems import layout as at
 from sksmsn._kernels.systems.lanes import ALIGNMENT
@@ -22,6 +24,7 @@ from sksmsn._kernels.systems.layout import (
     FIELDS,
     N_COLUMNS,
     N_LANES,
+    N_SHIFTS,
     N_STATES,
     NOW,
     QUEUED,
@@ -36,10 +39,18 @@ _STACK = 480
 _LARGEST_QUEUE = 2 * at.MOST_OVERLAPPING
 
 
+class _Points(NamedTuple):
+    phi: Any  # (n_points, width)
+    n_points: int
+    width: int
+
+
 class _Walk(NamedTuple):
     memory: Memory
     doses: doses.Doses
+    points: _Points
     own: Any  # (columns,): whether the state depends on the last row's own value
+    shifts: Any  # the values in force of the columns that shift the parameters
 
 
 @leaf
@@ -70,6 +81,21 @@ def _act_on(walk: _Walk, record: Any) -> None:
         doses.run_until(walk.doses, memory.numbers[NOW])
 
 
+@leaf
+def _set_parameters(walk: _Walk) -> None:
+    """Give each lane its point's parameters. Lanes that are left over repeat the last."""
+    plan = walk.memory.plan
+    phi, n_points, width = walk.points
+    for lane in range(plan[N_LANES]):
+        point = shifted(phi, width * min(lane, n_points - 1))
+        values = at.values_of(walk.memory, lane)
+        if plan[N_SHIFTS]:
+            fill_row_parameters(ints_at(plan[at.SHIFTS]), point, width, walk.shifts, values)
+        else:
+            for j in range(plan[at.N_PARAMETERS]):
+                values[j] = point[j]
+
+
 @routine
 def _use(walk: _Walk, record: Any, row: Any, acting: bool, afresh: bool) -> None:
     """Take the columns' values from a record, or from the row where the record has none."""
@@ -84,7 +110,16 @@ def _use(walk: _Walk, record: Any, row: Any, acting: bool, afresh: bool) -> None
         afresh |= dynamic[j] and value != values[j]
         for lane in range(memory.plan[N_LANES]):
             at.values_of(memory, lane)[memory.plan[at.N_PARAMETERS] + j] = value
+    for j in range(memory.plan[N_SHIFTS]):
+        column = memory.plan[N_COLUMNS] + j
+        value = record[FIELDS + column]
+        if math.isnan(value):
+            value = row[1 + column]
+            walk.own[column] = max(walk.own[column], acting)
+        afresh |= value != walk.shifts[j]
+        walk.shifts[j] = value
     if afresh:
+        _set_parameters(walk)
         state.prepare(memory)
 
 
@@ -123,7 +158,7 @@ def _continues(walk: _Walk, record: Any, row: Any, last: Any, m: int, between: b
     same = row[m - 2] == last[m - 2]
     same &= row[0] > last[0] or (row[0] == last[0] and row[m - 1] >= last[m - 1])
     between &= _precedes(record, row, row[m - 1])
-    for j in range(walk.memory.plan[N_COLUMNS]):
+    for j in range(walk.memory.plan[N_COLUMNS] + walk.memory.plan[N_SHIFTS]):
         if walk.own[j]:
             same &= row[1 + j] == last[1 + j]
             same &= not (between and abs(record[FIELDS + j] - last[1 + j]) > 0)
@@ -135,7 +170,7 @@ def _start(walk: _Walk, record: Any, row: Any, width: int) -> None:
     """Start at time zero, or at the first dose if that is earlier."""
     memory = walk.memory
     first = record
-    for j in range(memory.plan[N_COLUMNS]):
+    for j in range(memory.plan[N_COLUMNS] + memory.plan[N_SHIFTS]):
         walk.own[j] = 0.0
     while first[at.TIME] < 0 and not first[at.KIND]:
         first = shifted(first, width)
@@ -172,16 +207,6 @@ def _inner_value(walk: _Walk) -> float:
 
 
 @leaf
-def _set_parameters(memory: Memory, phi: Any, n_points: int) -> None:
-    """Give each lane its point. Lanes that are left over repeat the last."""
-    k = memory.plan[at.N_PARAMETERS]
-    for lane in range(memory.plan[N_LANES]):
-        values = at.values_of(memory, lane)
-        for j in range(k):
-            values[j] = phi[k * min(lane, n_points - 1) + j]
-
-
-@leaf
 def _refuse(out: Any, n: int) -> None:
     for j in range(n):
         ints_at(address_of(out))[j] = at.TOO_MANY_DOSES
@@ -190,8 +215,7 @@ def _refuse(out: Any, n: int) -> None:
 class _Call(NamedTuple):
     """The arguments of `curve`."""
 
-    phi: Any  # (points, parameters)
-    n_points: int
+    points: _Points
     X: Any  # (rows, columns)
     n_rows: int
     n_columns: int
@@ -202,7 +226,7 @@ class _Call(NamedTuple):
 @routine
 def _fill(plan_at: int, space_at: int, room: int, call: _Call) -> bool:
     """Write the rows' values. Return whether `room` for so many queued series was enough."""
-    phi, n_points, X, n, m, out, events = call
+    points, X, n, m, out, events = call
     memory = at.memory_at(plan_at, space_at + -space_at % ALIGNMENT)
     width = FIELDS + m - 3
     memory.numbers[ROOM] = room
@@ -211,11 +235,12 @@ def _fill(plan_at: int, space_at: int, room: int, call: _Call) -> bool:
     size = memory.plan[N_STATES]
     saved = shifted(rest, size * memory.plan[N_LANES])
     own = shifted(rest, doses.space_size(memory.plan))
-    walk = _Walk(memory, doses.Doses(memory, rest, saved, shifted(own, m + width)), own)
-    nothing = shifted(own, m)  # a record with no values of its own
+    shifts = shifted(own, m)
+    nothing = shifted(shifts, m)  # a record with no values of its own
+    queue = shifted(nothing, width)
+    walk = _Walk(memory, doses.Doses(memory, rest, saved, queue), points, own, shifts)
     for j in range(width):
         nothing[j] = math.nan
-    _set_parameters(memory, phi, n_points)
     record = events
     between = False
     lone = m == 3 and size == memory.plan[at.N_MODES] == 1
@@ -245,7 +270,7 @@ def _fill(plan_at: int, space_at: int, room: int, call: _Call) -> bool:
         if memory.plan[at.REPORT] != at.ITS_OUTPUT:
             out[j] = _inner_value(walk)
             continue
-        for lane in range(n_points):
+        for lane in range(points.n_points):
             _observe(memory, lane, shifted(out, lane * n + j))
     work.finish(memory)
     return memory.numbers[ROOM] >= 0
@@ -262,7 +287,7 @@ def curve(
 ) -> None:
     """A system's curve. X holds the time, the columns, and the two that point into `events`.
 
-    φ has `n_phi` numbers, which for a bundle are those of several points.
+    φ has `n_phi` numbers. For a bundle, that is the packed shape of several points.
     """
     plan = ints_at(plan_at)
     out = floats_at(out_at)
@@ -276,9 +301,10 @@ def curve(
         return
 
     size = (ALIGNMENT + at.memory_at(plan_at, 0 * n).rest) // at.FLOAT_BYTES
-    size += doses.space_size(plan) + FIELDS + 2 * m
-    n_points = n_phi // plan[at.N_PARAMETERS] if plan[N_LANES] > 1 else 1
-    call = _Call(floats_at(phi_at), n_points, floats_at(X_at), n, m, out, floats_at(events_at))
+    size += doses.space_size(plan) + FIELDS + 3 * m
+    n_points, width = bundle_shape(n_phi) if plan[N_LANES] > 1 else (1, n_phi)
+    points = _Points(floats_at(phi_at), n_points, width)
+    call = _Call(points, floats_at(X_at), n, m, out, floats_at(events_at))
     room = (_STACK - size) // doses.WIDTH
     done = room > 0 and _fill(plan_at, stack, room, call)
     while not done and room < _LARGEST_QUEUE:

@@ -1,10 +1,14 @@
 """Wald intervals and tests, corrected for small samples and kept within each parameter's range."""
 
+from enum import IntEnum
+
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from sksmsn._components.dispersion import scaled_root, symmetric_root
+from sksmsn._input.shifts import moved_parameters, terms_by_row
+from sksmsn._kernels.panel import Panel
 from sksmsn._model.report.errors import Errors
 from sksmsn._model.report.quantities import Quantity, estimates, index_of, values
 from sksmsn._solvers.linearisation import (
@@ -13,21 +17,59 @@ from sksmsn._solvers.linearisation import (
 from sksmsn._solvers.scales import beta_information
 from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.threads import Threads
-from sksmsn._utils.typing import Floats
+from sksmsn._utils.typing import Floats, Ints
+
+
+class _Stratum(IntEnum):
+    """The units that are a coefficient's replicates."""
+
+    SUBJECTS = 0
+    SUBGROUPS = 1
+    ROWS = 2
+
+
+def _finest_changes(panel: Panel) -> Ints:
+    """Return the smallest units between which each coefficient's term changes."""
+    strata = np.full(len(panel.owner), _Stratum.SUBJECTS.value)
+    if len(panel.shifts.targets):
+        order = np.argsort(panel.series, kind="stable")
+        changes = np.diff(terms_by_row(panel)[order], axis=0) != 0
+        for stratum, units in (_Stratum.SUBGROUPS, panel.subject), (_Stratum.ROWS, panel.series):
+            strata[changes[np.diff(units[order]) == 0].any(axis=0)] = stratum
+    return strata
 
 
 def _strata(errors: Errors) -> tuple[Floats, Floats]:
     """Return each coefficient's degrees of freedom, and how many its stratum has spent.
 
-    Subjects are the replicates for the terms of a random parameter, and rows for the others.
+    A term's replicates are the largest units within which it is constant, and between which its
+    parameter varies at random. Failing those, they are the rows.
     """
-    panel = errors.model.training.panel
-    random = errors.model.random
-    between = np.isin(panel.owner, random) | (errors.kind == "sandwich")
-    free = ~errors.model.is_fixed
-    spent = np.where(between, np.bincount(panel.owner, free)[panel.owner], np.sum(free & ~between))
-    rows_left = np.maximum(np.bincount(panel.subject, panel.sides == 0) - len(random), 0).sum()
-    replicates = np.where(between, panel.n_subjects, max(rows_left, panel.n_subjects))
+    model = errors.model
+    panel = model.training.panel
+    moved = moved_parameters(panel)
+    changes = _finest_changes(panel)
+    is_random = np.isin(moved, model.random)
+    strata = np.full(len(moved), _Stratum.ROWS.value)
+    strata[np.isin(moved, model.inner) & (changes <= _Stratum.SUBGROUPS)] = _Stratum.SUBGROUPS
+    strata[is_random & (changes == _Stratum.SUBJECTS)] = _Stratum.SUBJECTS
+    if errors.kind == "sandwich":
+        strata[:] = _Stratum.SUBJECTS
+
+    # The rows are shared by all parameters, whereas each has its own random effects.
+    pools = np.where(strata == _Stratum.ROWS, -1, moved * len(_Stratum) + strata)
+    spent = (pools[:, None] == pools) @ (1.0 * ~model.is_fixed)
+    n_subgroups = np.bincount(np.unique(panel.series) // max(panel.n_slots, 1))
+    n_effects = len(np.setdiff1d(model.random, model.inner)) + len(model.inner) * n_subgroups
+    rows_left = np.maximum(np.bincount(panel.subject, panel.sides == 0) - n_effects, 0).sum()
+    replicates = np.choose(
+        strata,
+        [
+            panel.n_subjects,
+            n_subgroups.sum() - is_random * panel.n_subjects,
+            max(rows_left, panel.n_subjects),
+        ],
+    )
     return np.maximum(replicates - spent, 0).astype(float), spent
 
 

@@ -25,7 +25,8 @@ _CUSP = 0.2
 def _loglik(model: Model, problem: Problem, beta: Floats) -> float:
     theta = model.theta._replace(beta=beta)
     panel = problem.panel
-    moved = np.where(theta.loadings.any(axis=1), model.training.points, panel.population(beta))
+    is_random = np.append(theta.loadings.any(axis=1), [True] * (panel.width - panel.n_parameters))
+    moved = np.where(is_random, model.training.points, panel.population(beta))
     if model.exact:
         return float(integrate(problem, theta, moved, 0.01, max_nodes=512).posterior.loglik.sum())
     relaxation = AitkenRelaxation(problem, theta, linearise(problem, moved))

@@ -31,23 +31,24 @@ class Quantity(NamedTuple):
     reason: str = ""  # why no kind of standard error exists for it
 
 
-def _entries(model: Model) -> tuple[Ints, Ints]:
-    """Return the rows and columns of D's free entries."""
-    rows, columns = np.triu_indices(len(model.random))
-    free = model.effects.free_entries[rows, columns]
-    return rows[free], columns[free]
+def _entries(free: np.ndarray) -> tuple[Ints, Ints]:
+    """Return the rows and columns of a dispersion matrix's `free` entries."""
+    rows, columns = np.nonzero(np.triu(free))
+    return rows, columns
 
 
 def values(model: Model, theta: Parameters) -> Floats:
     """Return the quantities at `theta`, with car1's decay rate in place of its correlation."""
     noise = theta.noise
     random = model.random
+    inner = dispersion.inner_dispersion(theta, model.inner)
     return np.concatenate(
         [
             theta.beta,
             level_variances(theta, model.schema.error_units),
-            dispersion.dispersion(theta, random)[_entries(model)],
+            dispersion.dispersion(theta, random)[_entries(model.effects.free_entries)],
             dispersion.skewness(theta, random)[1] if model.theta.skewed and len(random) else [],
+            inner[_entries(model.effects.inner.free_entries)],
             dispersion.nu_of(theta) if model.nu_estimated else [],
             error_values(noise),
             noise.serial if noise.continuous else correlation_values(noise),
@@ -63,10 +64,10 @@ def estimates(model: Model) -> Floats:
     return out
 
 
-def absent_effects(model: Model) -> np.ndarray:
-    """Return, for each random effect, whether its variance is zero."""
-    spread = np.linalg.norm(model.theta.loadings[model.random], axis=1)
-    return spread < SINGULAR * model.scale[model.random]
+def absent_effects(model: Model, inner: bool = False) -> np.ndarray:
+    """Mark the subjects' effects, or the `inner` ones, whose variance is zero."""
+    root, rows = (model.theta.inner, model.inner) if inner else (model.theta.loadings, model.random)
+    return np.linalg.norm(root[rows], axis=1) < SINGULAR * model.scale[rows]
 
 
 def nu_at_limit(model: Model) -> bool:
@@ -77,13 +78,26 @@ def nu_at_limit(model: Model) -> bool:
     return model.nu_estimated and not all(margin < share < 1 - margin for share in shares)
 
 
+def _dispersion(
+    name: str, effects: list[str], free: np.ndarray, absent: np.ndarray
+) -> list[Quantity]:
+    out = []
+    for a, b in zip(*_entries(free), strict=True):
+        reason = "a variance is zero, the end of its range" if absent[a] or absent[b] else ""
+        low = 0 if a == b else -np.inf
+        out.append(Quantity(f"{name}[{effects[a]},{effects[b]}]", low, reason=reason))
+    return out
+
+
+def _inner_effects(model: Model) -> list[Quantity]:
+    names = [model.schema.param_names[j] for j in model.inner]
+    absent = absent_effects(model, inner=True)
+    return _dispersion("subgroup_D", names, model.effects.inner.free_entries, absent)
+
+
 def _effects(model: Model) -> list[Quantity]:
     names = [model.schema.param_names[j] for j in model.random]
-    absent = absent_effects(model)
-    out = []
-    for a, b in zip(*_entries(model), strict=True):
-        reason = "a variance is zero, the end of its range" if absent[a] or absent[b] else ""
-        out.append(Quantity(f"D[{names[a]},{names[b]}]", 0 if a == b else -np.inf, reason=reason))
+    out = _dispersion("D", names, model.effects.free_entries, absent_effects(model))
     if not model.theta.skewed:
         return out
     reason = ""
@@ -137,7 +151,7 @@ def quantities(model: Model) -> list[Quantity]:
     order = len(noise.serial)
     levels = list(zip(level_suffixes(model.schema), _scale_reasons(model), strict=True))
     rest = [Quantity(f"sigma2{suffix}", 0, reason=why) for suffix, (why, _) in levels]
-    rest += _effects(model) + _tails(model)
+    rest += _effects(model) + _inner_effects(model) + _tails(model)
     if len(error_values(noise)):
         low = 0 if combined else -np.inf
         rest += [Quantity(f"theta{suffix}", low, reason=why) for suffix, (_, why) in levels]
@@ -162,6 +176,7 @@ def held_values(model: Model) -> dict[str, float]:
     pairs = [
         *zip(schema.coef_names, () if model.fixed is None else model.fixed, strict=False),
         *zip(names.variances, model.held.variances, strict=False),
+        *zip(names.inner_variances, model.held.inner_variances, strict=False),
         *zip(names.sigma2, sigma2, strict=False),
         *zip(names.theta, errors[:, HELD_THETA], strict=False),
     ]
@@ -172,11 +187,13 @@ def given_values(model: Model) -> dict[str, float]:
     """Return the value of everything that `fixed` could hold, by name."""
     theta = model.theta
     names = variance_names(model.schema, model.effects, theta.noise)
+    inner = dispersion.inner_dispersion(theta, model.inner)
     pairs = [
         *zip(model.schema.coef_names, theta.beta, strict=True),
         *zip(names.variances, dispersion.dispersion(theta, model.random).diagonal(), strict=True),
         *zip(names.sigma2, level_variances(theta, model.schema.error_units), strict=True),
         *zip(names.theta, error_values(theta.noise), strict=True),
+        *zip(names.inner_variances, inner.diagonal(), strict=True),
     ]
     return {name: float(value) for name, value in pairs}
 

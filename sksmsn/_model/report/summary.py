@@ -82,20 +82,24 @@ def _columns(model: Model) -> str:
     return ", ".join(shown) or "none"
 
 
+def _variance_factor(model: Model) -> float:
+    """Return a symmetric variable's variance over its dispersion, or else a robust stand-in."""
+    law = LAWS[model.theta.law]
+    nu = model.theta.nu
+    if law.has_moment(nu, 2):
+        return law.inverse_moment(nu, 2)
+    square = optimize.brentq(
+        lambda d: law.distance_cdf(nu, np.ones(1), np.array([d]))[0] - 0.5, 1e-6, 1e6
+    )
+    return square * (2 / _NORMAL_IQR) ** 2
+
+
 def _residual_sds(model: Model) -> list[tuple[str, str]]:
     """Give each level's standard deviation of the errors, which heavy tails make larger than σ."""
     theta = model.theta
-    law = LAWS[model.theta.law]
     schema = model.schema
-    if law.has_moment(theta.nu, 2):
-        factor = law.inverse_moment(theta.nu, 2)
-        remark = ""
-    else:
-        square = optimize.brentq(
-            lambda d: law.distance_cdf(theta.nu, np.ones(1), np.array([d]))[0] - 0.5, 1e-6, 1e6
-        )
-        factor = square * (2 / _NORMAL_IQR) ** 2
-        remark = " (robust: IQR / 1.349)"
+    factor = _variance_factor(model)
+    remark = "" if LAWS[theta.law].has_moment(theta.nu, 2) else " (robust: IQR / 1.349)"
     if schema.weight_col is not None:
         remark = f" / √{schema.weight_col}{remark}"
     formula = ERROR_MODELS[theta.noise.model].formula
@@ -138,6 +142,9 @@ def _overview(estimator: Any, model: Model) -> Section:
     data = f"{len(panel.y):,} rows of {schema.response_name}"
     if model.training.ids is not None:
         data += f", {panel.n_subjects:,} subjects by {schema.group_name}"
+    if schema.inner:
+        n_subgroups = len(np.unique(panel.series))
+        data += f", {n_subgroups:,} subgroups by {schema.name_of(schema.subgroup_col)}"
     likelihood = "exact" if model.exact else "linearized"
     rows = [
         ("Curve", model.curve.name),
@@ -249,6 +256,29 @@ def _effects(model: Model, moments: pd.DataFrame, correlations: pd.DataFrame) ->
     return Section("Random effects", header + [f"Corr. {name}" for name in names[:-1]], rows, notes)
 
 
+def _inner_effects(model: Model) -> Section:
+    law = LAWS[model.theta.law]
+    nu = model.theta.nu
+    D = dispersion.inner_dispersion(model.theta, model.inner)
+    absent = absent_effects(model, inner=True)
+    scales = np.sqrt(D.diagonal())
+    correlations = D / np.outer(*[np.where(absent, np.nan, scales)] * 2)
+    has_variance = law.has_moment(nu, 2)
+    sds = np.where(absent, 0.0, scales) * np.sqrt(_variance_factor(model))
+    names = [model.schema.param_names[j] for j in model.inner]
+    n_others = 0 if model.effects.inner.is_diagonal else len(names) - 1
+    rows = []
+    for a, name in enumerate(names):
+        below = [_number(value, ".3f") for value in correlations[a, : min(a, n_others)]]
+        rows.append([name, _number(sds[a]), *below, *[""] * (n_others - len(below))])
+    header = ["", "Std. dev." if has_variance else "Robust SD"]
+    header += [f"Corr. {name}" for name in names[:n_others]]
+    column = model.schema.name_of(model.schema.subgroup_col)
+    return Section(
+        f"Random effects of {column}, within {model.schema.group_name}", header, rows, []
+    )
+
+
 def _boundary_notes(model: Model, names: list[str]) -> list[str]:
     notes = []
     absent = absent_effects(model)
@@ -267,6 +297,15 @@ def _boundary_notes(model: Model, names: list[str]) -> list[str]:
             "The skewness is as great as the distribution allows (‖δ‖ = 1): in one direction the "
             "random effects have a sharp edge on one side and a tail on the other. λ is then "
             "infinite, so it is not shown. This is common with few subjects."
+        )
+    if (absent := model.inner[absent_effects(model, inner=True)]).size:
+        notes.append(
+            f"The variance of {', '.join(model.schema.param_names[j] for j in absent)} between "
+            "subgroups is zero. Leaving it out of subgroup_random gives about the same fit."
+        )
+    elif model.singular_inner:
+        notes.append(
+            'subgroup_D is singular. The data may support only subgroup_covariance="diag".'
         )
     if nu_at_limit(model):
         notes.append(
@@ -298,6 +337,8 @@ def summarise(estimator: Any, kind: str, confidence: float) -> Summary:
     ]
     if names:
         sections.append(_effects(model, moments, correlations))
+    if len(model.inner):
+        sections.append(_inner_effects(model))
     rest = table.iloc[p:].drop(columns="p_value")
     if model.on_boundary:  # λ is infinite or undetermined, and its stored value only a cap
         rest.loc[rest.index.str.startswith("lambda["), "estimate"] = np.nan

@@ -1,7 +1,8 @@
 """The numbers that tune the solver. They are private: users set only `Settings`.
 
-There are two sets. `ECONOMY` is for a curve whose every value is a numerical integration. It
-differs from `STANDARD` in the fields below and in nothing else.
+There are three sets. `ECONOMY` is for a curve whose every value is a numerical integration, and
+`SUBGROUPS` for any other with a second level, whose exact integrals have many dimensions. They
+differ from `STANDARD` in the fields below and in nothing else.
 """
 
 from dataclasses import dataclass, field, replace
@@ -66,7 +67,10 @@ ECONOMY = Controls(
     confirmation=ConfirmationControl(max_nodes=1024),
 )
 
+SUBGROUPS = Controls(proposal=ProposalControl(many_dimensions=5))
 
-def controls_for(is_integrated: bool) -> Controls:
-    """Return the controls for a curve that is, or is not, found by numerical integration."""
-    return ECONOMY if is_integrated else STANDARD
+
+def controls_for(is_integrated: bool, has_subgroups: bool) -> Controls:
+    if is_integrated:
+        return ECONOMY
+    return SUBGROUPS if has_subgroups else STANDARD

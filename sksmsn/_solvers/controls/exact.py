@@ -33,6 +33,10 @@ class CheckControl:
     close_call_evaluations: int = 8
     #: or as many as bring the expected gain below this.
     close_call_tol: float = 0.01
+    #: The cost grows with the cube of a subject's subgroups. So one with more effects than this is
+    #: cut into parts, of which at most so many are used.
+    part_effects: int = 32
+    most_parts: int = 32
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,8 @@ from sksmsn._kernels.nodes import Batch, Density, place_nodes, weigh_nodes
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.exact.rules import Rule, fewest_mirrored, mirrored
 from sksmsn._solvers.exact.sampler import Sampler, normalise
-from sksmsn._solvers.linearisation import jacobian, thinned
+from sksmsn._solvers.joint import as_joint, in_parts, joint_parameters
+from sksmsn._solvers.linearisation import jacobian, linearise, thinned
 from sksmsn._solvers.linearised.criterion import LinearisedCriterion
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.results import Curvature
@@ -72,7 +73,7 @@ class _Correction:
     def _values(self, points: list[Floats]) -> Floats:
         problem = self.problem
         rule = self.rule
-        thetas = [unpack(self.space, point) for point in points]
+        thetas = [joint_parameters(unpack(self.space, point), problem.panel) for point in points]
         by_subject = np.empty((problem.n_subjects, len(thetas)))
 
         def fill(lo: int, hi: int) -> None:
@@ -103,6 +104,11 @@ def _shift_on_sample(whole: Problem, at: Curvature, sample: int, kinked: bool) -
     control = whole.controls.check
     theta = unpack(at.space, at.x)
     problem, expansion = thinned(whole, at.expansion, sample)
+    scale_up = whole.n_subjects / problem.n_subjects
+    if whole.n_inner_columns:
+        problem, expansion = _joint_sample(problem, theta, expansion)
+        theta = joint_parameters(theta, problem.panel)
+        scale_up = len(whole.panel.y) / len(problem.panel.y)
     dim = theta.loadings.shape[1]
     if kinked and problem.n_subjects <= control.sample_subjects:
         rule = mirrored(dim, control.kink_nodes)
@@ -117,12 +123,31 @@ def _shift_on_sample(whole: Problem, at: Curvature, sample: int, kinked: bool) -
     # from subject to subject, so a sample's is scaled up.
     correction = _Correction(problem, at.space, expansion, rule)
     value, step = correction.slopes(at.x, at.inverse[beta])
-    shift = at.space.basis @ (step * whole.n_subjects / problem.n_subjects) / errors
+    shift = at.space.basis @ (step * scale_up) / errors
     low, high = control.close_call
-    if whole.n_subjects > control.few_subjects or not low < abs(shift).max() < high:
+    if (
+        whole.n_subjects > control.few_subjects
+        or problem.is_joint
+        or not low < abs(shift).max() < high
+    ):
         return shift
     further = at.space.basis @ _further_steps(correction, at, value, step)[beta] / errors
     return further if np.isfinite(further).all() else shift
+
+
+def _joint_sample(
+    problem: Problem, theta: Parameters, expansion: Expansion
+) -> tuple[Problem, Expansion]:
+    """Return subjects with subgroups in joint form, cut up and thinned if they have very many."""
+    control = problem.controls.check
+    n_slots = max(control.part_effects // len(problem.panel.shifts.inner), 1)
+    parts, phi = in_parts(problem, expansion.phi, n_slots)
+    if parts is not problem and parts.n_subjects > control.most_parts:
+        chosen = parts.sample(control.most_parts)
+        parts = parts.take(chosen)
+        phi = phi[chosen]
+    parts, theta = as_joint(parts, theta)
+    return parts, linearise(parts, phi, theta)
 
 
 def _further_steps(correction: _Correction, at: Curvature, value: float, step: Floats) -> Floats:

@@ -19,6 +19,7 @@ from sksmsn._kernels.taylor import NO_TAYLOR, Taylor, fill_taylor, new_tangents,
 from sksmsn._solvers.criterion import Criterion
 from sksmsn._solvers.exact.gathering import gather
 from sksmsn._solvers.exact.integral import Integral
+from sksmsn._solvers.joint import joint_parameters, split_score
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.scales import typical_variance
 from sksmsn._solvers.space import prior_centres
@@ -62,6 +63,7 @@ class ExactCriterion(Criterion):
         self._expansion = integral.expansion
         self._variance = typical_variance(theta, problem.responses.typical)
         self._nodes = gather(integral, max_nodes, salt)
+        theta = joint_parameters(theta, problem.panel)
         self._taylor = _taylor_if_worth_storing(problem, theta, self._nodes, expected_gradients)
         anchor(self._batch(theta), problem.scratch, self._nodes)
 
@@ -107,10 +109,12 @@ class ExactCriterion(Criterion):
         scores = at.scores
         space = self.space
         panel = self._problem.panel
+        d_loadings, d_inner = split_score(scores.loadings.sum(axis=0), space.origin, panel)
         total = Score(
             beta=np.einsum("ia,ia->a", panel.design, scores.centre[:, panel.owner]),
-            loadings=scores.loadings.sum(axis=0),
+            loadings=d_loadings,
             scalars=scores.scalars.sum(axis=0),
+            inner=d_inner,
         )
         gradient = pull_back(space, x, total)
         # As in the linearised fit, differences keep error models free of derivative code.
@@ -129,6 +133,7 @@ class ExactCriterion(Criterion):
 
     def _integrate(self, theta: Parameters, taylor: Taylor, *, with_score: bool) -> Scores:
         problem = self._problem
+        theta = joint_parameters(theta, problem.panel)
         n_nodes = len(self._nodes.points)
         k, dim = theta.loadings.shape
         n_scored = problem.n_subjects if with_score else 0

@@ -20,6 +20,7 @@ from sksmsn._solvers.exact.modes import Basins, find_basins
 from sksmsn._solvers.exact.quadrature import refine_quadrature
 from sksmsn._solvers.exact.rules import Rule, product_rules
 from sksmsn._solvers.exact.sampler import Nodes, Proposal, Sampler
+from sksmsn._solvers.joint import as_joint
 from sksmsn._solvers.linearisation import linearise, posterior_of, with_interaction
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.tolerances import loosened
@@ -37,7 +38,7 @@ class Integral:
     posterior: Posterior
     errors: Floats  # (subjects,): the estimated error of each log-likelihood
     tol: float  # as it was asked for
-    problem: Problem  # the subjects' own, with an ODE's tolerances as the nodes had them
+    problem: Problem  # the subjects' own, in joint form, with an ODE's tolerances as nodes had them
     basins: Basins
     shares: Floats  # (basins,): of their subjects' likelihoods
     sampler: Sampler  # whose subjects are the basins
@@ -182,6 +183,7 @@ def integrate(
     `earlier` experience saves time, and so does `keep_nodes` if `Integral.over_nodes` is to follow.
     """
     control = problem.controls.quadrature
+    problem, theta = as_joint(problem, theta)
     problem = loosened(problem, theta, points, tol / 2)
     multimodal = problem.controls.multimodal
     effort = multimodal.quick if tol > multimodal.quick_above_tol else multimodal.careful

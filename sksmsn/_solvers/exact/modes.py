@@ -23,6 +23,7 @@ from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.controls.exact import Multistart
 from sksmsn._solvers.exact.rules import hermite, sobol
 from sksmsn._solvers.exact.sampler import Sampler, normalise
+from sksmsn._solvers.joint import as_joint, require_few_effects
 from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats, Ints
@@ -139,6 +140,8 @@ def find_basins(
 
     The search starts from each subject's row of `points` too.
     """
+    require_few_effects(problem.panel)
+    problem, theta = as_joint(problem, theta)
     control = problem.controls.multimodal
     sampler = Sampler(problem, theta, linearise(problem, points, theta))
 

@@ -160,7 +160,7 @@ class _Starts:
         unit = resolution(problem, theta, linearise(problem, points, theta))
         spread = np.linalg.norm(theta.root, axis=1)
         unit = np.minimum(unit, np.hypot(spread, control.largest_margin * problem.scales.typical))
-        theta = inside_boundary(theta, task.structure.random, control.inside_margin * unit)
+        theta = inside_boundary(theta, task.structure.effects, control.inside_margin * unit)
 
         distribution = distribution_of(theta)
         record = task.journal.open(f"exact {distribution.name}", start)
@@ -210,11 +210,12 @@ def _fit_at_end(task: Task, best: Ascent) -> Fit:
     verdict = confirm(best, final_accuracy(problem, task.settings.integration_tol))
     height, integral, points, _ = verdict.summit
     _, theta, modes = height
+    expansion = linearise(problem, modes, theta) if problem.n_inner_columns else integral.expansion
     fit = Fit(
         theta=theta,
         posterior=integral.posterior,
         points=points,
-        scale=parameter_scale(problem, theta, integral.expansion),
+        scale=parameter_scale(problem, theta, expansion),
         status=best.record.status,
         n_iter=max(best.n_iter, 1),  # finding the start to be the maximum takes one
         run=best.record,
@@ -231,7 +232,7 @@ def _fit_at_end(task: Task, best: Ascent) -> Fit:
 def _beyond_limits(task: Task, theta: Parameters, modes: Floats) -> Floats | None:
     """Mark the coefficients that only censored rows inform, which have no finite estimate."""
     problem = task.problem
-    not_random = ~theta.loadings.any(axis=1)
+    not_random = problem.panel.widened(~theta.loadings.any(axis=1))
     for step, shares in hidden_steps(problem, theta, modes):
         move = problem.panel.population(step) * not_random
         here, *either_side = (

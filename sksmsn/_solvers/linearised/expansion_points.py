@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmsn._kernels.records import Expansion, Parameters, Posterior
-from sksmsn._kernels.relax import Relaxation, relax
+from sksmsn._kernels.relax import Relaxation, relax, relax_subgroups
 from sksmsn._solvers.domain import require_defined
 from sksmsn._solvers.linearisation import linearise, move_points, posterior_of
 from sksmsn._solvers.problem import Problem
@@ -49,7 +49,8 @@ class AitkenRelaxation:
         """`scale` is the `parameter_scale` here, if the caller has it."""
         self.problem = problem
         self.expansion = expansion
-        self.scale = parameter_scale(problem, theta, expansion) if scale is None else scale
+        scale = parameter_scale(problem, theta, expansion) if scale is None else scale
+        self.scale = problem.panel.widened(scale)
         shape = expansion.phi.shape
         self._state = Relaxation(
             scale=self.scale,
@@ -67,15 +68,13 @@ class AitkenRelaxation:
         variance = typical_variance(theta, responses.typical)
         variance += _LEAST_VARIANCE * responses.spread**2
         expansion = self.expansion
-        self.problem.scheduler.over_subjects(
-            relax,
-            self._state,
-            expansion.phi,
-            expansion.gram,
-            posterior.phi,
-            posterior.weight,
-            variance,
-        )
+        problem = self.problem
+        run = problem.scheduler.over_subjects
+        goal = posterior.phi, posterior.weight, variance
+        if problem.n_inner_columns:
+            run(relax_subgroups, self._state, problem.panel, expansion, *goal)
+        else:
+            run(relax, self._state, expansion.phi, expansion.gram, *goal)
         self._weights = posterior.weight
         return self._state.gap
 

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sksmsn._kernels.panel import resized
 from sksmsn._kernels.records import Expansion, Parameters, Posterior
-from sksmsn._solvers.linearisation import move_points, posterior_of
+from sksmsn._solvers.linearisation import move_points, posterior_of, row_changes
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.scales import typical_variance
@@ -38,6 +39,7 @@ class ModeSearch:
         identity = np.eye(self._dim)
         weight = home.weight[:, None, None]
         variance = typical_variance(theta, problem.responses.typical)
+        self._precisions = home.weight / variance
         #: (subjects, k, k): the information on φ in each subject's rows.
         self._information = expansion.gram[:, :-1, :-1] * (weight / variance)
         precision = identity * weight + B.T @ self._information @ B
@@ -70,6 +72,15 @@ class ModeSearch:
                 seen.add(total)
                 yield points[choice, subjects]
 
+    def _squared_distances(self, phi: Floats) -> Floats:
+        """Return how far each subject's curve is from its curve at home, in the errors' scale."""
+        offset = phi - self._home.phi
+        if not self._problem.n_inner_columns:
+            return np.einsum("ia,iab,ib->i", offset, self._information, offset)
+        panel = self._problem.panel
+        changes = row_changes(panel, self._expansion.rows[:, :-1], offset)
+        return self._precisions * np.bincount(panel.subject, changes**2)
+
     def _probe(self, direction: Floats) -> Posterior | None:
         """Return the posterior at rest, or None if no subject rests away from home.
 
@@ -79,14 +90,12 @@ class ModeSearch:
         theta = self._theta
         control = self._control
         expansion = self._expansion.copy()
-        push = self._roots @ (control.push * direction)
+        push = resized(self._roots @ (control.push * direction), expansion.phi.shape[1])
         move_points(problem, expansion, push, theta, self._home.weight, central=False)
         relaxation = None
         for _ in range(control.max_steps):
             posterior = posterior_of(problem, theta, expansion)
-            offset = posterior.phi - self._home.phi
-            distances = np.einsum("ia,iab,ib->i", offset, self._information, offset)
-            away = distances > control.home_radius**2
+            away = self._squared_distances(posterior.phi) > control.home_radius**2
             if not away.any():
                 return None
             relaxation = relaxation or AitkenRelaxation(problem, theta, expansion)

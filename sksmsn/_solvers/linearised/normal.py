@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._components.dispersion import with_spread
 from sksmsn._kernels.records import Noise
 from sksmsn._solvers import starts
 from sksmsn._solvers.competitors import APART, close_competitors, linearised_errors
@@ -112,7 +113,7 @@ def _run_from(
         expansion = linearise(problem, expansion.phi, theta)
     if width is not None:
         control = problem.controls.search
-        wide = theta._replace(loadings=width * theta.loadings)
+        wide = with_spread(theta, width)
         relaxation = AitkenRelaxation(problem, wide, expansion)
         relaxation.iterate(wide, control.loose_steps, control.loose_tol)
     return [multistart.run(theta, expansion, start, known=known)]
