@@ -358,3 +358,14 @@ CASES |= {
     ),
     "normal-ar1": (replace(_BASE.under("normal"), **NOISES["ar1"]), {}),
 }
+
+
+def wald_errors(loss, x, step=1e-3):
+    """Invert the curvature of a negative log-likelihood at its minimum, by central differences."""
+    moves = step * np.eye(len(x))
+
+    def bend(a, b):
+        return loss(x + a + b) - loss(x + a - b) - loss(x - a + b) + loss(x - a - b)
+
+    curvature = np.array([[bend(a, b) for a in moves] for b in moves]) / (2 * step) ** 2
+    return np.sqrt(np.linalg.pinv(curvature, hermitian=True).diagonal())

@@ -5,6 +5,7 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
+from sksmsn.datasets import load_soybean
 from sksmsn.dosing import read_records
 
 DAYS_PER_UNIT = 1.0
@@ -28,6 +29,13 @@ def concentration(A, log_v):
 
 def two_responses(C, DVID):
     return C if DVID == "serum" else C / 2
+
+
+def soybean_seasons(return_X_y):
+    """Soybean, with each plot's season cut in three, and a covariate that changes by row."""
+    X, y = load_soybean(return_X_y=return_X_y)
+    season = pd.cut(X["Time"], [0, 35, 60, 100], labels=["early", "middle", "late"]).astype(str)
+    return X.assign(Season=season, Rain=np.cos(X["Time"])), y
 
 
 def marked_records(return_X_y):

@@ -17,6 +17,7 @@ from saved_curves import (
     elimination,
     growth,
     marked_records,
+    soybean_seasons,
     two_responses,
 )
 
@@ -111,6 +112,13 @@ MODELS = {
         datasets.load_phenobarb,
         SMSNNLMERegressor(curves.compartments(1, cl=clearance), penalty=1, group_col="ID"),
     ),
+    "soybean_subgroups_conditioned": (
+        soybean_seasons,
+        SMSNNLMERegressor(
+            curves.logistic, random=["asym"], covariates={"xmid": ["Rain"]}, distribution="t",
+            error_model="power", feature_cols=["Time"], group_col="Plot", subgroup_col="Season",
+        ),
+    ),
 }  # fmt: skip
 FIRST_FORMAT = dict.fromkeys(list(MODELS)[4:], 3) | {
     "theoph_penalised_fixed": 2,
@@ -118,6 +126,7 @@ FIRST_FORMAT = dict.fromkeys(list(MODELS)[4:], 3) | {
     "phenobarb_intervals_and_text": 5,
     "theoph_held_variances": 6,
     "phenobarb_published_conditioned": 6,
+    "soybean_subgroups_conditioned": 6,
 }
 # Integrals may be computed differently in a later release, within their stated accuracy.
 TOLERANCES = {"interval": 0.03, "standard_errors": 0.02}

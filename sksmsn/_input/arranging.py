@@ -14,6 +14,7 @@ from sksmsn._input.table import short_label
 from sksmsn._kernels.panel import DOSING_COLUMNS, Shifts
 from sksmsn._kernels.systems.layout import FIELDS
 from sksmsn._utils.typing import Floats
+from sksmsn.dosing._courses import MOST_LABELS
 
 #: The title of a column that stands in for the subgroups', where they do not matter.
 UNLABELLED = "no subgroups"
@@ -76,6 +77,13 @@ class Columns:
                 f"{subgroups.title} (subgroup_col) had values only on the doses' records, so each "
                 "sample has been given the next dose's. Fill it in on every record before "
                 "read_records, as with records.groupby('ID')[column].ffill()."
+            )
+        is_text = isinstance(subgroups.values[0], str)
+        is_lost = is_text and recorded.has_several_doses and not recorded.changes
+        if is_lost and len(set(subgroups.values)) > MOST_LABELS:
+            raise ValueError(
+                f"{subgroups.title} (subgroup_col) has over {MOST_LABELS} labels of text, too many "
+                "for read_records to keep with the doses. Number each subject's occasions instead."
             )
         matters = recorded.changes or recorded.has_several_doses
         return names if matters and subgroups.title != UNLABELLED else ()

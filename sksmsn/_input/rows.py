@@ -148,8 +148,6 @@ def assemble(
         check_ids(ids, layout.ids)
     if time is None:
         times = row_numbers(layout)
-        if schema.correlation:
-            check_row_order(table, layout, schema.correlation)
     else:
         layout, times = sort_by_time(layout, time)
         if schema.correlation not in (None, "car1") and ids is not None:
@@ -159,10 +157,10 @@ def assemble(
     layout, times, X, events, shifts = columns.arranged(layout, times)
     if schema.correlation:
         series = columns.series(layout, X)
-        if time is None and schema.histories is None:
+        if time is None:
+            check_row_order(table, series, schema.correlation)
             times = row_numbers(series)
-        # Predictions may be asked for twice at one time; observations may not be made so.
-        elif time is not None and response is not None:
+        elif response is not None:  # a time may be forecast twice, but not observed twice
             require_distinct_times(time, series, times)
     marks, y = read_marks(schema, marked, n_rows, response is not None), np.full(n_rows, np.nan)
     if response is not None:

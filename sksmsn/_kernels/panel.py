@@ -1,7 +1,7 @@
 """Repeated measurements as plain arrays: all that the solvers and kernels see of the data."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -222,7 +222,7 @@ class Panel(NamedTuple):
     def join(self, other: "Panel") -> "Panel":
         """This panel's subjects, then the other's."""
         stacked = ("X", "y", "time", "design", "marks", "events")
-        parts = {
+        parts: dict[str, Any] = {
             name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in stacked
         }
         offsets = np.append(self.offsets, self.offsets[-1] + other.offsets[1:])

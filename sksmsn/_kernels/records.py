@@ -123,8 +123,8 @@ class Score(NamedTuple):
 
     @staticmethod
     def zeros(theta: Parameters) -> "Score":
-        shapes = len(theta.beta), theta.loadings.shape, 3, theta.inner.shape
-        return Score(*map(np.zeros, shapes))
+        shapes = theta.beta.shape, theta.loadings.shape, (3,), theta.inner.shape
+        return Score(*(np.zeros(shape) for shape in shapes))
 
 
 class Posterior(NamedTuple):

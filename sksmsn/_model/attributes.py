@@ -81,7 +81,7 @@ def subgroup_attributes(model: Model) -> dict[str, Any]:
     keys = known.panel.shifts.keys
     subjects, slots = np.nonzero(~np.isnan(keys))
     labels = [known.labels.get(key, key) for key in keys[subjects, slots].tolist()]
-    order = np.lexsort([_ranks(labels), subjects])
+    order = np.lexsort((np.array(_ranks(labels), dtype=int), subjects))
     index = pd.MultiIndex.from_arrays(
         [pd.Index(known.ids[subjects], tupleize_cols=False), pd.Index(labels, tupleize_cols=False)],
         names=[schema.group_name, schema.name_of(schema.subgroup_col)],

@@ -37,7 +37,7 @@ def _differs_from_history(model: Model, rows: Rows) -> np.ndarray:
     source = match_subjects(known.ids, rows.ids, quietly=True)
     before = known.panel.design[source[source >= 0]]
     now = rows.panel.design[source >= 0]
-    return (abs(before - now) > _CHANGED * abs(before)).any(axis=0)
+    return np.count_nonzero(abs(before - now) > _CHANGED * abs(before), axis=0) > 0
 
 
 def _with_changing(model: Model, changing: np.ndarray, rows: Rows) -> Model:

@@ -150,7 +150,7 @@ def draw_weights(
     white = np.where(sides == 0, residuals.near, 0.0)[:, None]
     if len(theta.noise.serial):
         whiten(theta.noise, panel, white)
-    n = drawn.n_latent + np.bincount(subject, sides == 0, size)
+    n = drawn.n_latent + np.bincount(subject[sides == 0], minlength=size).astype(float)
     d = drawn.squares + np.bincount(subject, white[:, 0] ** 2, size)
     law = LAWS[theta.law]
     weights = law.draw_given(theta.nu, n, d, rng)

@@ -12,7 +12,7 @@ from sksmsn.dosing._regimen import Censoring, History, Regimen
 from sksmsn.dosing._responses import FAR_COLUMN, LIMIT_COLUMNS, Responses
 
 #: A text column with more labels than this holds notes or dates, which no curve would compare.
-_MOST_LABELS = 100
+MOST_LABELS = 100
 
 
 def _as_numbers(cells: Cells) -> tuple[Floats, tuple[str, ...]]:
@@ -31,7 +31,7 @@ def _history(others: dict[Any, Cells], firsts: Ints, course: Ints, rows: np.ndar
     for name, cells in others.items():
         numbers, own_labels = _as_numbers(cells)
         changes = (np.fmin.reduceat(numbers, starts) < np.fmax.reduceat(numbers, starts)).any()
-        if changes and len(own_labels) <= _MOST_LABELS:
+        if changes and len(own_labels) <= MOST_LABELS:
             columns[name] = pd.Series(numbers).groupby(course).bfill().groupby(firsts).ffill()
             labels.append(own_labels)
     return History(

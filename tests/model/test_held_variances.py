@@ -54,7 +54,7 @@ def test_the_maximum_is_that_of_the_dense_likelihood(held, likelihood):
 
     errors = model.standard_errors()
     assert errors.attrs["reasons"] == dict.fromkeys(held, "it is held fixed")
-    assert_allclose(errors.iloc[:2], np.sqrt(best.hess_inv.diagonal()[:2]), rtol=0.1)
+    assert_allclose(errors.iloc[:2], dense.wald_errors(loss, best.x)[:2], rtol=0.01)
 
 
 @pytest.mark.parametrize("distribution", dense.DISTRIBUTIONS)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from nested import TwoLevels
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -383,3 +384,15 @@ def test_a_published_model_is_drawn_on_new_data_alone(name):
     assert np.ravel(plot(published, *THEOPH))[0].has_data()
     with pytest.raises(ValueError, match="Pass X and y"):
         plot(published)
+
+
+@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")
+@pytest.mark.parametrize("name", plotting.__all__)
+def test_every_plot_takes_two_levels(name):
+    X, y = TwoLevels().simulate(12, seed=0)
+    X = X.assign(size=X["id"] % 2, heat=np.arange(len(X)) % 3.0)
+    options = TwoLevels().options(penalty=1, covariates={0: ["size", "heat"]})
+    axes = np.ravel(getattr(plotting, name)(SMSNNLMERegressor(**options).fit(X, y)))
+    assert all(one.has_data() for one in axes)
+    if name == "plot_random_effects":
+        assert [one.get_title() for one in axes[2:]] == ["phi0, by visit", "phi2, by visit"]

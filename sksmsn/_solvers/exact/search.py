@@ -232,7 +232,7 @@ def _fit_at_end(task: Task, best: Ascent) -> Fit:
 def _beyond_limits(task: Task, theta: Parameters, modes: Floats) -> Floats | None:
     """Mark the coefficients that only censored rows inform, which have no finite estimate."""
     problem = task.problem
-    not_random = problem.panel.widened(~theta.loadings.any(axis=1))
+    not_random = problem.panel.widened(np.count_nonzero(theta.loadings, axis=1) == 0)
     for step, shares in hidden_steps(problem, theta, modes):
         move = problem.panel.population(step) * not_random
         here, *either_side = (
