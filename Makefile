@@ -37,6 +37,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/doses.py
 	$(BIN)/python benchmarks/integrators.py
 	$(BIN)/python benchmarks/published.py
+	$(BIN)/python benchmarks/subgroups.py
 
 clean:
 	rm -rf $(VENV) dist docs/_build docs/auto_examples docs/generated

@@ -799,7 +799,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         A coefficient's interval is ``± t(df) √(1 + m/df)`` standard errors, which is exact for a
         balanced random intercept and for linear regression. For the m terms of a random parameter,
         df is subjects − m. For the m other terms it is the rows left by the random effects, less
-        m. The sandwich kind counts subjects for all terms, and the score kind uses normal
+        m. A term that varies between subgroups, of a parameter that does too, counts the subgroups
+        instead. The sandwich kind counts subjects for all terms, and the score kind uses normal
         quantiles, as the paper does. Bounded parameters' are symmetric on a log or logit scale.
 
         Parameters

@@ -87,7 +87,8 @@ def plot_random_effects(
     groups : array-like of shape (rows,), default=None
         Subject ids, if `group_col` is not set.
     ax : Axes or array of Axes, default=None
-        One for each of the q random effects. Default: a new figure.
+        One for each of the subjects' q random effects, and then the subgroups' r. Default: a new
+        figure.
     confidence : float, default=0.95
         The chance that a point lies in the band, if the fitted model is the true one.
     n_simulations : int, default=200
@@ -97,7 +98,7 @@ def plot_random_effects(
 
     Returns
     -------
-    ndarray of Axes, of shape (q,)
+    ndarray of Axes, of shape (q + r,)
     """
     check_confidence(confidence)
     check_count("n_simulations", n_simulations)

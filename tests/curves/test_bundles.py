@@ -51,7 +51,8 @@ class Subject:
         X, events = self.panel.X, self.panel.events
         out = np.empty((len(points), len(X)))
         rows = X.ctypes.data, *X.shape, out.ctypes.data, events.ctypes.data
-        self.native._call(int(self.native._state[BUNDLE]), points.ctypes.data, points.size, *rows)
+        shape = len(points) - 1 + LANES * points.shape[1]  # packed, as a bundle takes it
+        self.native._call(int(self.native._state[BUNDLE]), points.ctypes.data, shape, *rows)
         return out
 
 

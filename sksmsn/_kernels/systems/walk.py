@@ -115,7 +115,7 @@ def _use(walk: _Walk, record: Any, row: Any, acting: bool, afresh: bool) -> None
         value = record[FIELDS + column]
         if math.isnan(value):
             value = row[1 + column]
-            walk.own[column] = max(walk.own[column], acting)
+            walk.own[column] = max(walk.own[column], 1.0 * acting)
         afresh |= value != walk.shifts[j]
         walk.shifts[j] = value
     if afresh:
