@@ -63,6 +63,21 @@ def test_a_lag_is_sought_across_the_samples_where_its_kinks_look_slight():
     assert model.coef_[-1] == pytest.approx(study.beta[-1], abs=0.15)
 
 
+def test_the_scan_of_a_lag_does_not_settle_runs_that_strayed(monkeypatch):
+    """With the lag held far out, log_ka runs to 32. Settling the ODE there takes minutes."""
+    fit_at = alternation.fit_at
+
+    def checked(problem, theta, points, run):
+        assert theta.beta[2] < 10
+        return fit_at(problem, theta, points, run)
+
+    monkeypatch.setattr(alternation, "fit_at", checked)
+    study = dosed.study(500177)
+    model = SMSNNLMERegressor(**study.options).fit(study.X, study.y)
+    assert model.converged_
+    assert model.coef_ == pytest.approx(study.beta, abs=0.2)
+
+
 def test_tails_that_leave_one_subject_all_the_weight_are_warned_of():
     study = dosed.study(400299)
     with pytest.warns(UserWarning, match="may rest on a few rows"):

@@ -61,7 +61,9 @@ def as_polars(frame):
 
 
 def assert_clean(rows):
-    for found, expected in zip(rows.panel, read()[1].panel, strict=True):
+    *parts, shifts = rows.panel
+    assert not len(shifts.targets)
+    for found, expected in zip(parts, read()[1].panel[:-1], strict=True):
         assert_array_equal(found, expected, strict=True)
         if not isinstance(found, bool):
             assert found.flags.c_contiguous
@@ -69,7 +71,7 @@ def assert_clean(rows):
 
 
 def test_panel_and_schema():
-    schema, (panel, ids, order, _) = read()
+    schema, (panel, ids, order, *_) = read()
     assert schema.coef_names == ("a", "a.wt", "b", "b.arm[low]", "b.arm[none]")
     assert (schema.feature_names, schema.response_name, schema.group_name) == (("t",), "conc", "id")
     assert ids.tolist() == [1, 2, 3, 4]
@@ -113,7 +115,7 @@ def test_polars_arrays_and_lists():
 def test_panel_never_aliases_the_input():
     array, y = X[["id", "t"]].to_numpy(), Y.to_numpy()
     _, rows = read(array, y, **BY_POSITION | {"covariates": None, "time_col": 1})
-    for made in (*rows.panel, rows.ids, read_column(array, 1), read_ids(array, None, 0)):
+    for made in (*rows.panel[:-1], rows.ids, read_column(array, 1), read_ids(array, None, 0)):
         assert not np.shares_memory(made, array)
         assert not np.shares_memory(made, y)
 
@@ -163,8 +165,6 @@ def test_schema_is_made_of_literals(arm):
         ({"X": X.assign(t=pd.to_timedelta(X.t, unit="h"))}, "'t'.*durations"),
         ({"X": spoil("t", 0.5)}, "whole-number.*0.5 at row 4.*car1"),
         ({"X": spoil("t", 2), "correlation": "car1"}, "repeated time in subject 3.*row 4.*row 5"),
-        ({"X": spoil("wt", 1)}, "'wt'.*within subject 3: 1.0 at row 4 and 85.0 at row 5"),
-        ({"X": spoil("arm", "high")}, "'arm'.*within subject 3"),
         ({"X": X.assign(wt=3)}, "'wt' is constant"),
         ({"X": X.assign(arm="low")}, "'arm' is constant"),
         (

@@ -184,11 +184,11 @@ def test_a_name_in_place_of_y_is_explained():
         compare_distributions(model(), X, "size", cv=2)
 
 
-def test_nested_groups_are_refused_by_name(frame):
+def test_two_columns_of_groups_point_to_subgroups(frame):
     nested = frame(X.assign(brood=S // 3))
-    with pytest.raises(ValueError, match="Only one level of grouping"):
+    with pytest.raises(ValueError, match="inner one as subgroup_col"):
         model(group_col=["brood", "Subject"]).fit(nested, y)
-    with pytest.raises(ValueError, match="Only one level of grouping"):
+    with pytest.raises(ValueError, match="inner one as subgroup_col"):
         model(group_col=None).fit(X[["Time"]], y, nested[["brood", "Subject"]])
 
 

@@ -56,7 +56,8 @@ def test_the_map_has_an_inverse_and_an_adjoint(fitted, terms, held):
     D = (theta.loadings @ theta.loadings.T)[np.ix_(random, random)]
     assert_allclose(D[~structure.effects.free_entries], 0, atol=1e-12)
     assert (D[structure.effects.free_entries] != 0).all()
-    assert_allclose(D.diagonal()[held.effects], held.variances[held.effects])
+    are_held = np.flatnonzero(np.isfinite(held.variances))
+    assert_allclose(D.diagonal()[are_held], held.variances[are_held])
     again = unpack(*coordinates_at(problem, structure, theta, expansion))
     assert_allclose(again.loadings @ again.loadings.T, theta.loadings @ theta.loadings.T, atol=1e-9)
     assert_allclose(again.Delta, theta.Delta, atol=1e-9)

@@ -58,12 +58,6 @@ def test_conditioning_accumulates_subjects_with_any_kind_of_id(study):
         assert_allclose(both.predict(rows.assign(id=label)), model.predict(rows), atol=1e-3)
 
 
-def test_a_known_subject_cannot_change_its_covariates(study):
-    X, _, model, _ = study("covariates")
-    with pytest.raises(ValueError, match="age"):
-        model.predict(X.assign(age=X["age"] + 1))
-
-
 @pytest.mark.parametrize("case", [*dense.DISTRIBUTIONS, *NOISY, "ar3", "covariates", "reordered"])
 def test_samples_follow_the_fitted_law(study, case):
     _, _, model, fitted = study(case)

@@ -181,3 +181,12 @@ def test_one_subject_is_fitted_by_least_squares(with_ids):
 
     with pytest.raises(ValueError, match=r"random=\[\]"):
         model.set_params(random=None, group_col="Subject").fit(X, y)
+
+
+def test_the_summary_prints_what_is_held():
+    model = soybean(distribution="normal", fixed={"scal": 8.0, "sigma2": 1.5, "D[asym,asym]": 20.0})
+    summary = model.summary()
+    held = [line.split()[:3] for line in str(summary).splitlines() if " fixed" in line]
+    for row in ["scal", "8"], ["sigma2", "1.5"], ["D[asym,asym]", "20"]:
+        assert [*row, "fixed"] in held
+    assert summary.to_html().count(">fixed<") == 3

@@ -27,8 +27,9 @@ def test_they_agree_for_known_and_unseen_subjects(distribution, error_model, mon
     general = model.predict_interval(rows)
     assert (general[:50] != quick[:50]).all()
     assert_array_equal(general[50:], quick[50:])  # the unseen subject's curve outweighs the noise
-    read, levels = model._read(rows), np.array([0.025, 0.975, 0.9995])
-    fine = read.restore(forecast.quantiles(model._model, read, Threads(), levels, True))[:, :2]
+    fitted, read = model._read(rows)
+    levels = np.array([0.025, 0.975, 0.9995])
+    fine = read.restore(forecast.quantiles(fitted, read, Threads(), levels, True))[:, :2]
     assert abs((quick - fine) / np.diff(fine))[:50].max() < 0.015
 
 

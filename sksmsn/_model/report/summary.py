@@ -186,14 +186,14 @@ def _overview(estimator: Any, model: Model) -> Section:
 def _estimates(title: str, table: pd.DataFrame, confidence: float, notes: list[str]) -> Section:
     """Tabulate these parameters, with their tests if they have any, and explain each NaN."""
     tails = [f"{50 * (1 + sign * float(confidence)):.6g}%" for sign in (-1, 1)]
-    header = ["", "Estimate", "Std. error", *tails]
-    rows = []
     tested = "p_value" in table
+    header = ["", "Estimate", "Std. error", *tails] + ["df", "p-value"] * tested
+    rows = []
     missing = dict[str, list[str]]()
     for name, row in zip(table.index, table.to_dict("records"), strict=True):
         cells = [name, *(_number(row[key]) for key in ("estimate", "std_error", "lower", "upper"))]
         if table.attrs["reasons"].get(name) == HELD:
-            rows.append([*cells[:2], "fixed", *[""] * 4])
+            rows.append([*cells[:2], "fixed", *[""] * len(header[3:])])
             continue
         if tested:
             p_value = "<0.0001" if row["p_value"] < 1e-4 else _number(row["p_value"], ".4f")
@@ -202,7 +202,7 @@ def _estimates(title: str, table: pd.DataFrame, confidence: float, notes: list[s
         if reason := table.attrs["reasons"].get(name):
             missing.setdefault(reason, []).append(name)
     explained = [f"NaN for {', '.join(names)}: {reason}." for reason, names in missing.items()]
-    return Section(title, header + ["df", "p-value"] * tested, rows, notes + explained)
+    return Section(title, header, rows, notes + explained)
 
 
 def _method(kind: str) -> str:

@@ -25,10 +25,11 @@ def scan_break_points(task: Task, fit: Fit, kinks: dict[int, Span]) -> list[Fit]
     peaks: list[Fit] = []
     for parameter, span in kinks.items():
         fits = _profile(brief, fit, parameter, span)
-        heights = [-np.inf, *(one.criterion(structure) for one in fits), -np.inf]
-        padded = np.nan_to_num(heights, nan=-np.inf)
+        heights = [-np.inf if one is None else one.criterion(structure) for one in fits]
+        padded = np.nan_to_num([-np.inf, *heights, -np.inf], nan=-np.inf)
         neighbours = np.maximum(padded[:-2], padded[2:])
-        peaks += compress(fits, padded[1:-1] >= neighbours - control.peak_slack)
+        is_peak = padded[1:-1] >= neighbours - control.peak_slack
+        peaks += [one for one in compress(fits, is_peak) if one is not None]
     peaks.sort(key=lambda one: -one.criterion(structure))
     return [
         one
@@ -37,21 +38,27 @@ def scan_break_points(task: Task, fit: Fit, kinks: dict[int, Span]) -> list[Fit]
     ]
 
 
-def _profile(task: Task, fit: Fit, parameter: int, span: Span) -> list[Fit]:
-    """Return fits with a parameter held at evenly spaced values within the span of its kinks."""
+def _profile(task: Task, fit: Fit, parameter: int, span: Span) -> list[Fit | None]:
+    """Return fits with a parameter held at evenly spaced values within the span of its kinks.
+
+    None stands for a run that ends too low to be a peak. Such a run may have strayed to where an
+    ODE is very stiff, and settling its subjects there could take minutes.
+    """
     problem = task.problem
     panel = problem.panel
-    moves = np.linspace(span.low, span.high, problem.controls.break_points.n_values + 2)[1:-1]
-    fits = []
+    control = problem.controls.break_points
+    moves = np.linspace(span.low, span.high, control.n_values + 2)[1:-1]
+    runs = []
     for move in moves:
         beta = fit.theta.beta.copy()
         beta[panel.intercepts[parameter]] += move
         held = problem.holding(np.where(panel.owner == parameter, beta, problem.held))
-        runs = Multistart(task.aside(held, "held")).run_from(
+        runs += Multistart(task.aside(held, "held")).run_from(
             fit.theta._replace(beta=beta), panel.population(beta), Remedy.BREAK_POINT_SCAN
         )
-        fits += [run.result() for run in runs]
-    return fits
+    highest = max((run.value for run in runs if run.converged), default=-np.inf)
+    lowest = highest - control.peak_margin
+    return [run.result() if run.converged or run.closest.value >= lowest else None for run in runs]
 
 
 def best_break_point(task: Task, fit: Fit, peaks: list[Fit]) -> Fit:
