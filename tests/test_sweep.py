@@ -8,6 +8,7 @@ import pytest
 from sweep import dosed, maximum, plain, workers
 
 from sksmsn import SMSNNLMERegressor, curves
+from sksmsn._solvers.linearised import alternation
 
 ATTRIBUTES = "D_", "lambda_", "nu_", "sigma2_", "error_params_", "groups_", "random_effects_"
 
