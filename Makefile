@@ -30,7 +30,8 @@ docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build/html
 
 bench: $(VENV)/has-bench
-	@Rscript -e 'library(nlme)' || { echo "This needs R with nlme (Debian: r-cran-nlme)."; exit 1; }
+	@Rscript -e 'library(nlme); library(mlmRev)' \
+	  || { echo "This needs R with nlme and mlmRev (Debian: r-cran-nlme, r-cran-mlmrev)."; exit 1; }
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/exact.py

@@ -8,6 +8,7 @@ mlmRev, which is Debian's r-cran-mlmrev.
 
 import tempfile
 import tracemalloc
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import pandas as pd
 from peers import run_r, timed
 
 from sksmsn import SMSNNLMERegressor, curves, dosing
+from sksmsn.exceptions import ApproximationWarning
 
 _R_SCRIPT = """
 library(nlme)
@@ -99,6 +101,7 @@ def many_occasions(n_occasions):
     )
     X, _ = dosing.read_records(records.drop(columns="hour"))
     options = {"random": ["log_cl", "log_v"], "subgroup_random": ["log_cl"]}
+    warnings.simplefilter("ignore", ApproximationWarning)  # only the time matters here
     model = normal(curves.compartments(1, oral=True), "ID", "OCC", **options)
     coef = {"log_cl": 1.0, "log_v": 3.5, "log_ka": 0.0}
     truth = model.with_estimates(X, coef=coef, D=0.05 * np.eye(2), subgroup_D=[[0.04]], sigma2=0.04)
