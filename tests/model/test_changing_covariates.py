@@ -85,6 +85,9 @@ def test_a_covariate_that_was_constant_in_the_fit_may_change_later(study, likeli
     gain = truth.shifts["age"] * (moved["age"] - X["age"]) * shares
     assert_allclose(model.predict(moved) - model.predict(X), gain, rtol=0.02, atol=0.01)
     assert np.isfinite(model.predict_interval(moved[:5])).all()
+    older = X.assign(age=X["age"] + 1)  # constant in these rows, but unlike the history
+    gain = truth.shifts["age"] * shares
+    assert_allclose(model.predict(older) - model.predict(X), gain, rtol=0.02, atol=0.01)
 
     barely = X.assign(age=X["age"] + 1e-7 * rng.normal(size=len(X)))
     assert model.log_likelihood(barely, y) == pytest.approx(model.loglik_, abs=0.02)
