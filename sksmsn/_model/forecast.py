@@ -40,6 +40,9 @@ _MOST_NODES = 4096
 _MOST_VALUES = 2_000_000
 #: Below this effective share, a draw's nodes have missed its posterior.
 _UNEVEN = 0.25
+#: With subgroups the exact posterior has many dimensions, and its nodes' weights are less even. The
+#: usual 4,096 then miss a limit's level by up to 0.02, so an interval gets at least so many.
+_JOINT_NODES = 2**15
 
 
 def _request(
@@ -255,6 +258,8 @@ def _by_nodes(
     size = max(2 ** int(np.clip(np.ceil(np.log2(20 / tail)), 12, 17)), 32 * len(thetas))
     sampler, owners, turns = _sampler_and_turns(model, past, centre, points, len(thetas))
     thetas = thetas * (turns.shape[1] // len(thetas))
+    if sampler.problem.is_joint:
+        size = max(size, _JOINT_NODES)
     rule = _rule_for(sampler, future, noisy, size)
     adapt = model.exact and sampler.dim
     share = max(len(rule.points) // len(thetas), 1)
