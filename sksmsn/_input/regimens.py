@@ -10,6 +10,7 @@ from sksmsn._input.column import Column, shown
 from sksmsn._input.layout import Layout
 from sksmsn._input.table import Table
 from sksmsn._kernels.systems import layout as at
+from sksmsn._utils.arrays import paired
 from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.dosing._regimen import Censoring, History, Regimen
@@ -178,10 +179,7 @@ def _check_history(
                 "changes in time, and the row's regimen recorded another value then. Transform it "
                 "before dosing.read_records or within the curve, or give the row a new Regimen."
             )
-        # Complex numbers sort by their real parts first.
-        following = np.searchsorted(
-            owner + 1j * events[:, at.TIME].clip(max=1e300), table + 1j * time
-        )
+        following = np.searchsorted(paired(owner, events[:, at.TIME]), paired(table, time))
         between = (events[following, at.TIME] > time) & (abs(history[following] - values) > 0)
         if between.any():
             row = int(between.argmax())

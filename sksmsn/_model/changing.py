@@ -14,6 +14,10 @@ from sksmsn._utils.typing import Floats
 _CHANGED = 1e-6
 
 
+def has_changed(before: Floats, now: Floats) -> np.ndarray:
+    return abs(now - before) > _CHANGED * abs(before)
+
+
 def aligned(model: Model, rows: Rows, *, continuing: bool) -> tuple[Model, Rows]:
     """Return the model and the rows, with the same terms taken as changing.
 
@@ -37,7 +41,7 @@ def _differs_from_history(model: Model, rows: Rows) -> np.ndarray:
     source = match_subjects(known.ids, rows.ids, quietly=True)
     before = known.panel.design[source[source >= 0]]
     now = rows.panel.design[source >= 0]
-    return np.count_nonzero(abs(before - now) > _CHANGED * abs(before), axis=0) > 0
+    return np.count_nonzero(has_changed(before, now), axis=0) > 0
 
 
 def _with_changing(model: Model, changing: np.ndarray, rows: Rows) -> Model:

@@ -14,6 +14,7 @@ from sksmsn._kernels.forecast import Request
 from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel, resized
 from sksmsn._kernels.systems.layout import FIELDS
+from sksmsn._model.changing import has_changed
 from sksmsn._model.model import Model
 from sksmsn._solvers.domain import require_finite
 from sksmsn._solvers.problem import Problem
@@ -92,7 +93,7 @@ def _check_unrecorded_changes(model: Model, rows: Rows, source: Ints) -> None:
     for j in (j for j, names in enumerate(model.schema.histories or ()) if names):
         last = known.X[known.offsets[source + 1] - 1, 1 + j][panel.subject]
         unrecorded = np.isnan(panel.events[panel.X[:, -2].astype(np.int64), FIELDS + j])
-        changed = abs(panel.X[:, 1 + j] - last) > 1e-6 * abs(last)
+        changed = has_changed(last, panel.X[:, 1 + j])
         if (changed := changed & unrecorded & (source >= 0)[panel.subject]).any():
             assert rows.ids is not None
             row = changed.argmax()
@@ -118,7 +119,7 @@ def _check_unrecorded_shifts(model: Model, rows: Rows, source: Ints) -> None:
     unrecorded = np.isnan(
         panel.events[panel.X[:, -2].astype(np.int64), FIELDS - 1 + columns.start :]
     )
-    changed = abs(panel.X - last)[:, columns] > 1e-6 * abs(last[:, columns])
+    changed = has_changed(last[:, columns], panel.X[:, columns])
     is_later = (source >= 0)[panel.subject] & (panel.X[:, 0] > last[:, 0])
     if panel.n_slots:  # a known subgroup is no change
         n_known = np.count_nonzero(~np.isnan(known_keys(model, source)), axis=1)

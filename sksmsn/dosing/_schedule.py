@@ -4,6 +4,7 @@ import numpy as np
 
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.systems import layout as at
+from sksmsn._utils.arrays import numbered, paired
 from sksmsn._utils.typing import Floats, Ints
 
 
@@ -24,9 +25,9 @@ def dose_times(records: Floats, until: float) -> tuple[Floats, Floats]:
     room = (stops - starts) / np.where(records[:, at.INTERVAL] > 0, records[:, at.INTERVAL], np.inf)
     counts = 1 + np.clip(room + 1e-9, 0, records[:, at.ADDITIONAL]).astype(int)
     counts *= (kinds & at.DOSE > 0) & (starts <= until)
-    number = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
-    time = starts.repeat(counts) + number * records[:, at.INTERVAL].repeat(counts)
-    turn = np.where(number, -1.0, records[:, at.TURN].repeat(counts))
+    record, number = numbered(counts)
+    time = starts[record] + number * records[record, at.INTERVAL]
+    turn = np.where(number, -1.0, records[record, at.TURN])
     order = np.lexsort((turn, time))
     return time[order], turn[order]
 
@@ -63,7 +64,7 @@ def time_after_dose(panel: Panel) -> Floats:
         first_dose = records[records[:, at.KIND] % 2 == at.DOSE, at.TIME].min(initial=np.inf)
         until = max(time.max(), first_dose)
         doses, turns = dose_times(records, until if until < np.inf else 0.0)
-        if len(doses):  # complex numbers sort by their real parts first
-            last = np.searchsorted(doses + 1j * turns, time + 1j * turn, side="right") - 1
+        if len(doses):
+            last = np.searchsorted(paired(doses, turns), paired(time, turn), side="right") - 1
             out[rows] = time - doses[last.clip(0)]
     return out
