@@ -22,6 +22,7 @@ from sksmsn._model.estimates import Estimates, estimates_of
 from sksmsn._model.fitting import fit_model
 from sksmsn._model.model import Model
 from sksmsn._model.options import LIKELIHOODS, NEEDS_EXACT
+from sksmsn._model.precedent import Precedent
 from sksmsn._model.profile import profile_intervals
 from sksmsn._model.published import published_model
 from sksmsn._model.subject_table import parameters_by_row
@@ -63,8 +64,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         The parameters that vary by subject. Default: all, or the intercept of a linear model.
         With an empty list, one subject can be fitted.
     covariates : dict, default=None
-        ``{parameter: [columns]}``: numeric or categorical columns that shift a parameter. They
-        may change within a subject. A categorical column's first level is the reference.
+        What shifts each parameter: a list of numeric or categorical columns, or a formula, as in
+        ``{"asym": "C(block) + N * water", "scal": ["Sex", "log(Wt / 70)"]}``. Text that is a
+        column's label is always that column. Columns may change within a subject, and a categorical
+        one's first level is the reference. :doc:`/experiments` describes the formulas.
     distribution : str, default="skew-t"
         "normal", "t", "slash" or "contaminated-normal", each with or without "skew-" in front.
         The paper's "N", "SN", "ST", "SSL" and "SCN" work too.
@@ -122,6 +125,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         :class:`~sksmsn.exceptions.LikelihoodSwitchWarning`. A linearised fit checks how far the
         exact one would move its coefficients, and
         :class:`~sksmsn.exceptions.ApproximationWarning` says if it is over 1.5 standard errors.
+    reml : bool, default=False
+        Estimate the variances by restricted maximum likelihood, so that they do not run low with
+        few subjects. It needs the normal distribution and the linearised likelihood. Such fits can
+        be compared only with each other, and only if their fixed effects are the same.
     integration_tol : float, default=1e-3
         The error allowed in a subject's exact log-likelihood, as a root mean square.
     n_init : int, default=None
@@ -179,7 +186,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         Each subject's conditional mean of U. It is small for a subject far from the rest.
     loglik_, aic_, bic_ : float
         The log-likelihood, linearised or exact as the fit was, and its criteria. BIC counts rows.
-        They leave out any penalty.
+        They leave out any penalty. With `reml` the likelihood is the restricted one, and BIC counts
+        the rows less the coefficients.
     likelihood_ : {"linearized", "exact"}
         The likelihood that was maximised.
     n_params_ : int
@@ -261,6 +269,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         feature_cols: Any = None,
         solver: str = "newton",
         likelihood: str = "auto",
+        reml: bool = False,
         integration_tol: float = 1e-3,
         n_init: int | None = None,
         max_iter: int | None = None,
@@ -293,6 +302,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.feature_cols = feature_cols
         self.solver = solver
         self.likelihood = likelihood
+        self.reml = reml
         self.integration_tol = integration_tol
         self.n_init = n_init
         self.max_iter = max_iter
@@ -302,7 +312,6 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    @defer_interrupts
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit the model.
 
@@ -320,6 +329,10 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self
         """
         previous = getattr(self, "_model", None) if self.warm_start else None
+        return self._fit_from(previous, X, y, groups)
+
+    @defer_interrupts
+    def _fit_from(self, previous: Model | Precedent | None, X: Any, y: Any, groups: Any) -> Self:
         model = fit_model(self, X, y, groups, previous)
         self._adopt(model)
         warn_about(model)
@@ -400,6 +413,12 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
                 ConvergenceWarning,
             )
         return estimates_of(model)
+
+    def _with_model(self, model: Model) -> Self:
+        """Return a copy that holds another fit."""
+        twin = copy.copy(self)
+        twin._adopt(model)
+        return twin
 
     def _adopt(self, model: Model) -> None:
         self._model = model
@@ -680,7 +699,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     ) -> float:
         """Return the total marginal log-likelihood of these subjects, at the fitted parameters.
 
-        Only these rows count: a known subject's history is not used.
+        Only these rows count: a known subject's history is not used. It is never the restricted
+        likelihood, even with `reml`.
 
         Parameters
         ----------
@@ -801,7 +821,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         df is subjects − m. For the m other terms it is the rows left by the random effects, less
         m. A term that varies between subgroups, of a parameter that does too, counts the subgroups
         instead. The sandwich kind counts subjects for all terms, and the score kind uses normal
-        quantiles, as the paper does. Bounded parameters' are symmetric on a log or logit scale.
+        quantiles, as the paper does. With `reml` the curvature's errors need no factor
+        ``√(1 + m/df)``. Bounded parameters' intervals are symmetric on a log or logit scale.
 
         Parameters
         ----------
@@ -810,7 +831,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         kind : {"auto", "hessian", "score", "sandwich", "profile"}, default="auto"
             The kind of standard error. "profile" needs none: it refits with each coefficient held,
             to find where the likelihood-ratio test rejects. It gives the coefficients alone, makes
-            no correction for few subjects, and has an infinite limit where the data set none.
+            no correction for few subjects, and has an infinite limit where the data set none. It is
+            by maximum likelihood, even with `reml`.
 
         Returns
         -------

@@ -14,6 +14,7 @@ LAYERS = [
     "_solvers curves",
     "_model datasets",
     "_estimator",
+    "_wrappers",
     "diagnostics inference model_selection",
     "plotting",
     "__init__ __main__",

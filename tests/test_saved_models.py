@@ -119,6 +119,14 @@ MODELS = {
             error_model="power", feature_cols=["Time"], group_col="Plot", subgroup_col="Season",
         ),
     ),
+    "soybean_formula_reml": (
+        datasets.load_soybean,
+        SMSNNLMERegressor(
+            curves.logistic, random=["asym"], distribution="normal", reml=True, group_col="Plot",
+            covariates={"asym": "Variety * C(Year, contr.sum)", "xmid": "scale(Variety == 'P')"},
+            feature_cols=["Time"],
+        ),
+    ),
 }  # fmt: skip
 FIRST_FORMAT = dict.fromkeys(list(MODELS)[4:], 3) | {
     "theoph_penalised_fixed": 2,
@@ -127,6 +135,7 @@ FIRST_FORMAT = dict.fromkeys(list(MODELS)[4:], 3) | {
     "theoph_held_variances": 6,
     "phenobarb_published_conditioned": 6,
     "soybean_subgroups_conditioned": 6,
+    "soybean_formula_reml": 7,
 }
 # Integrals may be computed differently in a later release, within their stated accuracy.
 TOLERANCES = {"interval": 0.03, "standard_errors": 0.02}

@@ -13,7 +13,7 @@ from sksmsn._input.subgroups import MOST_CARRIED, assign_slots, read_labels, ser
 from sksmsn._input.table import short_label
 from sksmsn._kernels.panel import DOSING_COLUMNS, Shifts
 from sksmsn._kernels.systems.layout import FIELDS
-from sksmsn._utils.typing import Floats
+from sksmsn._utils.typing import Floats, Ints
 from sksmsn.dosing._courses import MOST_LABELS
 
 #: The title of a column that stands in for the subgroups', where they do not matter.
@@ -28,6 +28,12 @@ class Arranged(NamedTuple):
     X: Floats
     events: Floats
     shifts: Shifts  # but for its targets
+
+
+def _rows_of_records(pointers: Floats, n_records: int) -> Ints:
+    """Return, for each record, a row whose regimen it belongs to."""
+    firsts, rows = np.unique(pointers[:, 0], return_index=True)
+    return rows[np.searchsorted(firsts, np.arange(n_records), side="right") - 1]
 
 
 class Columns:
@@ -52,6 +58,15 @@ class Columns:
             key
             for key, one in self.covariates.items()
             if one.changes(layout) or recorded_of(regimens, self._names(key)).changes
+        ]
+        self._changing_terms = [
+            term for own in schema.terms for term in own if not term.keys.isdisjoint(self.changing)
+        ]
+        #: The columns that never change, but share a term with one that does.
+        self._partners = [
+            key
+            for key in self.covariates
+            if key not in self.changing and any(key in term.keys for term in self._changing_terms)
         ]
         self._subgroups = None
         self._subgroup_names: tuple[Any, ...] = ()
@@ -102,17 +117,25 @@ class Columns:
             one_clock = bool(schema.correlation) and self._subgroups is None
             columns = self._features + shifting
             layout, pointers, events = read_regimens(
-                self._regimens, columns, [*schema.histories, *names], layout, one_clock
+                self._regimens,
+                columns,
+                [*schema.histories, *names],
+                layout,
+                correlated=one_clock,
+                unshared=bool(self._partners),
             )
             times = layout.arranged_copy(self._features[0].numbers())
 
         n_features = len(self._features)
         shifts = np.empty((len(times), 0))
+        partners = [layout.arrange(self.covariates[key].values) for key in self._partners]
         if shifting:
-            shifts = self._expanded([layout.arrange(one.values) for one in shifting])
+            shifts = self._expanded([layout.arrange(one.values) for one in shifting], partners)
         if shifting and len(events):
             own, recorded = np.split(events, [FIELDS + n_features - 1], axis=1)
-            events = np.hstack([own, self._expanded(list(recorded.T))])
+            rows = _rows_of_records(pointers, len(events))
+            partners = [values[rows] for values in partners]
+            events = np.hstack([own, self._expanded(list(recorded.T), partners)])
         X = np.empty((len(times), n_features + shifts.shape[1] + pointers.shape[1]))
         for j, column in enumerate(self._features):
             X[:, j] = layout.arrange(column.numbers())
@@ -120,11 +143,11 @@ class Columns:
         arranged = Arranged(layout, times, X, np.ascontiguousarray(events), Shifts())
         return arranged if self._subgroups is None else self._with_slots(arranged)
 
-    def _expanded(self, values: list[Floats]) -> Floats:
+    def _expanded(self, values: list[Floats], partners: list[Floats]) -> Floats:
         """Turn the values of the shifting columns into each term's, and the subgroups' keys."""
-        by_key = dict(zip(self.changing, values, strict=False))
-        keys = [key for own in self._schema.covariates for key in own if key in by_key]
-        parts = [self.covariates[key].terms(by_key[key]) for key in keys]
+        pairs = zip(self._partners + self.changing, partners + values, strict=False)
+        covariates = {key: self.covariates[key].at(own) for key, own in pairs}
+        parts = [term.columns(covariates) for term in self._changing_terms]
         if self._subgroups is not None:
             parts.append(self._subgroups.keys(values[-1])[:, None])
         return np.hstack(parts)

@@ -1,6 +1,6 @@
-"""Covariates, from columns to their terms. Those that never change are the paper's A_i."""
+"""The columns that `covariates` reads: as numbers, or as positions among their levels."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -10,8 +10,6 @@ import pandas as pd
 from sksmsn._input.column import DECIMAL_COMMA, Column, is_missing, plain
 from sksmsn._input.labels import near_matches
 from sksmsn._input.layout import Layout
-from sksmsn._input.schema import Schema
-from sksmsn._input.shifts import owners_with
 from sksmsn._utils.messages import listing
 from sksmsn._utils.typing import Floats, Ints
 
@@ -85,16 +83,11 @@ def _factorize(column: Column) -> tuple[Ints, list[Any]]:
     return codes, [plain(value) for value in used]
 
 
-def term_names(name: str, levels: tuple[Any, ...] | None) -> list[str]:
-    """The names of a covariate's terms under treatment coding."""
-    return [name] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
-
-
 class Covariate(NamedTuple):
     """A covariate as numbers, in the form in which dosing records may have it too."""
 
     column: Column
-    codes: Floats | None  # the number that stands for each level, or None if it has none
+    levels: tuple[Any, ...] | None  # None if it is numeric
 
     @classmethod
     def of(cls, column: Column, levels: tuple[Any, ...] | None) -> "Covariate":
@@ -102,49 +95,43 @@ class Covariate(NamedTuple):
             return cls(column._replace(values=column.numbers()), None)
         positions = encode(column, levels)
         if all(isinstance(level, int | float) for level in levels):
-            codes = np.array(levels, dtype=float)
-            return cls(column._replace(values=codes[positions]), codes)
-        coded = column._replace(values=1.0 * positions, levels=tuple(map(str, levels)))
-        return cls(coded, np.arange(len(levels), dtype=float))
+            return cls(column._replace(values=np.array(levels, dtype=float)[positions]), levels)
+        return cls(column._replace(values=1.0 * positions, levels=tuple(map(str, levels))), levels)
+
+    @property
+    def values(self) -> Floats:
+        return self.column.values
+
+    @property
+    def is_text(self) -> bool:
+        """Whether its values are positions among its levels, and not the numbers themselves."""
+        return bool(self.column.levels)
+
+    def at(self, values: Floats) -> "Covariate":
+        """Return the same covariate with other values."""
+        return Covariate(self.column._replace(values=values, row_labels=None), self.levels)
+
+    def take(self, rows: np.ndarray) -> "Covariate":
+        return self.at(self.values[rows])
 
     def changes(self, layout: Layout) -> bool:
-        values = layout.arrange(self.column.values)
+        values = layout.arrange(self.values)
         first = layout.spread(values[layout.offsets[:-1]])
         return bool((values != first).any() and (abs(values - first) > _SAME * abs(first)).any())
 
-    def terms(self, values: Floats) -> Floats:
-        """Return a column for each term, at these values of the covariate. NaN stays NaN."""
-        if self.codes is None:
-            return values[:, None]
-        matches = values[:, None] == self.codes
-        if (unknown := ~matches.any(axis=1) & ~np.isnan(values)).any():
+    def labels(self) -> np.ndarray:
+        """Return each row's level."""
+        assert self.levels is not None
+        levels = np.fromiter(self.levels, object, len(self.levels))
+        if self.is_text:
+            return levels[self.values.astype(np.int64)]
+        matches = self.values[:, None] == levels.astype(float)
+        if (unknown := ~matches.any(axis=1)).any():
             raise ValueError(
-                f"A regimen has recorded {values[unknown][0]:g} for {self.column.title}, which is "
-                f"none of its levels, {listing(self.codes.tolist())}. Correct the records."
+                f"A regimen has recorded {self.values[unknown][0]:g} for {self.column.title}, "
+                f"which is none of its levels, {listing(self.levels)}. Correct the records."
             )
-        return np.where(np.isnan(values)[:, None], np.nan, matches[:, 1:])
-
-
-def build_design(
-    schema: Schema, covariates: Mapping[Any, Covariate], changing: Collection[Any], layout: Layout
-) -> tuple[Floats, Ints, Ints]:
-    """Return a panel's ``design`` and ``owner``, and the targets of the `changing` covariates."""
-    firsts = layout.offsets[:-1] if layout.order is None else layout.order[layout.offsets[:-1]]
-    design = np.ones((len(firsts), len(schema.coef_names)))
-    is_changing = np.zeros(len(schema.coef_names), dtype=bool)
-    moved: list[int] = []
-    for parameter, keys in enumerate(schema.covariates):
-        moved.append(parameter)
-        for key in keys:
-            terms = covariates[key].terms(covariates[key].column.values[firsts])
-            own = slice(len(moved), len(moved) + terms.shape[1])
-            moved += [parameter] * terms.shape[1]
-            if key in changing:
-                is_changing[own] = True
-            else:
-                design[:, own] = terms
-    parameters = np.array(moved, dtype=np.int64)
-    return design, owners_with(parameters, is_changing), parameters[is_changing]
+        return levels[matches.argmax(axis=1)]
 
 
 def encode(column: Column, levels: tuple[Any, ...]) -> Ints:

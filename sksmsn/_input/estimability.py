@@ -1,14 +1,16 @@
 """Refusing training data from which the model cannot be estimated."""
 
 from collections.abc import Sequence
-from itertools import compress
+from itertools import compress, product
 
 import numpy as np
 
 from sksmsn._input.column import plain
+from sksmsn._input.covariates import Covariate
 from sksmsn._input.rows import Rows
 from sksmsn._input.schema import Schema
 from sksmsn._input.shifts import moved_parameters, terms_by_row
+from sksmsn._input.table import Table
 from sksmsn._kernels.panel import LEVEL, Panel
 from sksmsn._utils.messages import listing, warn
 from sksmsn._utils.typing import Floats
@@ -33,12 +35,37 @@ def _check_measured(schema: Schema, panel: Panel) -> None:
         )
 
 
-def check_estimable(
-    schema: Schema, rows: Rows, held: np.ndarray, *, linear: bool, mixed: bool
-) -> None:
-    """`held` marks the coefficients that are not estimated. A `mixed` model has random effects."""
-    panel = rows.panel
-    if len(panel.y) == 1:
+def check_cells(schema: Schema, table: Table, held: np.ndarray) -> None:
+    """Refuse a factor of one level, and a level or a cell of an interaction that has no rows."""
+    for parameter, term, own in schema.placed_terms():
+        factors = [factor for factor in term.factors.values() if factor.levels is not None]
+        levels = [factor.levels or () for factor in factors]
+        for factor, found in zip(factors, levels, strict=True):
+            if len(found) == 1:
+                raise ValueError(
+                    f"The covariate {factor.name!r} is constant: every subject has {found[0]!r}. "
+                    "Remove it from covariates. To hold its effect with fixed, give it a "
+                    "categorical dtype that declares every level."
+                )
+        if not factors or held[own].any():
+            continue
+        columns = {key: table.column(table.position(key, "covariates")) for key in term.keys}
+        covariates = {key: Covariate.of(columns[key], schema.levels[key]) for key in columns}
+        cells = set(zip(*(factor.codes(covariates).tolist() for factor in factors), strict=True))
+        every_cell = product(*(range(len(found)) for found in levels))
+        if empty := next((cell for cell in every_cell if cell not in cells), None):
+            parts = zip(factors, levels, empty, strict=True)
+            cell = " and ".join(f"{factor.name} = {found[j]!r}" for factor, found, j in parts)
+            raise ValueError(
+                f"No row has {cell}, so the term {term.name} of "
+                f"{schema.param_names[parameter]!r} cannot be estimated. Leave it out or merge "
+                "levels. For just the cells that occur, join their labels into one column."
+            )
+
+
+def check_subjects(schema: Schema, rows: Rows, *, mixed: bool) -> None:
+    """A `mixed` model has random effects."""
+    if len(rows.panel.y) == 1:
         raise ValueError("X has only 1 sample. A fit needs rows from at least two subjects.")
     if mixed and rows.ids is not None and len(rows.ids) == 1:
         raise ValueError(
@@ -47,22 +74,19 @@ def check_estimable(
             "Check that group_col or groups holds the subject ids. To fit one subject, set "
             "random=[]. To forecast one from published values, use with_estimates."
         )
+
+
+def check_estimable(schema: Schema, panel: Panel, held: np.ndarray, *, linear: bool) -> None:
+    """`held` marks the coefficients that are not estimated."""
     _check_measured(schema, panel)
     if panel.y.min() == panel.y.max():
         raise ValueError(
             f"The response {schema.response_name!r} is constant ({panel.y[0]:g} in every row), "
             "so there is nothing to fit. Check that y is the right column."
         )
-    for key, levels in schema.levels.items():
-        if levels is not None and len(levels) == 1:
-            raise ValueError(
-                f"The covariate {key!r} is constant: every subject has {levels[0]!r}. "
-                "Remove it from covariates. To hold its effect with fixed, give it a categorical "
-                "dtype that declares every level."
-            )
     design = terms_by_row(panel) if len(panel.shifts.targets) else panel.design
     for parameter, name in enumerate(schema.param_names):
-        if schema.covariates[parameter]:
+        if schema.terms[parameter]:
             terms = np.flatnonzero(moved_parameters(panel) == parameter)[1:]
             terms = terms[~held[terms]]
             names = [schema.coef_names[j].removeprefix(f"{name}.") for j in terms]

@@ -192,17 +192,29 @@ def _check_history(
 
 
 def read_regimens(
-    column: Column | None, features: list[Column], histories: Sequence[tuple[Any, ...]],
-    layout: Layout, correlated: bool = False,
-) -> tuple[Layout, Floats, Floats]:  # fmt: skip
+    column: Column | None,
+    features: list[Column],
+    histories: Sequence[tuple[Any, ...]],
+    layout: Layout,
+    *,
+    correlated: bool = False,
+    unshared: bool = False,
+) -> tuple[Layout, Floats, Floats]:
     """Return the rows in the order of the walk, X's last two columns, and the events.
 
     The time is the first of `features`. For each of the others, `histories` has the names that a
-    regimen may know it by, if it acts on the state.
+    regimen may know it by, if it acts on the state. If `unshared`, subjects that have the same
+    regimen each get a copy of its records.
     """
     regimens, codes = _distinct(column, layout)
+    subjects = np.zeros(len(regimens), dtype=np.int64)
+    if unshared:
+        codes, pairs = pd.factorize(layout.spread(layout.offsets[:-1]) * len(regimens) + codes)
+        subjects, originals = np.divmod(pairs, len(regimens))
+        regimens = [regimens[j] for j in originals]
     # Regimens that differ only in their turn or censoring share their records.
     tables = pd.factorize(np.array([id(one._records) for one in regimens]))[0]
+    tables = pd.factorize(subjects * len(regimens) + tables)[0]
     owners = [regimens[j] for j in np.unique(tables, return_index=True)[1]]
     events = _pack(owners, features[1:], histories)
     turn, occasion = np.array([(one._turn, one._occasion) for one in regimens])[codes].T

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sksmsn._input.arranging import UNLABELLED, Columns
 from sksmsn._input.column import Column
-from sksmsn._input.covariates import build_design
+from sksmsn._input.design import build_design
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, check_ids, id_column
 from sksmsn._input.layout import (
     group_rows,

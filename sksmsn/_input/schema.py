@@ -1,10 +1,11 @@
 """What a fit remembers of its input, and how later input is lined up with it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sksmsn._input.table import Table, has_names
+from sksmsn._input.terms import Factor, Term
 from sksmsn._utils.messages import listing, warn
 
 _ESTIMATOR = "SMSNNLMERegressor"
@@ -12,7 +13,7 @@ _ESTIMATOR = "SMSNNLMERegressor"
 
 @dataclass(frozen=True)
 class Schema:
-    """Built-in types only, so that it pickles as a plain dict.
+    """Built-in types and dataclasses of them only, so that it pickles as a plain dict.
 
     A column is given by its label if training had a frame, and otherwise by its position.
     """
@@ -22,8 +23,8 @@ class Schema:
     group_col: Any
     time_col: Any
     feature_cols: tuple[Any, ...]
-    covariates: tuple[tuple[Any, ...], ...]  # the columns of each parameter
-    levels: dict[Any, tuple[Any, ...] | None]  # by covariate: reference first, None if numeric
+    terms: tuple[tuple[Term, ...], ...]  # of each parameter
+    levels: dict[Any, tuple[Any, ...] | None]  # of each column that they read, or None if numeric
     feature_names: tuple[str, ...]
     param_names: tuple[str, ...]
     coef_names: tuple[str, ...]
@@ -43,6 +44,31 @@ class Schema:
     text_levels: tuple[tuple[str, ...], ...] = ()
     subgroup_col: Any = None
     inner: tuple[int, ...] = ()  # the parameters that vary by subgroup
+
+    @classmethod
+    def from_plain(cls, saved: dict[str, Any]) -> "Schema":
+        """Undo `dataclasses.asdict`."""
+        terms = tuple(tuple(map(Term.from_plain, own)) for own in saved["terms"])
+        return replace(cls(**saved), terms=terms)
+
+    @property
+    def intercepts(self) -> list[int]:
+        """The position of each parameter's own coefficient, which its terms' follow."""
+        sizes = [1 + sum(len(term.labels) for term in own) for own in self.terms]
+        return [sum(sizes[:j]) for j in range(len(sizes))]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [factor for own in self.terms for term in own for factor in term.factors.values()]
+
+    def placed_terms(self) -> Iterator[tuple[int, Term, slice]]:
+        """Yield each term, between its parameter and the positions of its coefficients."""
+        for parameter, intercept in enumerate(self.intercepts):
+            start = intercept + 1
+            for term in self.terms[parameter]:
+                stop = start + len(term.labels)
+                yield parameter, term, slice(start, stop)
+                start = stop
 
     def name_of(self, key: Any) -> str:
         """Return what a column is called."""

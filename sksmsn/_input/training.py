@@ -5,10 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sksmsn._input.coding import Coder, Given
 from sksmsn._input.column import Column
-from sksmsn._input.covariates import find_levels, term_names, with_valued_levels
-from sksmsn._input.estimability import check_estimable
-from sksmsn._input.features import Wanted, choose_features, choose_system_columns, text_levels_of
+from sksmsn._input.estimability import check_cells, check_estimable, check_subjects
+from sksmsn._input.features import (
+    Wanted,
+    choose_features,
+    choose_system_columns,
+    text_levels_of,
+)
+from sksmsn._input.formulas import WrittenTerm, read_covariates
 from sksmsn._input.ids import HOW_TO_GIVE_IDS, id_column
 from sksmsn._input.labels import describe_duplicates, near_duplicates
 from sksmsn._input.limits import check_limits_reached
@@ -17,7 +23,7 @@ from sksmsn._input.parameters import parameter_position, resolve_random
 from sksmsn._input.pitfalls import check_codes, wide_hint
 from sksmsn._input.rows import Rows, assemble
 from sksmsn._input.schema import Schema
-from sksmsn._input.table import Table, as_list, read_vector
+from sksmsn._input.table import Table, read_vector
 from sksmsn._utils.messages import listing, warn
 from sksmsn.exceptions import MissingGroupsWarning
 
@@ -58,7 +64,9 @@ def read_training(X: Any, y: Any, groups: Any, roles: Roles) -> tuple[Schema, Ro
     schema, rows = _read(table, roles, response, ids, names)
     check_limits_reached(schema, table, response, rows.panel)
     held = np.array([name in roles.valued for name in schema.coef_names])
-    check_estimable(schema, rows, held, linear=linear, mixed=roles.mixed)
+    check_subjects(schema, rows, mixed=roles.mixed)
+    check_cells(schema, table, held)
+    check_estimable(schema, rows.panel, held, linear=linear)
     _check_labels(schema, table, linear)
     if ids is not None and rows.panel.n_subjects == table.n_rows and (hint := wide_hint(table)):
         warn(f"Each subject has one row.{hint}")
@@ -86,46 +94,74 @@ def _position(table: Table, key: Any, argument: str) -> int | None:
     return None if key is None else table.position(key, argument)
 
 
-def _read(
-    table: Table, roles: Roles, response: Column | None, ids: Column | None, titles: _Names
-) -> tuple[Schema, Rows]:
+class _Features(NamedTuple):
+    """The positions of the columns that the curve reads."""
+
+    positions: list[int]
+    time: int | None
+    regimens: int | None = None
+    histories: tuple[tuple[Any, ...], ...] | None = None  # for a system
+
+
+def _choose_features(
+    table: Table, roles: Roles, covariates: Collection[int], marked: Collection[int]
+) -> _Features:
     wanted = roles.wanted
     feature_cols = roles.feature_cols
     group = _position(table, roles.group_col, "group_col")
     time = _position(table, roles.time_col, "time_col")
     subgroup = _position(table, roles.subgroup_col, "subgroup_col")
-    requested = _covariate_positions(table, roles.covariates)
-    columns = {j: table.column(j) for positions in requested.values() for j in positions}
-    levels = {j: _levels_of(column, table.name(j), roles) for j, column in columns.items()}
-    marking = describe_marks(table, response, roles.marks, roles.error_levels)
-    present = table.labels or range(table.n_columns)  # regimens may stand in for a column of limits
-    marked = {key: table.position(key, "X") for key in marked_columns(marking) if key in present}
-
-    spoken_for = [*columns, *([] if subgroup is None else [subgroup])]
-    regimens = histories = None
-    if wanted is None or wanted.acting is None:
-        features = choose_features(table, wanted, feature_cols, group, spoken_for, marked.values())
-    else:
-        others = [*spoken_for, *(j for j in marked.values() if table.labels)]
-        features, regimens, histories = choose_system_columns(
-            table, wanted, feature_cols, group, time, others
-        )
-        time = features[0]
-    if not features and feature_cols is None and roles.param_names is not None:
+    spoken_for = [*covariates, *([] if subgroup is None else [subgroup])]
+    if wanted is not None and wanted.acting is not None:
+        others = [*spoken_for, *(marked if table.labels else ())]
+        system = choose_system_columns(table, wanted, feature_cols, group, time, others)
+        return _Features(system.features, system.features[0], system.regimens, system.histories)
+    positions = choose_features(table, wanted, feature_cols, group, spoken_for, marked)
+    if not positions and feature_cols is None and roles.param_names is not None:
         raise ValueError(
             "X has no column left for eta besides group_col and the covariates. "
             "Add one, such as time, or name eta's columns in feature_cols."
         )
+    return _Features(positions, time)
+
+
+def _marked_positions(table: Table, marking: dict[str, Any]) -> dict[Any, int]:
+    present = table.labels or range(table.n_columns)  # regimens may stand in for a column of limits
+    return {key: table.position(key, "X") for key in marked_columns(marking) if key in present}
+
+
+def feature_cols_beside(table: Table, y: Any, roles: Roles, covariates: Collection[int]) -> Any:
+    """Return the value of `feature_cols` that a fit with these columns as covariates would take."""
+    response = read_vector(y, "y", table.n_rows)[0]
+    marked = _marked_positions(table, describe_marks(table, response, roles.marks, ()))
+    features = _choose_features(table, roles, covariates, marked.values())
+    has_time = features.histories is not None
+    return [table.key(j) for j in features.positions[has_time:]]
+
+
+def _read(
+    table: Table, roles: Roles, response: Column | None, ids: Column | None, titles: _Names
+) -> tuple[Schema, Rows]:
+    wanted = roles.wanted
+    group = _position(table, roles.group_col, "group_col")
+    subgroup = _position(table, roles.subgroup_col, "subgroup_col")
+    written = read_covariates(table, roles.covariates)
+    given = Given(roles.levels, roles.valued, is_example=response is None)
+    coder = Coder(table, [term for own in written.values() for term in own], given)
+    marking = describe_marks(table, response, roles.marks, roles.error_levels)
+    marked = _marked_positions(table, marking)
+    chosen = _choose_features(table, roles, coder.columns, marked.values())
+    features, time, regimens, histories = chosen
 
     feature_names = tuple(map(table.name, features))
     names = tuple(map(str, roles.param_names or _linear_names(feature_names)))
-    by_parameter: list[list[int]] = [[] for _ in names]
-    for parameter, positions in requested.items():
-        by_parameter[parameter_position(parameter, names, "covariates")] += positions
+    by_parameter: list[list[WrittenTerm]] = [[] for _ in names]
+    for parameter, own in written.items():
+        by_parameter[parameter_position(parameter, names, "covariates")] += own
+    terms = tuple(map(coder.terms, by_parameter))
     coef_names = []
-    for name, positions in zip(names, by_parameter, strict=True):
-        terms = [term for j in positions for term in term_names(table.name(j), levels[j])]
-        coef_names += [name, *(f"{name}.{term}" for term in terms)]
+    for name, coded in zip(names, terms, strict=True):
+        coef_names += [name, *(f"{name}.{label}" for term in coded for label in term.labels)]
 
     schema = Schema(
         columns=table.labels,
@@ -133,8 +169,8 @@ def _read(
         group_col=None if group is None else table.key(group),
         time_col=None if time is None else table.key(time),
         feature_cols=tuple(map(table.key, features)),
-        covariates=tuple(tuple(map(table.key, positions)) for positions in by_parameter),
-        levels={table.key(j): found for j, found in levels.items()},
+        terms=terms,
+        levels={table.key(j): found for j, found in coder.levels.items()},
         feature_names=feature_names,
         param_names=names,
         coef_names=tuple(coef_names),
@@ -152,7 +188,7 @@ def _read(
         schema,
         table,
         features=[table.column(j) for j in features],
-        covariates={table.key(j): column for j, column in columns.items()},
+        covariates={table.key(j): column for j, column in coder.columns.items()},
         marked={key: table.column(j) for key, j in marked.items()},
         regimens=None if regimens is None else table.column(regimens),
         response=response,
@@ -173,12 +209,6 @@ def _inner_parameters(chosen: Any, names: tuple[str, ...]) -> tuple[int, ...]:
     return tuple(inner.tolist())
 
 
-def _levels_of(column: Column, name: str, roles: Roles) -> tuple[Any, ...] | None:
-    if name in roles.levels:
-        return roles.levels[name]
-    return with_valued_levels(find_levels(column), column, name, roles.valued)
-
-
 def _check_labels(schema: Schema, table: Table, linear: bool) -> None:
     """Warn of numbers that may be codes, and of labels that may be one."""
     for key, found in schema.levels.items():
@@ -194,20 +224,6 @@ def _check_labels(schema: Schema, table: Table, linear: bool) -> None:
             table.column(table.position(key, "feature_cols")),
             "For a term for each, list it in covariates as a category, or encode it.",
         )
-
-
-def _covariate_positions(table: Table, covariates: Any) -> dict[Any, list[int]]:
-    if covariates is None:
-        return {}
-    if not isinstance(covariates, Mapping):
-        raise ValueError(
-            "covariates must be a dict from parameters to columns, such as "
-            f"{{'asym': ['Weight']}}, not {covariates!r}."
-        )
-    return {
-        parameter: [table.position(key, "covariates") for key in as_list(keys)]
-        for parameter, keys in covariates.items()
-    }
 
 
 def _linear_names(feature_names: tuple[str, ...]) -> tuple[str, ...]:

@@ -1,8 +1,5 @@
 """What to tell the user about a fit that may be wrong, and the warnings that say it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -29,17 +26,6 @@ _OPEN_SCALE = (
     "it matches by chance, and its standard errors may then be far too small. Use fewer random "
     "effects, or with heavy tails, hold nu at a moderate value."
 )
-_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
-
-
-@contextmanager
-def silencing(*categories: type[Warning]) -> Iterator[None]:
-    """Keep fits in this thread from these warnings, for a caller that reports on many at once."""
-    token = _silenced.set(categories)
-    try:
-        yield
-    finally:
-        _silenced.reset(token)
 
 
 def largest_shift(model: Model) -> tuple[str, float]:
@@ -61,6 +47,10 @@ def with_shift(model: Model) -> Model:
         at = curvature_at(problem, model.structure, model.theta, model.training.points)
         shift = linearisation_shift(problem, at)
     return replace(model, diagnosis=replace(diagnosis, shift=shift))
+
+
+def go_exact(model: Model) -> str:
+    return 'Refit with likelihood="exact" and reml=False.' if model.reml else GO_EXACT
 
 
 def describe_shift(name: str, size: float) -> str:
@@ -143,28 +133,33 @@ def _check_integrator(model: Model) -> None:
 
 def warn_about(model: Model) -> None:
     """Warn if a fit may be wrong."""
-    silenced = _silenced.get()
-    if not model.diagnosis.converged and ConvergenceWarning not in silenced:
+    if not model.diagnosis.converged:
         warn(explain_failure(model), ConvergenceWarning)
     if model.diagnosis.converged and model.diagnosis.switch:
         warn(describe_switch(model.diagnosis.switch), LikelihoodSwitchWarning)
-    for caution in cautions(model) if UserWarning not in silenced else ():
+    for caution in cautions(model):
         warn(caution)
     _check_integrator(model)
     name, size = largest_shift(model)
-    if size > LARGE_SHIFT and ApproximationWarning not in silenced:
+    if size > LARGE_SHIFT:
         warn(
-            f"{describe_shift(name, size)}, so linearising has biased this fit. {GO_EXACT}",
+            f"{describe_shift(name, size)}, so linearising has biased this fit. {go_exact(model)}",
             ApproximationWarning,
         )
+
+
+def describe_shifts(shifts: list[tuple[str, float]], what: str, result: str) -> str:
+    """Sum up many fits' `largest_shift`, if any is large."""
+    large = [shift for shift in shifts if shift[1] > LARGE_SHIFT]
+    if not large:
+        return ""
+    worst = describe_shift(*max(large, key=lambda shift: shift[1]))
+    return (
+        f"Linearising has biased {len(large)} of {len(shifts)} {what}. {worst} in the worst. "
+        f"{result} may be affected. {GO_EXACT}"
+    )
 
 
 def warn_of_shifts(shifts: list[tuple[str, float]], what: str, result: str) -> None:
-    """Give one warning for many fits, from each one's `largest_shift`."""
-    if large := [shift for shift in shifts if shift[1] > LARGE_SHIFT]:
-        worst = describe_shift(*max(large, key=lambda shift: shift[1]))
-        warn(
-            f"Linearising has biased {len(large)} of {len(shifts)} {what}. {worst} in the worst. "
-            f"{result} may be affected. {GO_EXACT}",
-            ApproximationWarning,
-        )
+    if text := describe_shifts(shifts, what, result):
+        warn(text, ApproximationWarning)

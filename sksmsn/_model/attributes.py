@@ -48,12 +48,21 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
     return attributes | subject_attributes(model)
 
 
-def _training_attributes(model: Model) -> dict[str, Any]:
-    loglik = model.loglik
+def information_criteria(model: Model, loglik: float) -> dict[str, float]:
+    n_rows = len(model.order)
+    if model.reml:  # which is the likelihood of so many contrasts
+        n_rows = max(n_rows - int(np.sum(~model.is_fixed)), 1)
     return {
-        "loglik_": loglik,
-        "aic_": 2 * model.n_params - 2 * loglik,
-        "bic_": float(np.log(len(model.order))) * model.n_params - 2 * loglik,
+        "loglik": loglik,
+        "aic": 2 * model.n_params - 2 * loglik,
+        "bic": float(np.log(n_rows)) * model.n_params - 2 * loglik,
+    }
+
+
+def _training_attributes(model: Model) -> dict[str, Any]:
+    criteria = information_criteria(model, model.loglik)
+    return {
+        **{f"{name}_": value for name, value in criteria.items()},
         "converged_": model.diagnosis.converged,
         "n_iter_": model.diagnosis.n_iter,
     }

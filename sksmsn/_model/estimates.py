@@ -17,6 +17,7 @@ from sksmsn._components.error_models import (
 )
 from sksmsn._components.mixing import Distribution
 from sksmsn._input import Schema
+from sksmsn._input.expressions import BARE
 from sksmsn._kernels.noise import COMBINED, WITH_THETA
 from sksmsn._kernels.records import RATIO, THETA, Noise
 from sksmsn._model.model import Model
@@ -86,6 +87,9 @@ def _labels(schema: Schema) -> dict[str, list[Any]]:
     for key, levels in schema.levels.items():
         if levels is not None:
             found[schema.name_of(key)] = list(levels)
+    for factor in schema.factors:
+        if factor.levels is not None and factor.expression != BARE:
+            found[factor.name] = list(factor.levels)
     return found
 
 

@@ -59,7 +59,8 @@ def _advice(model: Model) -> Iterator[str]:
     if model.diagnosis.status is Status.MAX_ITER:
         yield "raise max_iter"
     if not model.exact:
-        yield 'use likelihood="exact", which needs no linearisation'
+        without = " with reml=False" if model.reml else ""
+        yield f'use likelihood="exact"{without}, which needs no linearisation'
     if reason := _reason_for_combined_errors(model):
         yield f'use error_model="combined", since {reason}'
     if names := _unlogged(model):

@@ -8,7 +8,7 @@ import numpy as np
 
 from sksmsn._components.error_models import resolve_noise
 from sksmsn._input import Rows
-from sksmsn._input.estimability import check_estimable
+from sksmsn._input.estimability import check_estimable, check_subjects
 from sksmsn._input.shifts import subject_parameters, unshifted
 from sksmsn._kernels.jit import explaining_numba
 from sksmsn._kernels.panel import Panel, resized
@@ -16,6 +16,7 @@ from sksmsn._model.diagnosis import diagnose
 from sksmsn._model.fixed import held_coefficients
 from sksmsn._model.model import Model, Subjects, problem_of
 from sksmsn._model.options import LIKELIHOODS, check_options, read_settings, read_structure
+from sksmsn._model.precedent import Precedent
 from sksmsn._model.training import Training, prepare, with_rivals
 from sksmsn._solvers import ecme
 from sksmsn._solvers.domain import naming_subjects
@@ -31,7 +32,9 @@ from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
 
-def fit_model(options: Any, X: Any, y: Any, groups: Any, previous: Model | None) -> Model:
+def fit_model(
+    options: Any, X: Any, y: Any, groups: Any, previous: Model | Precedent | None
+) -> Model:
     """Fit the model that `options`, an estimator, describes; from `previous` if it is alike."""
     check_options(options)
     noise = resolve_noise(options.error_model, options.correlation)
@@ -40,7 +43,9 @@ def fit_model(options: Any, X: Any, y: Any, groups: Any, previous: Model | None)
     structure = read_structure(options, schema, training.rows, noise)
     fixed = held_coefficients(options.fixed, schema)
     start = None
-    if previous and _can_resume(previous, training, structure):
+    if isinstance(previous, Precedent):
+        start = previous.start_for(training.rows.panel)
+    elif previous and _can_resume(previous, training, structure):
         start = WarmStart(previous.theta, previous.exact)
     with StatusLine(options.verbose) as line, explaining_numba():
 
@@ -77,7 +82,8 @@ def refit_model(
     """
     ids = None if model.training.ids is None else np.arange(panel.n_subjects)
     rows = Rows(panel, ids, np.arange(len(panel.y)), None, model.training.labels)
-    check_estimable(model.schema, rows, model.is_fixed, linear=False, mixed=len(model.random) > 0)
+    check_subjects(model.schema, rows, mixed=len(model.random) > 0)
+    check_estimable(model.schema, panel, model.is_fixed, linear=False)
     likelihood = LIKELIHOODS[model.exact if exact is None else exact]
     settings = model.settings._replace(random_state=seed, likelihood=likelihood)
     if model.fixed is not None and settings.solver == "ecme":  # a profile, which ECME cannot take
@@ -143,6 +149,7 @@ def _fit(
         training=subjects,
         order=rows.order,
         known=subjects,
+        restriction=outcome.restriction,
     )
 
 

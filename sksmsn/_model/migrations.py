@@ -106,6 +106,38 @@ def _from_format_5(saved: Saved, estimator: Saved) -> Saved:
     }
 
 
+def _from_format_6(saved: Saved, estimator: Saved) -> Saved:
+    """It had no REML, and its covariates were plain columns."""
+    schema = dict(saved["schema"])
+    means = iter(_term_means(saved["training"], schema))
+    terms = []
+    for keys in schema.pop("covariates"):
+        next(means)  # of the parameter's own coefficient
+        own = []
+        for key in keys:
+            name = f"x{key}" if schema["columns"] is None else str(key)
+            levels = schema["levels"][key]
+            suffixes = ("",) if levels is None else tuple(f"[{level}]" for level in levels[1:])
+            own_means = tuple(next(means) for _ in suffixes)
+            factor = {"name": name, "keys": (key,), "levels": levels, "suffixes": suffixes}
+            if levels is None and len(saved["order"]):
+                factor["means"] = own_means
+            own.append({"name": name, "parts": ((factor,),)})
+        terms.append(own)
+    return saved | {"schema": schema | {"terms": terms}, "restriction": None}
+
+
+def _term_means(training: Saved, schema: Saved) -> list[float]:
+    """Return the mean, over the rows, of what each coefficient multiplies in format 6."""
+    sizes = np.diff(training["offsets"])
+    totals = sizes @ training["design"]
+    changing = training["owner"] >= len(schema["param_names"])
+    first = len(schema["feature_cols"])
+    totals[changing] = training["X"][:, first : first + changing.sum()].sum(axis=0)
+    means: list[float] = (totals / max(sizes.sum(), 1)).tolist()
+    return means
+
+
 def _settings_of(saved: Saved, estimator: Saved) -> Saved:
     """Return the settings that the estimator had when it was saved, which are all that is known."""
     arguments = estimator | {"integration_tol": saved["integration_tol"]}
@@ -122,4 +154,5 @@ MIGRATIONS: dict[int, Callable[[Saved, Saved], Saved]] = {
     3: _from_format_3,
     4: _from_format_4,
     5: _from_format_5,
+    6: _from_format_6,
 }

@@ -113,6 +113,8 @@ class Model:
     training: Subjects
     order: Ints  # training.panel's row j was row order[j] of X
     known: Subjects  # whom `predict` knows: `training`, as changed by `condition`
+    #: For a REML fit, what turns its log-likelihood into the restricted one.
+    restriction: float | None = None
     #: What is costly to work out from the training data. It is shared with conditioned copies.
     cache: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
@@ -148,20 +150,28 @@ class Model:
         return with_standard_root(theta, self.random)
 
     @property
+    def reml(self) -> bool:
+        return self.restriction is not None
+
+    @property
     def loglik(self) -> float:
-        return float(self.training.posterior.loglik.sum())
+        """The log-likelihood, restricted if the fit was."""
+        return float(self.training.posterior.loglik.sum()) + (self.restriction or 0.0)
 
     @property
     def criterion(self) -> float:
         """What the fit maximised: the log-likelihood with any penalty."""
-        return self.structure.criterion(self.theta, self.training.posterior.loglik)
+        unrestricted = self.structure.criterion(self.theta, self.training.posterior.loglik)
+        return unrestricted + (self.restriction or 0.0)
 
     @property
     def structure(self) -> Structure:
         theta = self.theta
         nu = None if self.nu_estimated else nu_of(theta)
         distribution = distribution_of(theta)
-        return Structure(distribution, nu, self.effects, theta.noise, self.penalty, self.held)
+        return Structure(
+            distribution, nu, self.effects, theta.noise, self.penalty, self.held, self.reml
+        )
 
     @property
     def n_held(self) -> int:

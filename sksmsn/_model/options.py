@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sksmsn._components.effects import Effects, Term
-from sksmsn._components.mixing import resolve_distribution
+from sksmsn._components.mixing import Distribution, resolve_distribution
 from sksmsn._components.penalty import check_penalty
 from sksmsn._eta.system import System
 from sksmsn._input import Rows, Schema, resolve_random
@@ -36,6 +36,8 @@ def check_options(options: Any) -> None:
     check_choice("solver", options.solver, SOLVERS)
     check_choice("likelihood", options.likelihood, ("auto", *LIKELIHOODS))
     check_positive("integration_tol", options.integration_tol)
+    if not isinstance(options.reml, bool | np.bool_):
+        raise ValueError(f"reml must be True or False, not {options.reml!r}.")
     if options.n_init is not None:
         check_count("n_init", options.n_init)
     if options.max_iter is not None:
@@ -51,7 +53,8 @@ def marks_of(options: Any, table: Table) -> dict[str, Any]:
     return with_file_limits(table, {name: getattr(options, name) for name in _MARKS})
 
 
-def has_limits(options: Any, X: Any) -> bool:
+def needs_exact(options: Any, X: Any) -> bool:
+    """Whether the model has only the exact likelihood."""
     marks = marks_of(options, Table(X))
     return marks["lower_limit"] is not None or marks["upper_limit"] is not None
 
@@ -78,7 +81,8 @@ def _is_watched(solver: str, max_iter: int | None) -> bool:
 
 def may_go_exact(options: Any) -> bool:
     """Whether a linearised fit that does not converge gives way to the exact one."""
-    return options.likelihood == "auto" and not _is_watched(options.solver, options.max_iter)
+    is_free = not (options.reml or _is_watched(options.solver, options.max_iter))
+    return options.likelihood == "auto" and is_free
 
 
 def read_structure(options: Any, schema: Schema, rows: Rows, noise: Noise) -> Structure:
@@ -103,7 +107,25 @@ def read_structure(options: Any, schema: Schema, rows: Rows, noise: Noise) -> St
         )
     penalty = check_penalty(options.penalty, rows.panel.n_subjects)
     held = held_variances(options.fixed, schema, effects, noise)
-    return Structure(distribution, nu, effects, noise, penalty, held)
+    if options.reml:
+        _check_reml(options, distribution, schema)
+    return Structure(distribution, nu, effects, noise, penalty, held, bool(options.reml))
+
+
+def _check_reml(options: Any, distribution: Distribution, schema: Schema) -> None:
+    if distribution.name != "normal":
+        raise ValueError(
+            f"reml=True is defined for the normal distribution, and not for {distribution.name!r}. "
+            'Set distribution="normal", or reml=False, whose intervals allow for few subjects too.'
+        )
+    if schema.has_limits:
+        raise ValueError(f"{NEEDS_EXACT}, and reml=True needs the linearised one. Set reml=False.")
+    if options.likelihood == "exact":
+        raise ValueError(
+            'reml=True needs the linearised likelihood, and not likelihood="exact". Set reml=False.'
+        )
+    if options.solver == "ecme":
+        raise ValueError('solver="ecme" has no step for reml=True. Use solver="newton".')
 
 
 def check_limits_allowed(options: Any, schema: Schema) -> None:

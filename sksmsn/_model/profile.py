@@ -77,6 +77,9 @@ class _Profile:
 def profile_intervals(model: Model, errors: np.ndarray, confidence: float) -> pd.DataFrame:
     """Return each coefficient's limits. `errors` are rough standard errors, for a first step."""
     check_confidence(confidence)
+    if model.reml:  # restricted likelihoods with different coefficients cannot be compared
+        start = WarmStart(model.theta, exact=False)
+        model = refit_model(replace(model, restriction=None), model.training.panel, start=start)
     target = stats.norm.ppf((1 + float(confidence)) / 2)
     rows = []
     reasons = {}

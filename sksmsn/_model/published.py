@@ -22,7 +22,9 @@ from sksmsn._eta.system import System
 from sksmsn._input import Schema, read_example, resolve_parameters
 from sksmsn._input.column import plain
 from sksmsn._input.covariates import is_number, label_levels
+from sksmsn._input.expressions import BARE
 from sksmsn._input.features import Wanted
+from sksmsn._input.formulas import read_covariates
 from sksmsn._input.parameters import check_fixed
 from sksmsn._input.pitfalls import explaining_layout
 from sksmsn._input.shifts import changing_terms, subject_parameters, unshifted
@@ -59,7 +61,7 @@ def published_model(options: Any, X: Any, given: Estimates) -> Model:
     held = check_fixed(options.fixed)
     roles = roles_of(options, table, names, wanted)._replace(
         valued=[*coef, *held],
-        levels=_read_levels(given.levels, table),
+        levels=_read_levels(given.levels, table, options.covariates),
         error_levels=_error_levels(options.error_by, table, given.sigma2),
     )
     with explaining_layout(table, options.group_col):
@@ -146,7 +148,7 @@ def _own_parameters(options: Any, coef: dict[str, float]) -> dict[str, float]:
     return own | {name: value for name, value in held.items() if name in signature_of(eta)}
 
 
-def _read_levels(levels: Any, table: Table) -> dict[str, tuple[Any, ...]]:
+def _read_levels(levels: Any, table: Table, covariates: Any) -> dict[str, tuple[Any, ...]]:
     if levels is None:
         return {}
     lists = list | tuple | np.ndarray | pd.Index
@@ -155,6 +157,8 @@ def _read_levels(levels: Any, table: Table) -> dict[str, tuple[Any, ...]]:
             f"levels must be a dict such as {{'SEX': ['F', 'M']}}, reference first, not {levels!r}."
         )
     names = [table.name(j) for j in range(table.n_columns)]
+    for terms in read_covariates(table, covariates).values():
+        names += [factor.name for term in terms for factor in term if factor.expression != BARE]
     found = {}
     for key, labels in levels.items():
         name = str(key) if str(key) in names else table.name(table.position(key, "levels"))
@@ -166,7 +170,7 @@ def _read_levels(levels: Any, table: Table) -> dict[str, tuple[Any, ...]]:
 
 def _check_levels_used(levels: Mapping[str, Any], schema: Schema, table: Table) -> None:
     covariates = [table.name(table.position(key, "covariates")) for key in schema.levels]
-    read = [*covariates, *schema.feature_names]
+    read = [*covariates, *schema.feature_names, *(factor.name for factor in schema.factors)]
     for name in levels:
         if name not in read:
             raise ValueError(

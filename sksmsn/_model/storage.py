@@ -28,9 +28,9 @@ from sksmsn._solvers.problem import Scales
 from sksmsn._solvers.task import Settings
 from sksmsn._utils.threads import Threads
 
-FORMAT = 6
+FORMAT = 7
 
-_AS_THEY_ARE = ("nu_estimated", "exact", "penalty", "fixed")
+_AS_THEY_ARE = ("nu_estimated", "exact", "penalty", "fixed", "restriction")
 _ARRAYS = ("scale", "order")
 _PANEL = ("X", "y", "time", "offsets", "design", "owner", "marks", "events")
 _SHIFTS = ("targets", "inner", "keys")
@@ -138,7 +138,7 @@ def load(saved: dict[str, Any], estimator: dict[str, Any]) -> Model:
         )
     for version in range(saved["format"], FORMAT):
         saved = MIGRATIONS[version](saved, estimator)
-    schema = Schema(**saved["schema"])
+    schema = Schema.from_plain(saved["schema"])
     training = _load_subjects(saved["training"], schema)
     terms = [Term(**term | _writable(term, ("parameters",))) for term in saved["terms"]]
     inner = Term(np.array(schema.inner, dtype=np.int64), saved["inner_blocks"])

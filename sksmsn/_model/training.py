@@ -1,6 +1,6 @@
 """Read an estimator's curve, data and starting values, ready for a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from sksmsn._input.parameters import check_fixed
 from sksmsn._input.pitfalls import explaining_layout
 from sksmsn._input.shifts import subject_parameters, unshifted
 from sksmsn._input.table import Table, as_list
+from sksmsn._input.training import feature_cols_beside
 from sksmsn._model.options import marks_of, random_of
 from sksmsn._utils.typing import Floats
 from sksmsn.curves._compartments import absorbs_faster, flipped_back
@@ -66,6 +67,21 @@ def roles_of(
         mixed=has_random,
         valued=check_fixed(options.fixed),
     )
+
+
+def feature_cols_for(options: Any, table: Table, y: Any, covariates: Collection[int]) -> Any:
+    """Return a `feature_cols` that gives the curve the same columns, whichever are covariates.
+
+    By default a curve may get every column that no argument names, and so an unused covariate too.
+    """
+    wanted = names = None
+    if options.eta is not None:
+        _, wanted, names, _ = read_curve(
+            options.eta, init_with_held(options), table, options.feature_cols
+        )
+    if options.feature_cols is not None or (wanted is not None and wanted.exact):
+        return options.feature_cols
+    return feature_cols_beside(table, y, roles_of(options, table, names, wanted), covariates)
 
 
 def prepare(options: Any, X: Any, y: Any, groups: Any) -> Training:

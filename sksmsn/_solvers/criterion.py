@@ -8,7 +8,6 @@ from abc import abstractmethod
 
 from sksmsn._kernels.coordinates import Coordinates, pull_back, unpack
 from sksmsn._kernels.global_terms import GlobalTerms, global_terms_at, global_value
-from sksmsn._kernels.records import Parameters
 from sksmsn._solvers.bfgs import Objective
 from sksmsn._utils.typing import Floats
 
@@ -21,7 +20,7 @@ class Criterion(Objective):
         self.global_terms = global_terms
 
     @abstractmethod
-    def logliks(self, theta: Parameters) -> Floats:
+    def logliks(self, x: Floats) -> Floats:
         """Return each subject's log-likelihood."""
 
     @abstractmethod
@@ -36,14 +35,16 @@ class Criterion(Objective):
         return value, pull_back(self.space, x, score)
 
     def value(self, x: Floats) -> float:
-        return float(self.by_subject(unpack(self.space, x)).sum())
+        return float(self.by_subject(x).sum())
 
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
         value, gradient = self.subjects_part(x)
         more, more_gradient = self.global_part(x)
         return value + more, gradient + more_gradient
 
-    def by_subject(self, theta: Parameters) -> Floats:
+    def by_subject(self, x: Floats) -> Floats:
         """Return each subject's log-likelihood, with an equal share of the global terms."""
-        logliks = self.logliks(theta)
-        return logliks + global_value(self.global_terms, theta) / len(logliks)
+        logliks = self.logliks(x)
+        if not self.global_terms.any:
+            return logliks
+        return logliks + global_value(self.global_terms, unpack(self.space, x)) / len(logliks)

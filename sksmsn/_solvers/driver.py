@@ -1,6 +1,7 @@
 """One fit from start to end: the linearised fit, then the exact one if it is wanted or needed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from enum import StrEnum, auto
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from sksmsn._solvers.linearised.criterion import curvature_at
 from sksmsn._solvers.linearised.search import fit_in_stages
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.remedies import Remedy
+from sksmsn._solvers.reml import fit_restricted, restriction_at
 from sksmsn._solvers.results import Fit, WarmStart
 from sksmsn._solvers.ridges import find_ridge, may_be_ridge, on_ridge
 from sksmsn._solvers.scales import resolution
@@ -74,6 +76,7 @@ class Outcome(NamedTuple):
     switch: Switch | None = None
     shift: Floats | None = None  # see `linearisation_shift`
     open_scale: bool = False  # see `scale_is_open`
+    restriction: float | None = None  # for REML; see `restriction_at`
 
 
 class _Linearised(NamedTuple):
@@ -92,6 +95,8 @@ def solve(task: Task, pooled: Pooled, warm_start: WarmStart | None) -> Outcome:
         warm_start = warm_start._replace(theta=_feasible(task, warm_start.theta))
     if warm_start is not None and warm_start.exact and task.settings.likelihood == "exact":
         outcome = Outcome(resume_exact(task, pooled, warm_start), exact=True)
+    elif task.structure.reml:
+        outcome = _by_reml(task, pooled, warm_start)
     else:
         outcome = _by_way_of_linearised(task, pooled, warm_start)
 
@@ -99,8 +104,16 @@ def solve(task: Task, pooled: Pooled, warm_start: WarmStart | None) -> Outcome:
     fit.run.chosen = True
     fit.run.status = fit.status
     fit.run.n_iter = fit.n_iter
-    fit.run.loglik = float(fit.posterior.loglik.sum())
+    fit.run.loglik = float(fit.posterior.loglik.sum()) + (outcome.restriction or 0.0)
     return outcome._replace(open_scale=fit.converged and scale_is_open(task, fit))
+
+
+def _by_reml(task: Task, pooled: Pooled, warm_start: WarmStart | None) -> Outcome:
+    """Make the linearised fit by maximum likelihood, and go on to the restricted one."""
+    first = replace(task, structure=task.structure._replace(reml=False))
+    outcome = _by_way_of_linearised(first.with_settings(may_switch=False), pooled, warm_start)
+    fit = fit_restricted(task, outcome.fit)
+    return outcome._replace(fit=fit, restriction=restriction_at(task, fit))
 
 
 def _by_way_of_linearised(task: Task, pooled: Pooled, warm_start: WarmStart | None) -> Outcome:

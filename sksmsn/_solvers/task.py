@@ -28,6 +28,7 @@ class Structure(NamedTuple):
     noise: Noise
     penalty: float = 0.0
     held: Held = Held()
+    reml: bool = False
 
     @property
     def random(self) -> Ints:

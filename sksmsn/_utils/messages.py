@@ -2,10 +2,23 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
+from typing import NamedTuple
 
 _MOST_LISTED = 20
+
+
+class Remark(NamedTuple):
+    """A warning that has not been given."""
+
+    category: type[Warning]
+    text: str
+
+
+_gathered: ContextVar[list[Remark] | None] = ContextVar("gathered", default=None)
 
 
 def listing(values: Iterable[object]) -> str:
@@ -29,8 +42,25 @@ def unknown_choice(what: str, value: object, choices: Iterable[object]) -> Value
     return ValueError(f"Unknown {what} {value!r}.{hint} The choices are {listing(choices)}.")
 
 
+@contextmanager
+def gathering() -> Iterator[list[Remark]]:
+    """Collect this thread's warnings in place of giving them, for a caller that sums them up.
+
+    `warnings.catch_warnings` would act on all threads.
+    """
+    remarks: list[Remark] = []
+    token = _gathered.set(remarks)
+    try:
+        yield remarks
+    finally:
+        _gathered.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside this package, however deep the call."""
+    if (remarks := _gathered.get()) is not None:
+        remarks.append(Remark(category, message))
+        return
     frame, level = inspect.currentframe(), 1
     own = "sksmsn.", "numpy."  # whose errstate wraps some of our functions
     while frame is not None and frame.f_globals.get("__name__", "").startswith(own):

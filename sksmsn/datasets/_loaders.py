@@ -35,10 +35,16 @@ def _documented(loader: Loader) -> Loader:
     return loader
 
 
-def _read(loader: Callable[..., Dataset]) -> pd.DataFrame:
+def _read(
+    loader: Callable[..., Dataset], levels: dict[str, list[Any]] | None = None
+) -> pd.DataFrame:
+    """Read a loader's file. A first level is the baseline."""
     name = loader.__name__.removeprefix("load_")
     with (resources.files("sksmsn.datasets") / "data" / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file)
+        frame = pd.read_csv(file)
+    for column, categories in (levels or {}).items():
+        frame[column] = pd.Categorical(frame[column], categories=categories)
+    return frame
 
 
 def _bunch(
@@ -60,10 +66,7 @@ def _load(
     return_X_y: bool,
     levels: dict[str, list[Any]] | None = None,
 ) -> Dataset:
-    """Read a loader's file. A first level is the baseline."""
-    frame = _read(loader)
-    for column, categories in (levels or {}).items():
-        frame[column] = pd.Categorical(frame[column], categories=categories)
+    frame = _read(loader, levels)
     X, y = frame[features].copy(), frame[target].astype("float64")
     return (X, y) if return_X_y else _bunch(loader, X, y, frame)
 
@@ -86,6 +89,56 @@ def load_phenobarb(*, return_X_y: bool = False) -> Dataset:
     frame = _read(load_phenobarb)
     X, y = read_records(frame, {"ID": "Subject", "AMT": "dose", "DV": "conc"})
     return (X, y) if return_X_y else _bunch(load_phenobarb, X, y, frame)
+
+
+@_documented
+def load_quinidine(*, return_X_y: bool = False) -> Dataset:
+    """Quinidine in routine care, under oral doses for arrhythmia: 136 subjects, 361 rows.
+
+    X has ``ID``, ``TIME`` (hours), ``REGIMEN`` (mg of the base, some at steady state) and nine
+    covariates: ``Age`` (years), ``Height`` (inches), ``Weight`` (kg), ``Race``, ``Smoke``,
+    ``Ethanol`` (abuse), ``Heart`` (congestive failure), ``Creatinine`` (clearance, below 50 mL/min
+    or not) and ``glyco`` (α1-acid glycoprotein). Several change within a subject. y is ``conc``
+    (mg/L in serum). The frame holds the 1,471 records, in which a dose with an ``interval`` is at
+    steady state. The usual curve is ``curves.compartments(1, oral=True)``.
+
+    Notes
+    -----
+    From Verme, Ludden, Clementi and Harris (1992), Pharmacokinetics of quinidine in male patients:
+    a population analysis, *Clinical Pharmacokinetics* 22, 468–480. Exported from ``Quinidine`` in
+    R's nlme package, by Pinheiro, Bates and the R Core Team, which is distributed under the GPL,
+    version 2 or later.
+    """
+    levels = {
+        "Race": ["Caucasian", "Latin", "Black"],
+        "Smoke": ["no", "yes"],
+        "Ethanol": ["none", "current", "former"],
+        "Heart": ["No/Mild", "Moderate", "Severe"],
+        "Creatinine": ["< 50", ">= 50"],
+    }
+    frame = _read(load_quinidine, levels)
+    # Some records have neither a dose nor a response, and only give the covariates new values.
+    records = frame.assign(SS=frame["interval"].notna().astype(int), MDV=frame["conc"].isna() * 1)
+    X, y = read_records(records, {"ID": "Subject", "AMT": "dose", "DV": "conc", "II": "interval"})
+    return (X, y) if return_X_y else _bunch(load_quinidine, X, y, frame)
+
+
+@_documented
+def load_oats(*, return_X_y: bool = False) -> Dataset:
+    """Yields of oats in a split-plot trial: 6 blocks, 18 plots, 72 rows.
+
+    X has ``Block``, ``Variety`` (Golden Rain, Marvellous or Victory, one to each plot of a block)
+    and ``nitro`` (0, 0.2, 0.4 or 0.6 cwt of nitrogen an acre, one to each quarter of a plot). y is
+    ``yield`` (bushels an acre).
+
+    Notes
+    -----
+    From Yates (1935), Complex experiments, *Supplement to the Journal of the Royal Statistical
+    Society* 2, 181–247. Exported from ``Oats`` in R's nlme package, by Pinheiro, Bates and the R
+    Core Team, which is distributed under the GPL, version 2 or later.
+    """
+    levels = {"Variety": ["Golden Rain", "Marvellous", "Victory"]}
+    return _load(load_oats, ["Block", "Variety", "nitro"], "yield", return_X_y, levels)
 
 
 @_documented

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sksmsn._estimator import SMSNNLMERegressor, fitted_model
+from sksmsn._kernels.panel import Panel
 from sksmsn._model.advice import LARGE_SHIFT, largest_shift, warn_of_shifts
 from sksmsn._model.fitting import refit_model
+from sksmsn._model.model import Model
 from sksmsn._model.report.quantities import estimates, index_of, quantities
 from sksmsn._model.simulation import check_limits_known, simulate
 from sksmsn._solvers.results import WarmStart
@@ -21,7 +23,7 @@ from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats
 
 #: A larger share of failures may bias the replicates that remain.
-_TOLERATED = 0.05
+TOLERATED = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,6 +107,12 @@ def _rank(X: Floats) -> int:
     return int(np.linalg.matrix_rank(scaled)) if scaled.size else 0
 
 
+def refit_replicate(model: Model, panel: Panel, rng: np.random.Generator) -> Model:
+    """Repeat a linearised fit's whole search, or start from an exact fit."""
+    start = WarmStart(model.theta, exact=True, other_skewness=True) if model.exact else None
+    return refit_model(model, panel, seed=int(rng.integers(2**31)), start=start)
+
+
 @defer_interrupts
 def _replicate(
     estimator: SMSNNLMERegressor, kind: str, seed: int
@@ -112,7 +120,6 @@ def _replicate(
     """Return one replicate's estimates and its `largest_shift`, or why there are none."""
     model, rng = estimator._model, np.random.default_rng(seed)
     panel = seen = model.training.panel
-    start = WarmStart(model.theta, exact=True, other_skewness=True) if model.exact else None
     try:
         if kind == "parametric":
             panel = panel.recording(simulate(model, panel, Threads(), rng))
@@ -120,7 +127,7 @@ def _replicate(
             panel = panel.take(rng.integers(panel.n_subjects, size=panel.n_subjects))
             if model.curve.is_linear and _rank(panel.features) < _rank(seen.features):
                 return "A feature is constant or collinear among the subjects drawn."
-        refitted = refit_model(model, panel, seed=int(rng.integers(2**31)), start=start)
+        refitted = refit_replicate(model, panel, rng)
     except (ValueError, ArithmeticError) as error:
         return f"{type(error).__name__}: {error}"
     if not refitted.diagnosis.converged:
@@ -181,14 +188,14 @@ def bootstrap(
     ).rename_axis("replicate")
     failed = np.array([isinstance(outcome, str) for outcome in outcomes])
     failures, successes = outcomes[failed].astype(str).rename("reason"), outcomes[~failed]
-    if failed.mean() > _TOLERATED:
+    if failed.mean() > TOLERATED:
         warn(
             f"{failed.sum()} of {n_resamples} replicates failed, so the rest may understate the "
             f"error. See the result's failures. The commonest is: {failures.mode().iloc[0]}"
         )
     shifts = [one[1] for one in successes]
     # A few of many replicates pass any limit by chance.
-    if sum(size > LARGE_SHIFT for _, size in shifts) > _TOLERATED * n_resamples:
+    if sum(size > LARGE_SHIFT for _, size in shifts) > TOLERATED * n_resamples:
         warn_of_shifts(shifts, "replicates", "The intervals")
     names = index_of(quantities(fitted))
     replicates = pd.DataFrame([one[0] for one in successes], successes.index, names, dtype=float)

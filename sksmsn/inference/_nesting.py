@@ -1,47 +1,23 @@
-"""How two fitted models relate: in their data, and in where the smaller lies within the larger."""
+"""Whether one fitted model contains another, and whether the χ² law then holds between them."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import stats
 
 from sksmsn._kernels.mixing import CONTAMINATED, NORMAL
 from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
 from sksmsn._kernels.panel import LEVEL
 from sksmsn._model.model import Model
+from sksmsn._model.report.intervals import strata_of
 from sksmsn._model.report.quantities import held_values
-from sksmsn._utils.typing import Floats
+from sksmsn._model.spans import added_coefficients, contains
 
-
-def _sorted_rows(model: Model, features: list[str], grouped: bool) -> Floats:
-    panel, names = model.training.panel, model.schema.feature_names
-    columns = [panel.y, panel.sides, *(panel.X[:, names.index(name)] for name in features)]
-    if grouped:
-        # Subjects are told apart by their responses, so that their ids may be written otherwise.
-        extremes = (pick.reduceat(panel.y, panel.offsets[:-1]) for pick in (np.minimum, np.maximum))
-        columns += [mark[panel.subject] for mark in (panel.sizes, *extremes)]
-    return np.column_stack(columns)[np.lexsort(columns)]
-
-
-def data_difference(first: Model, second: Model) -> str | None:
-    """Say how the training data differ, in anything but order, among what both models use."""
-    one, other = first.schema, second.schema
-    if len(first.order) != len(second.order):
-        return f"one has {len(first.order)} rows and the other {len(second.order)}"
-    # An array's columns are named by position, which identifies them only at the same width.
-    comparable = (one.columns and other.columns) or one.n_columns == other.n_columns
-    shared = [name for name in one.feature_names if comparable and name in other.feature_names]
-    grouped = first.training.ids is not None and second.training.ids is not None
-    checks: list[tuple[str, list[str], bool]] = [
-        ("their responses differ, or are censored differently", [], False)
-    ]
-    checks += [(f"their column {name!r} differs", [name], False) for name in shared]
-    checks.append(("their rows belong to different subjects", shared, grouped))
-    for difference, features, by_subject in checks:
-        left, right = (_sorted_rows(model, features, by_subject) for model in (first, second))
-        if not np.array_equal(left, right):
-            return difference
-    return None
+#: A test at this level
+_LEVEL = 0.05
+#: is called too liberal if it would reject a true null hypothesis more often than this.
+_TOO_OFTEN = 0.07
 
 
 def _random_names(model: Model) -> set[str]:
@@ -104,13 +80,8 @@ def unnested_parts(reduced: Model, full: Model) -> list[str]:
         tails = (small.law, small.nu, reduced.nu_estimated) == (large.law, large.nu, False)
     scales = small.noise.model, large.noise.model
     widened = scales[0] in (CONSTANT, PROPORTIONAL) and scales[1] in (COMBINED, POWER)
-    held = dict(
-        zip(reduced.schema.coef_names, np.where(reduced.is_fixed, small.beta, np.nan), strict=True)
-    )
-    pairs = zip(full.schema.coef_names, large.beta, full.is_fixed, strict=True)
-    agree = all(held.get(name, value) == value for name, value, fixed in pairs if fixed)
     nested = {
-        "fixed effects": np.sum(~reduced.is_fixed) <= np.sum(~full.is_fixed) and agree,
+        "fixed effects": contains(full, reduced),
         "random effects": (
             _random_names(reduced) <= _random_names(full) if alike else q <= len(full.random)
         ),
@@ -146,8 +117,37 @@ def irregularities(reduced: Model, full: Model) -> Iterator[str]:
         yield f"A combined error with one part only is {edge}"
     if large.noise.continuous and not len(small.noise.serial):
         yield f"A continuous-time correlation of zero is {edge}"
-    covariates = zip(reduced.schema.covariates, full.schema.covariates, strict=False)
-    if reduced.schema.param_names == full.schema.param_names and not all(
-        set(few) <= set(many) for few, many in covariates
-    ):
-        yield "The reduced model has a covariate that the full one lacks, so it may not be nested."
+    if (size := _true_size(reduced, full)) > _TOO_OFTEN:
+        yield (
+            f"With so few replicates it rejects a true null hypothesis about {size:.0%} of the "
+            f"time at {_LEVEL:.0%}. inference.anova allows for that, in testing a term."
+        )
+
+
+def _size_in_regression(n_tested: int, df: float, n_spent: float) -> float:
+    """Return the test's size for some of a regression's terms, whose statistic is a known one of F.
+
+    With n replicates, it is n log(1 + n_tested F / df).
+    """
+    if df < 1:
+        return 1.0
+    critical = stats.chi2.isf(_LEVEL, n_tested)
+    F = np.expm1(critical / (df + n_spent)) * df / n_tested
+    return float(stats.f.sf(F, n_tested, df))
+
+
+def _true_size(reduced: Model, full: Model) -> float:
+    """Return about how often the test rejects a true null hypothesis, for lack of replicates."""
+    left, spent = strata_of(full)
+    n_added = int(np.sum(~full.is_fixed) - np.sum(~reduced.is_fixed))
+    tested = np.flatnonzero(added_coefficients(reduced, full) & (n_added > 0))
+    sizes = [_size_in_regression(n_added, left[j], spent[j]) for j in tested]
+    n_correlations = len(_pairs(full)) - len(_pairs(reduced))
+    if n_correlations > 0 and len(reduced.random) == len(full.random):
+        # A correlation is the regression of one random effect on another.
+        for j in full.training.panel.intercepts[full.random]:
+            n_replicates = left[j] + spent[j] * (not full.reml)
+            sizes.append(
+                _size_in_regression(n_correlations, left[j] - 1, n_replicates - left[j] + 1)
+            )
+    return max(sizes, default=_LEVEL)

@@ -5,18 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import get_scorer, make_scorer, mean_absolute_error
 from sklearn.utils import _safe_indexing
 
-from sksmsn._input import Rows, match_subjects, read_column
+from sksmsn._input import Rows, match_subjects, read_column, read_ids
 from sksmsn._input.column import plain
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.model import Model
 from sksmsn._utils.arguments import check_count
 from sksmsn._utils.messages import listing, warn
+from sksmsn._utils.typing import Floats
+from sksmsn._wrappers import inner_model, predict_with_ids, unwrap
+from sksmsn.exceptions import MissingGroupsWarning
 from sksmsn.model_selection._scorer import SubjectScorer
 from sksmsn.model_selection._split import last_rows, report_short
-from sksmsn.model_selection._wrappers import WithIds, unwrap
 
 
 class ForecastScorer(SubjectScorer):
@@ -35,6 +38,10 @@ class ForecastScorer(SubjectScorer):
     - Up to k further rows of a known subject, as under :class:`HoldOutLast`, are all forecast from
       its history in the fit. With more than k, the early ones replace that history, with a warning.
 
+    Any other scikit-learn regressor can be scored too, as a baseline. It predicts the same last
+    rows, but cannot learn from a new subject's earlier ones. Forecasts from a
+    :class:`~sklearn.compose.TransformedTargetRegressor` are scored on the original scale of y.
+
     Parameters
     ----------
     k : int
@@ -49,6 +56,9 @@ class ForecastScorer(SubjectScorer):
     time_col : str or int, default=None
         The numeric column that says which rows are last, in X as it is before any Pipeline.
         Default: the estimator's `time_col`, or failing that, row order.
+    group_col : str or int, default=None
+        The column of subject ids, for a regressor that is no mixed model. Without it or ``groups``,
+        all that regressor's test rows are scored, with a warning.
 
     Examples
     --------
@@ -68,6 +78,8 @@ class ForecastScorer(SubjectScorer):
 
     __module__ = "sksmsn.model_selection"
 
+    group_col: Any = None  # for a scorer that was saved before it had one
+
     def __init__(
         self,
         k: int,
@@ -75,12 +87,14 @@ class ForecastScorer(SubjectScorer):
         *,
         greater_is_better: bool | None = None,
         time_col: Any = None,
+        group_col: Any = None,
     ) -> None:
         check_count("k", k)
         self.k = k
         self.metric = metric
         self.greater_is_better = greater_is_better
         self.time_col = time_col
+        self.group_col = group_col
         # A search would turn a later error into a score of NaN.
         _as_scorer(metric, greater_is_better)
 
@@ -90,7 +104,7 @@ class ForecastScorer(SubjectScorer):
         Parameters
         ----------
         estimator : estimator
-            A fitted :class:`~sksmsn.SMSNNLMERegressor`, or a Pipeline or a search that ends in one.
+            A fitted regressor, which may be a Pipeline or a search.
         X : data frame or array-like of shape (rows, columns)
             The test rows.
         y : array-like of shape (rows,)
@@ -103,9 +117,12 @@ class ForecastScorer(SubjectScorer):
         -------
         float
         """
-        time = None if self.time_col is None else read_column(X, self.time_col)
-        model, X = unwrap(estimator, X, groups)
-        rows = self._read(model, X, y, groups, need_ids=True)
+        self._require_responses(y)
+        if inner_model(estimator) is None:
+            return self._score_regressor(estimator, X, y, read_ids(X, groups, self.group_col))
+        time = self._times(X)
+        model, X, target = unwrap(estimator, X, groups)
+        rows = self._read(model, X, target.forward(y), groups, need_ids=True)
         assert rows.ids is not None
         panel, subject = rows.panel, rows.restore(rows.panel.subject)
         last = last_rows(subject, rows.restore(panel.time) if time is None else time, self.k)
@@ -122,12 +139,49 @@ class ForecastScorer(SubjectScorer):
         early, late = np.flatnonzero(~last), np.flatnonzero(last & (continuing | long)[subject])
         if len(early):
             model = model.condition(_safe_indexing(X, early), y[early], ids[early])
-        scorer = _as_scorer(self.metric, self.greater_is_better)
         limits = [rows.clipped(np.full(len(y), end))[late] for end in (-np.inf, np.inf)]
-        return float(scorer(WithIds(model, ids[late], limits), _safe_indexing(X, late), y[late]))
+        forecasts = model.predict(_safe_indexing(X, late), ids[late]).clip(*limits)
+        return self._measure(target.inverse(y[late]), target.inverse(forecasts))
+
+    def _times(self, X: Any) -> Floats | None:
+        return None if self.time_col is None else read_column(X, self.time_col)
+
+    def _score_regressor(
+        self, regressor: Any, X: Any, y: Any, ids: np.ndarray | None, known: Any = None
+    ) -> float:
+        """Score the rows that a mixed model would be scored on, if it knew the subjects `known`."""
+        forecasts = np.ravel(predict_with_ids(regressor, X, ids))
+        observed = np.ravel(np.asarray(y, dtype=float))
+        if ids is None:
+            warn(
+                f"{self!r} has no subject ids for this regressor, so it scores all the test rows. "
+                "That is right under HoldOutLast. Give ForecastScorer its own group_col.",
+                MissingGroupsWarning,
+            )
+            return self._measure(observed, forecasts)
+        subject, distinct = pd.factorize(ids)
+        scored = np.bincount(subject) > self.k
+        if known is not None:
+            scored |= match_subjects(pd.unique(known), distinct) >= 0
+        elif not scored.any():  # so these rows must follow those of the fit
+            scored[:] = True
+        report_short(distinct, ~scored, self.k, "are not scored")
+        late = last_rows(subject, self._times(X), self.k) & scored[subject]
+        return self._measure(observed[late], forecasts[late])
+
+    def _measure(self, observed: Floats, forecasts: Floats) -> float:
+        scorer = _as_scorer(self.metric, self.greater_is_better)
+        return float(scorer(_Echo(), forecasts, observed))
 
     def __repr__(self) -> str:
         return f"ForecastScorer({self.k}, metric={getattr(self.metric, '__name__', self.metric)!s})"
+
+
+class _Echo(RegressorMixin, BaseEstimator):
+    """Hands finished forecasts to a scikit-learn scorer, which insists on calling ``predict``."""
+
+    def predict(self, forecasts: Floats) -> Floats:
+        return forecasts
 
 
 def _as_scorer(metric: Any, greater_is_better: bool | None) -> Any:

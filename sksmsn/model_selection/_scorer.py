@@ -2,11 +2,24 @@
 
 from typing import Any
 
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._input import Rows, read_rows
-from sksmsn.model_selection._wrappers import unwrap
+from sksmsn._utils.typing import Floats
+from sksmsn._wrappers import inner_model, predict_with_ids, unwrap
+
+
+class WithIds(RegressorMixin, BaseEstimator):
+    """A fitted model bound to some rows' ids, since scikit-learn's scorers call ``predict(X)``."""
+
+    def __init__(self, estimator: Any, groups: Any) -> None:
+        self.estimator = estimator
+        self.groups = groups
+
+    def predict(self, X: Any) -> Floats:
+        return predict_with_ids(self.estimator, X, self.groups)
 
 
 class SubjectScorer:
@@ -23,9 +36,11 @@ class SubjectScorer:
         request.score.add_request(param="groups", alias=True)
         return request
 
-    def _read(self, model: SMSNNLMERegressor, X: Any, y: Any, groups: Any, need_ids: bool) -> Rows:
+    def _require_responses(self, y: Any) -> None:
         if y is None:
             raise ValueError(f"{self!r} needs the responses, but y is None.")
+
+    def _read(self, model: SMSNNLMERegressor, X: Any, y: Any, groups: Any, need_ids: bool) -> Rows:
         rows = read_rows(model._model.schema, X, y, groups)
         if need_ids and rows.ids is None:
             raise ValueError(
@@ -47,6 +62,9 @@ class LogLikelihoodScorer(SubjectScorer):
     as :class:`~sklearn.model_selection.GroupKFold`. To judge what a subject's history adds, use
     :class:`ForecastScorer`.
 
+    Inside a :class:`~sklearn.compose.TransformedTargetRegressor`, the likelihood is that of the
+    original y.
+
     Parameters
     ----------
     estimator : estimator
@@ -64,9 +82,17 @@ class LogLikelihoodScorer(SubjectScorer):
     """
 
     def __call__(self, estimator: Any, X: Any, y: Any, groups: Any = None) -> float:
-        model, X = unwrap(estimator, X, groups)
-        rows = self._read(model, X, y, groups, need_ids=model._model.training.ids is not None)
-        return model.log_likelihood(X, y, groups) / len(rows.order)
+        if inner_model(estimator) is None:
+            raise TypeError(
+                f"Cannot score this {type(estimator).__name__} by its likelihood, which takes an "
+                "SMSNNLMERegressor or a Pipeline that ends in one. Use scoring=ForecastScorer(k)."
+            )
+        model, X, target = unwrap(estimator, X, groups)
+        self._require_responses(y)
+        z = target.forward(y)
+        rows = self._read(model, X, z, groups, need_ids=model._model.training.ids is not None)
+        jacobian = target.log_jacobian(y, rows.restore(rows.panel.sides) == 0)
+        return (model.log_likelihood(X, z, groups) + jacobian) / len(rows.order)
 
     def __repr__(self) -> str:
         return "log_likelihood_scorer"

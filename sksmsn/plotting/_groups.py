@@ -4,17 +4,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from sksmsn._input.column import plain
+from sksmsn._input.expressions import BARE
 from sksmsn._input.shifts import terms_by_row
 from sksmsn._input.table import Table
+from sksmsn._input.terms import Factor
 from sksmsn._kernels.panel import LEVEL
 from sksmsn._utils.messages import listing, unknown_choice
-from sksmsn._utils.typing import Ints
+from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
 
 #: A numeric column with more values than this is cut into thirds.
 MOST_LEVELS = 6
+
+
+def _decoded(factor: Factor, columns: Floats) -> pd.Series:
+    """Return a factor's values, given its columns of the design."""
+    if factor.levels is None:
+        return pd.Series(columns[:, 0])
+    codes = cdist(columns, factor.coding(np.arange(len(factor.levels)))).argmin(axis=1)
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(factor.levels)))
 
 
 def kept_columns(conditional: ConditionalFit) -> dict[Any, pd.Series]:
@@ -26,15 +37,11 @@ def kept_columns(conditional: ConditionalFit) -> dict[Any, pd.Series]:
             codes = panel.X[:, j].astype(int)
             columns[key] = pd.Series(pd.Categorical.from_codes(codes, pd.Index(labels)))
     design = terms_by_row(panel)
-    for first, keys in zip(panel.intercepts, schema.covariates, strict=False):
-        start = first + 1
-        for key in keys:
-            levels = schema.levels[key]
-            terms = design[:, start : start + (len(levels) - 1 if levels else 1)]
-            codes, start = terms @ np.arange(1, terms.shape[1] + 1), start + terms.shape[1]
-            columns[key] = pd.Series(
-                pd.Categorical.from_codes(codes.astype(int), pd.Index(levels)) if levels else codes
-            )
+    for _, term, own in schema.placed_terms():
+        factor, *others = term.factors.values()
+        if not others and (factor.levels or len(term.labels) == 1):
+            label = factor.keys[0] if factor.expression == BARE else factor.name
+            columns[label] = _decoded(factor, design[:, own])
     if schema.inner:
         own = pd.Series(panel.shifts.keys[panel.subject, panel.slots])
         names = own.map(dict(conditional.rows.labels))

@@ -24,7 +24,7 @@ def test_the_score_is_the_derivative_of_the_value(study, case):
         # So tight a tolerance gives the subjects with few rows adapted nodes.
         integral = integrate(problem, unpack(space, x), points, 3e-5, max_nodes=128)
         objective = ExactCriterion(integral, space, structure.global_terms, unpack(space, x))
-        anchored = objective.logliks(unpack(space, x))
+        anchored = objective.logliks(x)
     assert len(integral.sampled)
     assert_allclose(anchored, integral.posterior.loglik, atol=1e-3)
 

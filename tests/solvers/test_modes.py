@@ -118,7 +118,7 @@ def test_the_score_is_the_derivative_of_the_value(options):
     integral = integrate(problem, theta, points, 1e-3, max_nodes=256)
     criterion = ExactCriterion(integral, space, model.structure.global_terms, theta)
     assert integral.basins.has_extras
-    assert_allclose(criterion.logliks(theta), integral.posterior.loglik, atol=3e-3)
+    assert_allclose(criterion.logliks(x), integral.posterior.loglik, atol=3e-3)
 
     x += 0.02
     changes = [criterion.value(x + h) - criterion.value(x - h) for h in 1e-5 * np.eye(len(x))]

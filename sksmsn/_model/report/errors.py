@@ -86,6 +86,8 @@ def _work_out(
         hold_nu = papers or not model.nu_estimated or nu_at_limit(model)
         around = surface_at(model, threads, hold_nu=hold_nu, inside=papers)
         spread = KINDS[kind](around)
+        if model.reml and kind == "hessian":
+            spread = information.given_the_variances(spread)
         by_beta = around.space.basis @ spread.surface.axes[around.space.layout.beta] @ spread.root
         kinked = (
             kinks.kinked_coefficients(model, around.problem, by_beta) if kind == "hessian" else []

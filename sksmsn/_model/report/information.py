@@ -17,6 +17,8 @@ _LONGEST_STEP = 0.02
 _STIFF = 100.0
 #: An upward curvature per subject that neither a maximum nor a ridge can have.
 _RISE = 0.01
+#: A direction with below this share of the largest error is rounding.
+_RANK_TOL = 1e-8
 
 
 class Spread(NamedTuple):
@@ -46,13 +48,17 @@ def _second_differences(surface: Surface, lengths: Floats) -> Floats:
     return matrix / np.outer(lengths, lengths)
 
 
+def _gradient_differences(surface: Surface, lengths: Floats) -> Floats:
+    changes = [surface.gradient(-step) - surface.gradient(step) for step in np.diag(lengths)]
+    matrix = np.array(changes) / (2 * lengths[:, None])
+    return (matrix + matrix.T) / 2
+
+
 def _exact_curvature(surface: Surface) -> Floats:
     """Difference the score over a tenth of a standard error, across which kinks average out."""
     rough = abs(_curvature(replace(surface, exact=None)).diagonal())
     steps = np.minimum(_EXACT_STEP / np.sqrt(np.nan_to_num(rough) + 1e-300), _LONGEST_STEP)
-    changes = [surface.gradient(-step) - surface.gradient(step) for step in np.diag(steps)]
-    matrix = np.array(changes) / (2 * steps[:, None])
-    matrix = (matrix + matrix.T) / 2
+    matrix = _gradient_differences(surface, steps)
     n = surface.problem.panel.n_subjects
     if not np.isfinite(matrix).all():
         return matrix
@@ -66,7 +72,9 @@ def _curvature(surface: Surface) -> Floats:
     """Return minus the Hessian of the total log-likelihood."""
     if surface.exact is not None:
         return _exact_curvature(surface)
-    return _second_differences(surface, np.full(surface.size, _SECOND_STEP))
+    # A restricted likelihood's value costs nearly as much as its gradient.
+    differences = _gradient_differences if surface.is_restricted else _second_differences
+    return differences(surface, np.full(surface.size, _SECOND_STEP))
 
 
 def _undetermined(surface: Surface) -> Spread:
@@ -90,6 +98,20 @@ def by_hessian(surface: Surface) -> Spread:
     # The solver's tolerance leaves about this much curvature along a ridge.
     curved = values > max(1e-3, 1e-5 * n)
     return Spread(surface, vectors[:, curved] / np.sqrt(values[curved]), vectors[:, ~curved])
+
+
+def given_the_variances(spread: Spread) -> Spread:
+    """Give β its covariance at known variances, (XᵀV⁻¹X)⁻¹, which is REML's.
+
+    That is the part of β's error which the other parameters' errors do not explain.
+    """
+    surface = spread.surface
+    beta = surface.space.layout.beta
+    root = surface.axes @ spread.root
+    others = np.delete(root, beta, axis=0)
+    root[beta] -= root[beta] @ np.linalg.pinv(others, rcond=_RANK_TOL) @ others
+    root[:] = np.linalg.solve(surface.axes, root)
+    return spread._replace(root=root)
 
 
 def by_score(surface: Surface) -> Spread:

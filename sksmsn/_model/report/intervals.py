@@ -9,11 +9,10 @@ from scipy import special, stats
 from sksmsn._components.dispersion import scaled_root, symmetric_root
 from sksmsn._input.shifts import moved_parameters, terms_by_row
 from sksmsn._kernels.panel import Panel
+from sksmsn._model.model import Model
 from sksmsn._model.report.errors import Errors
 from sksmsn._model.report.quantities import Quantity, estimates, index_of, values
-from sksmsn._solvers.linearisation import (
-    linearise,
-)
+from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.scales import beta_information
 from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.threads import Threads
@@ -39,13 +38,12 @@ def _finest_changes(panel: Panel) -> Ints:
     return strata
 
 
-def _strata(errors: Errors) -> tuple[Floats, Floats]:
+def strata_of(model: Model, *, only_subjects: bool = False) -> tuple[Floats, Floats]:
     """Return each coefficient's degrees of freedom, and how many its stratum has spent.
 
     A term's replicates are the largest units within which it is constant, and between which its
     parameter varies at random. Failing those, they are the rows.
     """
-    model = errors.model
     panel = model.training.panel
     moved = moved_parameters(panel)
     changes = _finest_changes(panel)
@@ -53,7 +51,7 @@ def _strata(errors: Errors) -> tuple[Floats, Floats]:
     strata = np.full(len(moved), _Stratum.ROWS.value)
     strata[np.isin(moved, model.inner) & (changes <= _Stratum.SUBGROUPS)] = _Stratum.SUBGROUPS
     strata[is_random & (changes == _Stratum.SUBJECTS)] = _Stratum.SUBJECTS
-    if errors.kind == "sandwich":
+    if only_subjects:
         strata[:] = _Stratum.SUBJECTS
 
     # The rows are shared by all parameters, whereas each has its own random effects.
@@ -79,9 +77,11 @@ def small_sample_law(errors: Errors) -> tuple[Floats, Floats]:
     scale = np.ones(len(errors.root))
     # The score kind errs on the large side by itself, and the paper pairs it with the normal law.
     if errors.kind != "score":
-        left, spent = _strata(errors)
+        left, spent = strata_of(errors.model, only_subjects=errors.kind == "sandwich")
         df[: len(left)] = left
-        # Maximum likelihood divides a sum of squares by df + spent, not by df.
+        # Maximum likelihood divides a sum of squares by df + spent, and REML by df.
+        if errors.model.reml and errors.kind == "hessian":
+            spent = np.zeros(len(left))
         scale[: len(left)] *= np.sqrt(1 + spent / np.where(left > 0, left, np.nan))
     return df, scale
 

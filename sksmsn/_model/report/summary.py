@@ -11,11 +11,11 @@ from sksmsn._components import dispersion
 from sksmsn._components.error_models import ERROR_MODELS, level_variances
 from sksmsn._components.mixing import LAWS
 from sksmsn._model.advice import (
-    GO_EXACT,
     LARGE_SHIFT,
     cautions,
     describe_shift,
     describe_switch,
+    go_exact,
     largest_shift,
     with_shift,
 )
@@ -146,6 +146,8 @@ def _overview(estimator: Any, model: Model) -> Section:
         n_subgroups = len(np.unique(panel.series))
         data += f", {n_subgroups:,} subgroups by {schema.name_of(schema.subgroup_col)}"
     likelihood = "exact" if model.exact else "linearized"
+    if model.reml:
+        likelihood += ", REML"
     rows = [
         ("Curve", model.curve.name),
         ("Columns", _columns(model)),
@@ -172,7 +174,7 @@ def _overview(estimator: Any, model: Model) -> Section:
         name, size = largest_shift(with_shift(model))
         rows.append(("Linearisation", f"moves a coefficient by up to {size:.2f} standard errors"))
         if size > LARGE_SHIFT:
-            notes.append(f"{describe_shift(name, size)}, so this fit is biased. {GO_EXACT}")
+            notes.append(f"{describe_shift(name, size)}, so this fit is biased. {go_exact(model)}")
     notes += cautions(model)
     if switch := model.diagnosis.switch:
         notes.append(describe_switch(switch))
@@ -205,8 +207,10 @@ def _estimates(title: str, table: pd.DataFrame, confidence: float, notes: list[s
     return Section(title, header, rows, notes + explained)
 
 
-def _method(kind: str) -> str:
+def _method(kind: str, reml: bool) -> str:
     law = "Student's t, widened for the degrees of freedom that maximum likelihood ignores"
+    if reml and kind == "hessian":
+        law = "Student's t"
     return (
         f"Standard errors are of the {kind} kind: {_SOURCES[kind]}. Intervals, and tests of "
         f"zero, use {'the normal distribution' if kind == 'score' else law}."
@@ -331,9 +335,10 @@ def summarise(estimator: Any, kind: str, confidence: float) -> Summary:
     table = wald_table(errors_of(model, kind, estimator), confidence)
     p = len(model.theta.beta)
     (moments, correlations) = _moments(model, names)
+    method = _method(table.attrs["kind"], model.reml)
     sections = [
         _overview(estimator, model),
-        _estimates("Fixed effects", table.iloc[:p], confidence, [_method(table.attrs["kind"])]),
+        _estimates("Fixed effects", table.iloc[:p], confidence, [method]),
     ]
     if names:
         sections.append(_effects(model, moments, correlations))

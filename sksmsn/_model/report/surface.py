@@ -8,13 +8,12 @@ from sksmsn._components.dispersion import distribution_of, nu_of, scaled_root, w
 from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.records import Parameters
 from sksmsn._model.model import Model
+from sksmsn._solvers.criterion import Criterion
 from sksmsn._solvers.exact.criterion import ExactCriterion
 from sksmsn._solvers.exact.integral import Integral, integrate
 from sksmsn._solvers.exact.search import final_accuracy
-from sksmsn._solvers.linearisation import (
-    linearise,
-)
-from sksmsn._solvers.linearised.criterion import LinearisedCriterion
+from sksmsn._solvers.linearisation import linearise
+from sksmsn._solvers.linearised.restricted import RestrictedCriterion, criterion_for
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.scales import resolution, whitening_axes
 from sksmsn._solvers.space import coordinates_at
@@ -35,7 +34,7 @@ class Surface:
     """
 
     problem: Problem
-    linearised: LinearisedCriterion
+    linearised: Criterion  # restricted, if the fit was
     exact: ExactCriterion | None  # if the fit is an exact one
     centre: Floats  # (size,): the fit, in the solver's coordinates
     axes: Floats  # (size, size): their change per unit of u
@@ -48,12 +47,16 @@ class Surface:
     def space(self) -> Coordinates:
         return self.linearised.space
 
+    @property
+    def is_restricted(self) -> bool:
+        return isinstance(self.linearised, RestrictedCriterion)
+
     def parameters(self, u: Floats) -> Parameters:
         return unpack(self.space, self.centre + self.axes @ u)
 
     def loglik(self, u: Floats) -> Floats:
         """Return each subject's log-likelihood, with an equal share of any penalty."""
-        return (self.exact or self.linearised).by_subject(self.parameters(u))
+        return (self.exact or self.linearised).by_subject(self.centre + self.axes @ u)
 
     def gradient(self, u: Floats) -> Floats:
         """Return the gradient of the total."""
@@ -93,9 +96,8 @@ def surface_at(model: Model, threads: Threads, *, hold_nu: bool, inside: bool = 
         at = unpack(space, centre)
         integral = _integral_for_curvature(model, problem, at, len(centre))
         exact = ExactCriterion(integral, space, terms, at, expected_gradients=len(centre))
-    return Surface(
-        problem, LinearisedCriterion(problem, space, terms, expansion), exact, centre, axes
-    )
+    linearised = criterion_for(problem, structure, space, expansion)
+    return Surface(problem, linearised, exact, centre, axes)
 
 
 def _integral_for_curvature(

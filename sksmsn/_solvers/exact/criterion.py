@@ -67,8 +67,8 @@ class ExactCriterion(Criterion):
         self._taylor = _taylor_if_worth_storing(problem, theta, self._nodes, expected_gradients)
         anchor(self._batch(theta), problem.scratch, self._nodes)
 
-    def logliks(self, theta: Parameters) -> Floats:
-        return self._integrate(theta, self._taylor, with_score=False).loglik
+    def logliks(self, x: Floats) -> Floats:
+        return self._integrate(unpack(self.space, x), self._taylor, with_score=False).loglik
 
     def subjects_part(self, x: Floats) -> tuple[float, Floats]:
         at = self.evaluate(x)

@@ -21,14 +21,15 @@ import numpy as np
 from sksmsn._kernels.coordinates import unpack
 from sksmsn._kernels.records import Expansion, Parameters, Posterior
 from sksmsn._solvers.bfgs import BFGS
+from sksmsn._solvers.criterion import Criterion
 from sksmsn._solvers.journal import Run, Status
 from sksmsn._solvers.linearisation import linearise, move_points, posterior_of
-from sksmsn._solvers.linearised.criterion import LinearisedCriterion
 from sksmsn._solvers.linearised.expansion_points import (
     AitkenRelaxation,
     AndersonAcceleration,
     settle,
 )
+from sksmsn._solvers.linearised.restricted import criterion_for
 from sksmsn._solvers.onset import subjects_begun
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.results import Curvature, Fit
@@ -173,12 +174,12 @@ class Alternation:
 
     # ---- One iteration
 
-    def _new_criterion(self) -> LinearisedCriterion:
+    def _new_criterion(self) -> Criterion:
         """Return the criterion on `expansion`, which it follows as that changes in place."""
         problem = self.task.problem
-        terms = self.task.structure.global_terms
+        structure = self.task.structure
         # BFGS needs only a rough curvature, so among very many subjects a sample may give it.
-        return LinearisedCriterion(problem, self.space, terms, self.expansion, may_sample=True)
+        return criterion_for(problem, structure, self.space, self.expansion, may_sample=True)
 
     def _inner_tol(self, tol: float) -> float:
         return self._control.inner_tol_share * tol * self.task.problem.n_subjects

@@ -4,7 +4,7 @@ import numpy as np
 
 from sksmsn._kernels import criterion as kernels
 from sksmsn._kernels.bfgs import Climb
-from sksmsn._kernels.coordinates import Coordinates
+from sksmsn._kernels.coordinates import Coordinates, unpack
 from sksmsn._kernels.global_terms import GlobalTerms
 from sksmsn._kernels.records import Expansion, Parameters
 from sksmsn._solvers.bfgs import inverse_curvature
@@ -57,8 +57,8 @@ class LinearisedCriterion(Criterion):
             may_sample and size > 4 * _HESSIAN_SUBJECTS and not problem.panel.has_covariates
         )
 
-    def logliks(self, theta: Parameters) -> Floats:
-        return posterior_of(self._problem, theta, self._expansion).loglik
+    def logliks(self, x: Floats) -> Floats:
+        return posterior_of(self._problem, unpack(self.space, x), self._expansion).loglik
 
     def subjects_part(self, x: Floats) -> tuple[float, Floats]:
         problem = self._problem

@@ -10,6 +10,8 @@ export(datasets::Orange, "orange")
 export(datasets::Indometh, "indometh")
 export(datasets::CO2, "co2")
 export(nlme::Soybean, "soybean")
+export(nlme::Oats, "oats")
+export(nlme::Quinidine, "quinidine")
 export(nlme::Phenobarb[c("Subject", "Wt", "Apgar", "time", "dose", "conc")], "phenobarb")
 
 # Mares were examined daily, and Time is in cycles, so one day is a mare's step in Time.
