@@ -39,6 +39,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/integrators.py
 	$(BIN)/python benchmarks/published.py
 	$(BIN)/python benchmarks/subgroups.py
+	$(BIN)/python benchmarks/search.py
 
 clean:
 	rm -rf $(VENV) dist docs/_build docs/auto_examples docs/generated

@@ -67,7 +67,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         What shifts each parameter: a list of numeric or categorical columns, or a formula, as in
         ``{"asym": "C(block) + N * water", "scal": ["Sex", "log(Wt / 70)"]}``. Text that is a
         column's label is always that column. Columns may change within a subject, and a categorical
-        one's first level is the reference. :doc:`/experiments` describes the formulas.
+        one's first level is the reference. :doc:`/covariates` describes the formulas.
     distribution : str, default="skew-t"
         "normal", "t", "slash" or "contaminated-normal", each with or without "skew-" in front.
         The paper's "N", "SN", "ST", "SSL" and "SCN" work too.

@@ -1,7 +1,7 @@
 """Estimated marginal means (Searle, Speed and Milliken, 1980), and their differences."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any
 
@@ -128,13 +128,19 @@ def marginal_means(
     return _with_limits(table, stats.t.isf((1 - float(confidence)) / 2, table["df"]))
 
 
+@lru_cache
+def _tukey_quantile(confidence: float, n_means: int, df: float) -> float:
+    """Cached, since SciPy takes longer over it than a fit does."""
+    return float(stats.studentized_range.ppf(confidence, n_means, df) / np.sqrt(2))
+
+
 def _adjusted(
     sizes: Floats, df: float, n_means: int, adjust: str, confidence: float
 ) -> tuple[float, Floats]:
     """Return the critical value of |t| for a family of differences, and the p-values of these."""
     if adjust == "tukey" and n_means > 2:
-        law = stats.studentized_range(n_means, df)
-        return law.ppf(confidence) / np.sqrt(2), law.sf(np.sqrt(2) * sizes)
+        pvalues = stats.studentized_range.sf(np.sqrt(2) * sizes, n_means, df)
+        return _tukey_quantile(confidence, n_means, df), pvalues
     n_tests = n_means * (n_means - 1) // 2 if adjust == "bonferroni" else 1
     critical = stats.t.isf((1 - confidence) / (2 * n_tests), df)
     return critical, np.minimum(2 * n_tests * stats.t.sf(sizes, df), 1.0)

@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from sksmsn._components.mixing import DISTRIBUTIONS, resolve_distribution
 from sksmsn._input.table import as_list
-from sksmsn._utils.messages import Remark
+from sksmsn._utils.messages import Remark, listing
 from sksmsn._wrappers import final_step, inner_model
 from sksmsn.model_selection._contest import Contest, run_contest
 from sksmsn.model_selection._gathering import warn_once
@@ -182,6 +182,10 @@ def _ranked(contest: Contest, what: str) -> pd.DataFrame:
     doubts = []
     if table["rank"].isna().all():
         doubts.append(f"No {what} could be ranked. {table.index[0]}: {table['message'].iloc[0]}")
+    elif what == "model" and (failed := _failed(contest)):
+        # Among the distributions, failures are to be expected, as where one does not suit `nu`.
+        first = table["message"][failed[0]]
+        doubts.append(f"{listing(failed)} could not be ranked. {failed[0]}: {first}")
     if len({whole.n_censored for whole, *_ in contest.outcomes.values() if whole.criteria}) > 1:
         doubts.append(
             "The models censor different rows, so their likelihoods, AIC and BIC cannot be "
@@ -189,3 +193,7 @@ def _ranked(contest: Contest, what: str) -> pd.DataFrame:
         )
     warn_once(contest.fits, "The ranking", [Remark(UserWarning, text) for text in doubts])
     return table
+
+
+def _failed(contest: Contest) -> list[Any]:
+    return [name for name, row in contest.outcomes.items() if any(one.error for one in row)]

@@ -17,6 +17,7 @@ from sksmsn.datasets import make_logistic_growth
         ("indometh", ["Subject", "time"], "conc", 6, 66, 39.06),
         ("soybean", ["Plot", "Time", "Variety", "Year"], "weight", 48, 412, 2621.210619),
         ("co2", ["Plant", "conc", "Type", "Treatment"], "uptake", 12, 84, 2285.9),
+        ("oats", ["Block", "Variety", "nitro"], "yield", 6, 72, 7486),
         ("ovary", ["Mare", "Time", "Day"], "follicles", 11, 308, 3707),
     ],
 )
@@ -41,6 +42,16 @@ def test_phenobarbital_keeps_its_doses():
     assert (data.feature_names, len(data.frame)) == (["ID", "TIME", "REGIMEN", "Wt", "Apgar"], 744)
     doses = data.data.groupby("ID")["REGIMEN"].first().map(lambda one: one.to_frame()["AMT"].sum())
     assert_allclose([len(data.target), data.target.sum(), doses.sum()], [155, 3964.3, 3929.2])
+
+
+@pytest.mark.filterwarnings("error")
+def test_quinidine_keeps_its_doses_and_their_intervals():
+    # with(Quinidine, c(sum(conc, na.rm = TRUE), sum(dose, na.rm = TRUE), sum(!is.na(interval))))
+    data = datasets.load_quinidine()
+    regimens = data.data.groupby("ID")["REGIMEN"].first()
+    doses = pd.concat([regimen.to_frame() for regimen in regimens])
+    assert (len(regimens), len(data.target), len(data.frame)) == (136, 361, 1471)
+    assert_allclose([data.target.sum(), doses["AMT"].sum(), doses["SS"].sum()], [886, 231610, 249])
 
 
 def test_covariates_are_categorical_with_the_baseline_of_r():

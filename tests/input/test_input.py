@@ -141,7 +141,7 @@ def test_reference_level_is_the_first_used_category():
 def test_schema_is_made_of_literals(arm):
     frame = X.assign(arm=arm)
     schema, rows = read(frame, group_col=np.str_("id"), time_col=np.int64(1))
-    rebuilt = Schema(**ast.literal_eval(repr(asdict(schema))))
+    rebuilt = Schema.from_plain(ast.literal_eval(repr(asdict(schema))))
     assert rebuilt == schema
     assert_array_equal(read_rows(rebuilt, frame[6:]).panel.design, rows.panel.design[3:])
 

@@ -241,7 +241,7 @@ def test_row_order_id_type_unused_columns_and_library_never_change_a_fit(seed):
 @pytest.mark.parametrize("name", [name for name in datasets.__all__ if name.startswith("load_")])
 def test_the_bundled_data_get_no_warning(name):
     X, y = getattr(datasets, name)(return_X_y=True)
-    time = next(column for column in X if column.lower() in ("time", "age", "conc"))
+    time = next(column for column in X if column.lower() in ("time", "age", "conc", "nitro"))
     levels = [column for column in X.columns[1:] if X[column].dtype == "category"]
     roles = Roles(None, {0: levels}, X.columns[0], None, [time], correlation="ar1")
     rows = read_training(X, y, None, roles)[1]

@@ -14,7 +14,12 @@ from sksmsn import SMSNNLMERegressor, curves
 from sksmsn._utils.progress import run_tasks
 from sksmsn.datasets import make_logistic_growth
 from sksmsn.inference import bootstrap
-from sksmsn.model_selection import ForecastScorer, compare_distributions, log_likelihood_scorer
+from sksmsn.model_selection import (
+    CovariateSearch,
+    ForecastScorer,
+    compare_distributions,
+    log_likelihood_scorer,
+)
 
 distributed = pytest.importorskip("distributed")
 
@@ -85,6 +90,14 @@ def test_compare_distributions_keeps_failures(on_cluster):
     table = on_cluster(compare_distributions, growth(nu=4), X, y, n_jobs=2, **options)
     assert_frame_equal(table, compare_distributions(growth(nu=4), X, y, **options))
     assert list(table["rank"].isna()) == [False, False, True]
+
+
+def test_covariate_search(on_cluster):
+    rows = X.assign(odd=X["Subject"] % 2, size=y.groupby(X["Subject"]).transform("mean"))
+    search = CovariateSearch(growth(distribution="normal"), {"asym": "odd + scale(size)"}, n_jobs=2)
+    steps = on_cluster(search.fit, rows, y).steps_
+    assert_frame_equal(steps, search.set_params(n_jobs=None).fit(rows, y).steps_)
+    assert search.covariates_ == {"asym": ["scale(size)"]}
 
 
 @pytest.mark.slow

@@ -116,8 +116,11 @@ def test_scorers_say_what_they_lack(scorer, fitted):
         scorer(fitted, X, None)
     with pytest.raises(NotFittedError):
         scorer(growth(), X, y)
-    with pytest.raises(TypeError, match="Cannot score this Ridge"):
-        scorer(Ridge().fit(X, y), X, y)
+
+
+def test_a_regressor_has_no_likelihood_to_score():
+    with pytest.raises(TypeError, match=r"Cannot score this Ridge.*ForecastScorer"):
+        log_likelihood_scorer(Ridge().fit(X, y), X, y)
 
 
 class TestForecastScorer:
