@@ -62,6 +62,7 @@ plotting.plot_random_effects(skew_t)
 
 print(diagnostics.residuals(skew_t).head().round(2).to_string())
 plotting.plot_residuals(skew_t)
+plotting.plot_goodness_of_fit(skew_t)
 
 # %%
 # The whole model

@@ -57,8 +57,11 @@ class Target:
 
 
 def _each(transform: Any, values: Any) -> Floats:
-    values = np.asarray(values, dtype=float)
-    return np.asarray(transform(values.reshape(-1, 1)), dtype=float).reshape(values.shape)
+    """Transform the finite values, since scikit-learn's transformers may refuse any others."""
+    out = np.array(values, dtype=float)
+    if (is_finite := np.isfinite(out)).any():
+        out[is_finite] = np.ravel(transform(out[is_finite][:, None]))
+    return out
 
 
 class Unwrapped(NamedTuple):
@@ -78,7 +81,8 @@ def _routed(step: Any, method: str, groups: Any) -> dict[str, Any]:
 
 def unwrap(estimator: Any, X: Any, groups: Any) -> Unwrapped:
     """Return the fitted mixed model inside `estimator`. X may be None."""
-    check_is_fitted(estimator)
+    if hasattr(estimator, "fit"):
+        check_is_fitted(estimator)
     if isinstance(estimator, SMSNNLMERegressor):
         return Unwrapped(estimator, X, Target())
     if isinstance(estimator, FrozenEstimator):
@@ -98,6 +102,17 @@ def unwrap(estimator: Any, X: Any, groups: Any) -> Unwrapped:
         if X is not None and step not in (None, "passthrough"):
             X = step.transform(X, **_routed(step, "transform", groups))
     return unwrap(estimator[-1], X, groups)
+
+
+def transforms_columns(estimator: Any) -> bool:
+    """Whether X passes through any step on its way to the mixed model."""
+    if isinstance(estimator, Pipeline):
+        steps = [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
+        return bool(steps) or transforms_columns(estimator[-1])
+    inner = ("best_estimator_", "regressor_", "estimator")
+    return any(
+        transforms_columns(vars(estimator)[name]) for name in inner if name in vars(estimator)
+    )
 
 
 def _last(estimator: Any) -> tuple[Any, str]:

@@ -15,7 +15,8 @@ LAYERS = [
     "_model datasets",
     "_estimator",
     "_wrappers",
-    "diagnostics inference model_selection",
+    "diagnostics",
+    "inference model_selection",
     "plotting",
     "__init__ __main__",
 ]

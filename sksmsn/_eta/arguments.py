@@ -39,6 +39,12 @@ class Arguments(NamedTuple):
         return Arguments(self.parameters, self.columns + taken)
 
 
+def shown_name(function: Any) -> str:
+    """Return a function's name. A lambda has none, and is shown as ``f`` of its arguments."""
+    name = getattr(function, "__name__", "")
+    return f"f({', '.join(signature_of(function))})" if name == "<lambda>" else name
+
+
 def signature_of(function: Any) -> dict[str, inspect.Parameter]:
     """Return a callable's named arguments. The result must not be changed."""
     if type(function) is FunctionType and not (

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sksmsn._eta.arguments import signature_of
+from sksmsn._eta.arguments import shown_name, signature_of
 from sksmsn._kernels.systems.layout import LAG, PER_STATE
 
 #: The arguments that describe doses, in the kernels' order: each one's default, and the parameter
@@ -171,7 +171,7 @@ class System:
     def _call(self) -> str:
         defaults = {"oral": False} | (self.factory.__kwdefaults__ or {})
         given = [
-            f"{name}={getattr(value, '__name__', None) or repr(value)}"
+            f"{name}={_shown(value)}"
             for name, value in self.options.items()
             if value != defaults.get(name)
         ]
@@ -188,3 +188,11 @@ class System:
 
     def __sklearn_clone__(self) -> Self:
         return self
+
+
+def _shown(option: Any) -> str:
+    if isinstance(option, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_shown(one)}" for key, one in option.items()) + "}"
+    if isinstance(option, list | tuple):
+        return f"[{', '.join(map(_shown, option))}]"
+    return shown_name(option) or repr(option)

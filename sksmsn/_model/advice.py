@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sksmsn._eta.native_system import NativeSystem
 from sksmsn._model.failure import explain_failure
 from sksmsn._model.model import Model
+from sksmsn._model.runaway import explain_runaway
 from sksmsn._solvers.driver import Switch
 from sksmsn._solvers.exact.check import linearisation_shift
 from sksmsn._solvers.linearised.criterion import curvature_at
@@ -70,11 +71,15 @@ def _describe_competitor(model: Model) -> str:
     if model.diagnosis.competitor is None:
         return model.diagnosis.saved_competitor
     j, value = model.diagnosis.competitor
+    beta = np.where(np.arange(len(model.theta.beta)) == j, value, model.theta.beta)
+    meanings = [f"There, {text}" for text in explain_runaway(model, beta)] or [
+        "Oral data can seldom tell absorption from disposition. Give init near the values that you "
+        "believe, hold one with fixed, or add intravenous doses."
+    ]
     return (
         f"Other coefficients fit about as well, with {model.schema.coef_names[j]!r} at "
         f"{value:.3g} and not {model.theta.beta[j]:.3g}, which the standard errors "
-        "do not allow for. Oral data can seldom tell absorption from disposition. Give init near "
-        "the values that you believe, hold one with fixed, or add intravenous doses."
+        f"do not allow for. {meanings[0]}"
     )
 
 

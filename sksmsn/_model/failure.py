@@ -9,6 +9,7 @@ from sksmsn._components.dispersion import total_variances
 from sksmsn._input.shifts import subject_parameters
 from sksmsn._kernels.noise import CONSTANT, VANISHING
 from sksmsn._model.model import Model
+from sksmsn._model.runaway import explain_runaway
 from sksmsn._solvers.journal import Status
 from sksmsn._utils.messages import listing
 from sksmsn._utils.threads import Threads
@@ -51,6 +52,8 @@ def explain_failure(model: Model) -> str:
     else:
         detail = _CAUSES.get(diagnosis.status, "")
         cause = f"The fit has not converged after {diagnosis.n_iter} iterations{detail}."
+    if meanings := explain_runaway(model, model.theta.beta):
+        return f"{cause} Do not rely on its estimates. {' '.join(meanings)}"
     return f"{cause} Do not rely on its estimates. To mend it, {'; or '.join(_advice(model))}."
 
 

@@ -133,7 +133,7 @@ def sample(
         known = np.flatnonzero(located.source >= 0)
     if len(unseen := np.setdiff1d(np.arange(problem.n_subjects), known)):
         own = problem.take(unseen)
-        out[:, rows.panel.rows_of(unseen)] = _sample_unseen(model, own, n_draws, noisy, rng)
+        out[:, rows.panel.rows_of(unseen)] = sample_unseen(model, own, n_draws, noisy, rng)
     if len(known):
         request, drawn = _draw_known(model, located, known, n_draws, rng)
         past = problem.on(request.past)
@@ -166,7 +166,7 @@ def warn_of_undefined(is_undefined: np.ndarray) -> None:
         )
 
 
-def _sample_unseen(
+def sample_unseen(
     model: Model, problem: Problem, n_draws: int, noisy: bool, rng: np.random.Generator
 ) -> Floats:
     parts = []

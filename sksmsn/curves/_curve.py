@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sksmsn._eta import Arguments, positional, read_arguments
+from sksmsn._eta.arguments import shown_name
 from sksmsn._utils.interrupts import interruptibly
 from sksmsn._utils.typing import Eta, Floats
 
@@ -74,7 +75,7 @@ class Curve:
         if arguments := read_arguments(function, self.param_names):
             self._by_name = True
             self.columns = _distinct_names(arguments.columns, "The function's columns")
-        self.name: str = name or str(getattr(function, "__name__", "curve"))
+        self.name: str = name or shown_name(function) or "curve"
         self._start = start
         self.__doc__ = function.__doc__
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sksmsn._eta import FrozenCurve, checks, positional, read_arguments
-from sksmsn._eta.arguments import require_two_arguments
+from sksmsn._eta.arguments import require_two_arguments, shown_name
 from sksmsn._eta.frozen import advice_for
 from sksmsn._eta.system import System
 from sksmsn._eta.texts import text_use
@@ -37,7 +37,7 @@ def describe(eta: Any) -> FrozenCurve:
         return FrozenCurve.linear()
     if isinstance(eta, Curve):
         return FrozenCurve(eta.function, eta._arguments, eta.name, eta.columns, eta._is_built_in())
-    name = getattr(eta, "name", None) or getattr(eta, "__name__", None) or type(eta).__name__
+    name = getattr(eta, "name", None) or shown_name(eta) or type(eta).__name__
     return FrozenCurve(eta, None, str(name))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sksmsn._components.mixing import LAWS
-from sksmsn._estimator import fitted_model
 from sksmsn._input import Rows
+from sksmsn._input.table import Table
 from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.serial import whiten
 from sksmsn._model.model import Model, Subjects
@@ -20,7 +20,9 @@ from sksmsn._solvers.linearisation import (
 )
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
+from sksmsn._wrappers import unwrap
 from sksmsn.diagnostics._imputation import completed
+from sksmsn.diagnostics._origin import Origin
 
 
 @dataclass(frozen=True)
@@ -30,22 +32,40 @@ class ConditionalFit:
     model: Model
     rows: Rows
     subjects: Subjects
+    origin: Origin
 
     @classmethod
-    def of(cls, estimator: Any, X: Any, y: Any, groups: Any) -> "ConditionalFit":
-        model = fitted_model(estimator)
+    def of(cls, wrapper: Any, X: Any, y: Any, groups: Any) -> "ConditionalFit":
+        """`wrapper` is a fitted estimator, or a pipeline or the like around one."""
+        if X is None and (y is not None or groups is not None):
+            raise ValueError("y or groups came without X. Pass X too, or none of the three.")
+        estimator, inner_X, target = unwrap(wrapper, X, groups)
+        model = estimator._model
+        name = getattr(y, "name", None)
+        name = name if isinstance(name, str) and name else model.schema.response_name
+        origin = Origin(wrapper, X, inner_X, groups, target, name)
         if X is None:
-            if y is not None or groups is not None:
-                raise ValueError("y or groups came without X. Pass X too, or none of the three.")
             model.require_training("A diagnostic or plot without X and y", "Pass X and y.")
             model.check_curve()
             seen = model.training
-            return cls(model, Rows(seen.panel, seen.ids, model.order, None, seen.labels), seen)
-        model, rows = estimator._read_observed(X, y, groups)
+            rows = Rows(seen.panel, seen.ids, model.order, None, seen.labels)
+            return cls(model, rows, seen, origin)
+        model, rows = estimator._read_observed(
+            inner_X, y if y is None else target.forward(y), groups
+        )
+        if origin.is_transformed:  # whose steps may lose the index
+            rows = rows._replace(index=Table(X).index)
         with Threads(estimator.n_jobs) as threads:
-            return cls(
-                model, rows, model.infer(rows, threads, model.exact, model.settings.integration_tol)
-            )
+            subjects = model.infer(rows, threads, model.exact, model.settings.integration_tol)
+        return cls(model, rows, subjects, origin)
+
+    def in_units(self, values: Floats) -> Floats:
+        """Return responses or curves in the user's units, undoing any transform of y."""
+        return self.origin.target.inverse(values)
+
+    @property
+    def observed(self) -> Floats:
+        return self.in_units(self.rows.panel.y)
 
     @property
     def ids(self) -> np.ndarray:
@@ -88,13 +108,14 @@ class ConditionalFit:
             own_weight = np.where(censored, filled, root_weight)
         errors = self._whiten_errors((panel.y - near)[:, None], near)[:, 0]
         void = np.where(panel.sides, np.nan, 1.0)
+        y, population, fitted, near = map(self.in_units, (panel.y, population, fitted, near))
         columns: dict[str, Any] = {
-            "observed": self.rows.panel.y,
+            "observed": self.observed,
             "population_fit": population,
-            "population_residual": void * (panel.y - population),
+            "population_residual": void * (y - population),
             "population_standardized": void * root_weight * self._whiten_marginally(),
             "subject_fit": fitted,
-            "subject_residual": void * (panel.y - near),
+            "subject_residual": void * (y - near),
             "subject_standardized": void * own_weight * errors,
         }
         if self.model.schema.has_limits:

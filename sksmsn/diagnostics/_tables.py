@@ -5,20 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn.diagnostics._conditional import ConditionalFit
 
 
 @defer_interrupts
-def residuals(
-    model: SMSNNLMERegressor, X: Any = None, y: Any = None, groups: Any = None
-) -> pd.DataFrame:
+def residuals(model: Any, X: Any = None, y: Any = None, groups: Any = None) -> pd.DataFrame:
     """Return each row's fitted values and residuals, for the population and for its subject.
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.
@@ -69,14 +66,12 @@ def residuals(
 
 
 @defer_interrupts
-def mahalanobis(
-    model: SMSNNLMERegressor, X: Any = None, y: Any = None, groups: Any = None
-) -> pd.DataFrame:
+def mahalanobis(model: Any, X: Any = None, y: Any = None, groups: Any = None) -> pd.DataFrame:
     """Return how far each subject lies from the population, and how usual that is.
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.
@@ -108,7 +103,7 @@ def mahalanobis(
 
 
 def outliers(
-    model: SMSNNLMERegressor,
+    model: Any,
     X: Any = None,
     y: Any = None,
     groups: Any = None,
@@ -123,7 +118,7 @@ def outliers(
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.

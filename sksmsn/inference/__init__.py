@@ -7,6 +7,7 @@ from sksmsn.inference._derive import derive
 from sksmsn.inference._exposure import exposure
 from sksmsn.inference._likelihood_ratio import LikelihoodRatioResult, likelihood_ratio_test
 from sksmsn.inference._means import marginal_means, pairwise
+from sksmsn.inference._table import parameter_table
 
 __all__ = [
     "BootstrapResult",
@@ -19,4 +20,5 @@ __all__ = [
     "marginal_means",
     "pairwise",
     "parameter_covariance",
+    "parameter_table",
 ]

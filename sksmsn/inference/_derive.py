@@ -9,7 +9,9 @@ from scipy import stats
 
 from sksmsn._estimator import SMSNNLMERegressor, fitted_model
 from sksmsn._model.report import errors_of
-from sksmsn._model.report.intervals import small_sample_law
+from sksmsn._model.report.errors import Errors
+from sksmsn._model.report.intervals import moved, small_sample_law
+from sksmsn._model.report.quantities import HELD, estimates, index_of, values
 from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.interrupts import defer_interrupts, interruptibly
 from sksmsn._utils.messages import listing, suggestion, warn
@@ -17,74 +19,136 @@ from sksmsn._utils.typing import Floats
 from sksmsn.inference._bootstrap import BootstrapResult
 
 _COLUMNS = ["estimate", "std_error", "lower", "upper"]
+#: Slopes are differenced over this share of a standard error, or failing that of the value.
+_STEP_OF_ERROR = 1e-4
+_STEP_OF_VALUE = 1e-6
 
 
-def _evaluate(function: Callable[[pd.Series], Any], beta: Floats, names: list[str]) -> pd.Series:
-    try:
-        result = interruptibly(function, pd.Series(beta, names, dtype=float, copy=True))
-    except KeyError as error:
-        hint = suggestion(error.args[0], names)
-        raise ValueError(
-            f"function asked for {error}, which is no coefficient.{hint} "
-            f"The coefficients are {listing(names)}."
-        ) from error
-    if not isinstance(result, Mapping | pd.Series):
-        result = {getattr(function, "__name__", "<").partition("<")[0] or "value": result}
-    if not len(result) or any(
-        np.ndim(v) or not np.isreal(v) or v is None for v in dict(result).values()
-    ):
-        raise TypeError(f"function must return a number or a dict of numbers, not {result!r}.")
-    return pd.Series(dict(result), dtype=float).rename_axis("quantity")
+class _Derived:
+    """A user's function of the estimates.
+
+    It gets the coefficients alone, unless it asks for another parameter. So ``coef.sum()`` and
+    ``weights @ coef`` mean what they say.
+    """
+
+    def __init__(self, function: Callable[[pd.Series], Any], estimates: pd.Series, p: int) -> None:
+        self._function = function
+        self._names = estimates.index.tolist()
+        #: The number of estimates that it gets.
+        self.size = p
+        try:
+            self._call(estimates.to_numpy())
+        except (KeyError, AttributeError):
+            self.size = len(estimates)
+
+    def _call(self, values: Floats) -> Any:
+        given = pd.Series(values[: self.size], self._names[: self.size], dtype=float, copy=True)
+        return interruptibly(self._function, given)
+
+    def __call__(self, values: Floats) -> pd.Series:
+        try:
+            result = self._call(values)
+        except KeyError as error:
+            hint = suggestion(error.args[0], self._names)
+            raise ValueError(
+                f"function asked for {error}, which is no coefficient or other parameter.{hint} "
+                f"The model has {listing(self._names)}."
+            ) from error
+        if not isinstance(result, Mapping | pd.Series):
+            name = getattr(self._function, "__name__", "")
+            result = {name if name.isidentifier() else "value": result}
+        numbers = dict(result)
+        if not numbers or any(
+            np.ndim(v) or not np.isreal(v) or v is None for v in numbers.values()
+        ):
+            raise TypeError(f"function must return a number or a dict of numbers, not {result!r}.")
+        return pd.Series(numbers, dtype=float).rename_axis("quantity")
 
 
 def _from_bootstrap(result: BootstrapResult, function: Any, tail: float) -> pd.DataFrame:
-    names = list(result.coef_names or result.estimates.index)
-    estimate = _evaluate(function, result.estimates[names].to_numpy(), names)
-    rows = [_evaluate(function, beta, names) for beta in result.replicates[names].to_numpy()]
-    values = pd.DataFrame(rows, columns=estimate.index, dtype=float)
-    if undefined := int(values.isna().any(axis=1).sum()):
-        warn(f"function is NaN for {undefined} of {len(values)} replicates, which are left out.")
-    parts = [estimate, values.std(), values.quantile(tail), values.quantile(1 - tail)]
+    derived = _Derived(function, result.estimates, len(result.coef_names or result.estimates))
+    estimate = derived(result.estimates.to_numpy())
+    rows = list(map(derived, result.replicates.to_numpy()))
+    draws = pd.DataFrame(rows, columns=estimate.index, dtype=float)
+    if undefined := int(draws.isna().any(axis=1).sum()):
+        warn(f"function is NaN for {undefined} of {len(draws)} replicates, which are left out.")
+    parts = [estimate, draws.std(), draws.quantile(tail), draws.quantile(1 - tail)]
     return pd.concat(parts, axis=1, keys=_COLUMNS)
+
+
+class _DeltaMethod:
+    """A function's slopes at the estimates, and from them its standard errors and limits."""
+
+    def __init__(self, errors: Errors, function: Any) -> None:
+        model = errors.model
+        self._errors = errors
+        self._centre = values(model, model.theta)
+        self._names = index_of(errors.described)
+        self._derived = _Derived(
+            function, pd.Series(estimates(model), self._names), len(model.theta.beta)
+        )
+        self._is_held = np.array([errors.reasons.get(name) == HELD for name in self._names])
+        self._root = np.nan_to_num(errors.root)
+        self._sizes = np.linalg.norm(self._root, axis=1)
+        self._df, self._widening = small_sample_law(errors)
+        self.estimate = self._at(np.zeros(len(self._centre)))
+
+        fallback = _STEP_OF_VALUE * (abs(self._centre) + (self._centre == 0))
+        steps = np.diag(np.where(self._sizes > 0, _STEP_OF_ERROR * self._sizes, fallback))
+        self._slopes = np.zeros((len(self.estimate), len(steps)))
+        for j, step in enumerate(steps[: self._derived.size]):
+            self._slopes[:, j] = (self._at(step) - self._at(-step)) / (2 * step[j])
+
+    def _at(self, steps: Floats) -> pd.Series:
+        """Return the function after these steps, each of which stays within its range."""
+        point = np.concatenate(
+            list(map(moved, self._errors.described, self._centre, steps[:, None]))
+        )
+        if self._errors.model.theta.noise.continuous:
+            point[-1] = np.exp(-point[-1])
+        return self._derived(point)
+
+    def _used(self, row: int) -> np.ndarray:
+        return (self._slopes[row] != 0) & ~self._is_held
+
+    def obstacle(self, row: int) -> str:
+        """Say why one of the function's values has no standard error, if it has none."""
+        reasons = self._errors.reasons
+        lacking = [name for name in self._names[self._used(row)] if name in reasons]
+        return f"{lacking[0]} has no standard error: {reasons[lacking[0]]}" if lacking else ""
+
+    def error_and_limits(self, row: int, tail: float) -> list[float]:
+        used = self._used(row)
+        slopes = self._slopes[row, used]
+        estimate = self.estimate.iloc[row]
+        direction = slopes @ self._root[used]
+        error = float(np.linalg.norm(direction))
+        if not error > 0:
+            return [error, estimate + error, estimate + error]
+        # The degrees of freedom are those of the parameters, weighed by their parts in it.
+        shares = (slopes * self._sizes[used]) ** 2
+        shares /= shares.sum()
+        df = 1 / (shares @ (1 / self._df[used]))
+        margin = stats.t.isf(tail, df) * (shares @ self._widening[used])
+        step = margin * self._root @ direction / error
+        lower, upper = (self._at(sign * step).iloc[row] for sign in (-1, 1))
+        if not lower < estimate < upper:  # the function turns or has a pole
+            return [error, estimate - margin * error, estimate + margin * error]
+        return [error, lower, upper]
 
 
 def _from_model(estimator: SMSNNLMERegressor, function: Any, tail: float) -> pd.DataFrame:
     model = fitted_model(estimator)
     model.require_training("derive")
-    errors = errors_of(model, "auto", estimator)
-    beta = model.theta.beta
-    names = estimator.coef_names_
-    root = np.where(model.is_fixed[:, None], 0.0, errors.root[: len(beta)])
-    df, widening = (part[: len(beta)] for part in small_sample_law(errors))
-    estimate, sizes = _evaluate(function, beta, names), np.linalg.norm(root, axis=1)
-    steps = np.where(sizes > 0, 1e-4 * sizes, 1e-6 * (abs(beta) + (beta == 0)))
-    changes = [
-        _evaluate(function, beta + h, names) - _evaluate(function, beta - h, names)
-        for h in np.diag(steps)
-    ]
-    table = pd.DataFrame(np.nan, estimate.index, _COLUMNS).assign(estimate=estimate)
+    method = _DeltaMethod(errors_of(model, "auto", estimator), function)
+    table = pd.DataFrame(np.nan, method.estimate.index, _COLUMNS).assign(estimate=method.estimate)
     reasons = table.attrs["reasons"] = {}
-    for j, slopes in enumerate((np.array(changes) / (2 * steps[:, None])).T):
-        used = (slopes != 0) & ~model.is_fixed
-        if lacking := [name for name in np.array(names)[used] if name in errors.reasons]:
-            reasons[table.index[j]] = (
-                f"{lacking[0]} has no standard error: {errors.reasons[lacking[0]]}"
-            )
-            warn(f"There is no interval for {table.index[j]!r}, since {reasons[table.index[j]]}.")
-            continue
-        error, shares = np.linalg.norm(slopes[used] @ root[used]), (slopes * sizes)[used] ** 2
-        limits = np.full(2, estimate.iloc[j] if error == 0 else np.nan)
-        if error > 0:
-            # The degrees of freedom are those of the coefficients, weighed by their parts in it.
-            shares /= shares.sum()
-            margin = stats.t.isf(tail, 1 / (shares @ (1 / df[used]))) * (shares @ widening[used])
-            step = margin * np.nan_to_num(root) @ (slopes[used] @ root[used]) / error
-            limits = np.array(
-                [_evaluate(function, beta + s * step, names).iloc[j] for s in (-1, 1)]
-            )
-            if not limits[0] < estimate.iloc[j] < limits[1]:  # the function turns or has a pole
-                limits = estimate.iloc[j] + margin * error * np.array([-1, 1])
-        table.iloc[j, 1:] = [error, *limits]
+    for row, name in enumerate(table.index):
+        if obstacle := method.obstacle(row):
+            reasons[name] = obstacle
+            warn(f"There is no interval for {name!r}, since {obstacle}.")
+        else:
+            table.iloc[row, 1:] = method.error_and_limits(row, tail)
     return table
 
 
@@ -94,7 +158,7 @@ def derive(
     function: Callable[[pd.Series], Any],
     confidence: float = 0.95,
 ) -> pd.DataFrame:
-    """Estimate a function of the coefficients, such as a half-life, with its interval.
+    """Estimate a function of the parameters, such as a half-life, with its interval.
 
     From a model, the standard error is the delta method's. The limits are the function's values at
     the coefficients' limits in the direction in which it changes most. So for ``exp(log_cl)`` they
@@ -107,7 +171,9 @@ def derive(
         A fitted model, or the result of :func:`bootstrap`.
     function : callable
         Takes the coefficients as a Series, indexed by `coef_names_`. Returns a number, or a dict
-        of numbers.
+        of numbers. It may also ask for any other parameter by its name in
+        :meth:`~sksmsn.SMSNNLMERegressor.standard_errors`, such as ``"D[asym,asym]"``, and the
+        Series then has them all.
     confidence : float, default=0.95
         The probability that an interval covers.
 

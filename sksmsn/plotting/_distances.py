@@ -8,16 +8,25 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from sksmsn._components.dispersion import distribution_of
-from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn.diagnostics._conditional import ConditionalFit
-from sksmsn.plotting._canvas import BAND, GUIDE, VERBATIM, dots, entries, label, legend, panels
+from sksmsn.plotting._canvas import (
+    BAND,
+    GUIDE,
+    VERBATIM,
+    compress_tails,
+    dots,
+    entries,
+    label,
+    legend,
+    panels,
+)
 
 
 @defer_interrupts
 def plot_healy(
-    model: SMSNNLMERegressor,
+    model: Any,
     X: Any = None,
     y: Any = None,
     groups: Any = None,
@@ -32,7 +41,7 @@ def plot_healy(
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.
@@ -72,7 +81,7 @@ def plot_healy(
 
 @defer_interrupts
 def plot_weights(
-    model: SMSNNLMERegressor,
+    model: Any,
     X: Any = None,
     y: Any = None,
     groups: Any = None,
@@ -87,7 +96,7 @@ def plot_weights(
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.
@@ -112,8 +121,7 @@ def plot_weights(
     (ax,) = panels(ax, 1, (5.6, 4.2))
     ax.axhline(1, label="Under normal tails", **GUIDE)
     dots(ax, distance, weight, label=str(table.index.name))
-    if distance.max() > 15 * distance.median():
-        ax.set_xscale("log")
+    compress_tails(ax, distance.to_numpy(), "x")
     ax.set_ylim(-0.03 * weight.max(), max(1.08 * weight.max(), 1.4))
     ax.margins(x=0.1)
     worst = table.sort_values(["probability", "distance"], ascending=False).head(n_labels)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sksmsn._components.dispersion import distribution_of
-from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._kernels.panel import Panel
 from sksmsn._model.model import Model
 from sksmsn._model.report.quantities import absent_effects
@@ -59,7 +58,7 @@ def _subgroups_effects(model: Model, panel: Panel) -> Iterator[_Effect]:
 
 @defer_interrupts
 def plot_random_effects(
-    model: SMSNNLMERegressor,
+    model: Any,
     X: Any = None,
     y: Any = None,
     groups: Any = None,
@@ -78,7 +77,7 @@ def plot_random_effects(
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain
 from sksmsn._kernels.panel import Panel
@@ -19,19 +18,27 @@ from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.plotting._abscissa import Abscissa, choose_abscissa
 from sksmsn.plotting._canvas import (
+    BLUE,
     GUIDE,
     VERBATIM,
+    VERMILLION,
     given_axes,
     label,
+    limit_height,
     log_scale,
+    near_the_data,
     observations,
     panels,
     shared_legend,
 )
-from sksmsn.plotting._grid import fine_rows, series_of, span_of
+from sksmsn.plotting._grid import check_span, fine_rows, other_moving_features, series_of, span_of
 from sksmsn.plotting._groups import response_rows
 
 _MOST_PANELS = 12
+#: Panels have one horizontal axis if each subject's rows fill this share of it.
+_FILLED = 0.8
+#: They have one vertical axis unless that would be so many times as tall as their usual own.
+_FLATTENED = 3
 
 
 class _Trace(NamedTuple):
@@ -78,25 +85,51 @@ def _trace(
     limits = forecast.quantiles(model, request, threads, *band)
     curve = model.problem(fine, threads).evaluate(history.posterior.phi)
     parts = curve, population_curve(model, fine, threads), limits
-    return _Trace(rows, doses, grid, *(np.where(np.isinf(part), np.nan, part) for part in parts))
+    finite = (np.where(np.isinf(part), np.nan, part) for part in parts)
+    return _Trace(rows, doses, grid, *map(conditional.in_units, finite))
 
 
-def _draw(ax: Any, trace: _Trace, panel: Panel, abscissa: Abscissa, band_name: str) -> None:
-    ax.fill_between(trace.grid, *trace.band.T, color="C0", alpha=0.2, lw=0, label=band_name)
-    ax.plot(trace.grid, trace.curve, color="C0", label="Subject")
+def _spans(
+    panel: Panel, abscissa: Abscissa, series: list[list[Ints]], x_range: Floats | None
+) -> tuple[list[Floats], bool]:
+    """Return the range of each subject's panel, and whether they are all the same."""
+    if x_range is not None:
+        return [x_range] * len(series), True
+    own = [span_of(panel, abscissa, np.concatenate(parts)) for parts in series]
+    whole = np.array([np.min(own), np.max(own)])
+    if min(map(np.ptp, own)) >= _FILLED * np.ptp(whole):
+        return [whole] * len(series), True
+    # A lone row has no range of its own.
+    return [span if np.ptp(span) > 0 else whole for span in own], False
+
+
+def _are_alike(observed: Floats, traces: list[list[_Trace]], view: tuple[float, float]) -> bool:
+    """Whether one vertical scale, which helps to compare subjects, would flatten none of them."""
+    heights = [
+        np.concatenate([part for one in own for part in (observed[one.rows], one.band.ravel())])
+        for own in traces
+    ]
+    heights = [values[~np.isnan(values)].clip(*view) for values in heights]
+    usual = np.median([np.ptp(values) for values in heights])
+    return bool(np.ptp(np.concatenate(heights)) < _FLATTENED * usual)
+
+
+def _draw(ax: Any, trace: _Trace, points: tuple[Floats, Floats, Ints], band_name: str) -> None:
+    ax.fill_between(trace.grid, *trace.band.T, color=BLUE, alpha=0.2, lw=0, label=band_name)
+    ax.plot(trace.grid, trace.curve, color=BLUE, label="Subject")
     ax.plot(trace.grid, trace.population, label="Population", **GUIDE)
-    x, y, sides = abscissa.values[trace.rows], panel.y[trace.rows], panel.sides[trace.rows]
-    observations(ax, x, y, sides, color="0.1", markersize=4, label="Observed")
+    x, y, sides = points
+    rows = trace.rows
+    observations(ax, x[rows], y[rows], sides[rows], color="0.1", markersize=4, label="Observed")
     if len(trace.doses):
-        ax.plot(
-            trace.doses, np.full(len(trace.doses), 0.03), "|", color="C2", markersize=7,
-            transform=ax.get_xaxis_transform(), label="Dose",
-        )  # fmt: skip
+        heights = np.full(len(trace.doses), 0.03)
+        place = ax.get_xaxis_transform()
+        ax.plot(trace.doses, heights, "|", color=VERMILLION, transform=place, label="Dose")
 
 
 @defer_interrupts
 def plot_fit(
-    model: SMSNNLMERegressor,
+    model: Any,
     X: Any = None,
     y: Any = None,
     groups: Any = None,
@@ -116,11 +149,12 @@ def plot_fit(
     The band is that of ``predict_interval``, given the rows shown. With `correlation` it is for a
     fresh replicate, so it does not bend towards nearby residuals. Features other than `x` that
     change within a subject are interpolated between its rows. A curve with doses is drawn between
-    the samples too, with the doses marked along the foot.
+    the samples too, with the doses marked along the foot. A steady-state record stands for
+    earlier doses that are not listed, so the curve jumps there.
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.
@@ -137,7 +171,8 @@ def plot_fit(
         The ids to show. Default: as many as `ax` has room for, or 12. If there are more, the
         choice runs evenly from the most outlying subject to the least.
     x_range : pair of float, default=None
-        Where to draw the curves; go past the data to forecast. Default: the range of the data.
+        Where to draw the curves; go past the data to forecast. Default: each subject's own range,
+        or if those are alike, their joint one.
     confidence : float, default=0.95
         The probability that the band covers.
     kind : {"observation", "curve"}, default="observation"
@@ -157,32 +192,39 @@ def plot_fit(
     check_confidence(confidence)
     conditional = ConditionalFit.of(model, X, y, groups)
     schema, panel, ids = conditional.model.schema, conditional.rows.panel, conditional.ids
-    abscissa = choose_abscissa(conditional, X, x)
+    abscissa = choose_abscissa(conditional, x)
     name, shown = response_rows(conditional, response)
-    span = span_of(conditional, abscissa, shown, x_range)
+    x_range = check_span(conditional, abscissa, shown, x_range)
     room = _MOST_PANELS if ax is None else len(given_axes(ax))
     chosen = _choose_subjects(conditional, shown, subjects, room)
     band = np.array([1 - confidence, 1 + confidence]) / 2, kind == "observation", plug_in
+    rows_by_subject = [panel.rows_of(i) for i in chosen[:, None]]
+    series = [series_of(panel, rows[shown[rows]], abscissa) for rows in rows_by_subject]
+    spans, share_x = _spans(panel, abscissa, series, x_range)
+    is_confined = bool(other_moving_features(panel, abscissa, shown))
     traces = []
-    for rows in (panel.rows_of(i) for i in chosen[:, None]):
-        parts = series_of(panel, rows[shown[rows]], abscissa)
-        own = span if len(parts) == 1 or x_range is not None else None
-        traces.append([_trace(conditional, one, abscissa, own, *band) for one in parts])
+    for parts, span in zip(series, spans, strict=True):
+        is_whole = x_range is not None or (len(parts) == 1 and not is_confined)
+        own = span if is_whole else None
+        traces.append([_trace(conditional, rows, abscissa, own, *band) for rows in parts])
 
-    # A common scale helps to compare subjects, unless one of them would flatten the rest.
-    heights = [
-        np.concatenate([part for one in series for part in (panel.y[one.rows], one.band.ravel())])
-        for series in traces
-    ]
-    heights = [values[~np.isnan(values)] for values in heights]
-    alike = np.ptp(np.concatenate(heights)) < 3 * np.median([np.ptp(h) for h in heights])
-    axes = panels(ax, len(chosen), (2.6, 2.2), sharex=True, sharey=bool(alike or log))
-    for one, i, series in zip(axes, chosen, traces, strict=True):
-        for trace in series:
-            _draw(one, trace, panel, abscissa, f"{100 * confidence:g}% band")
+    observed = conditional.observed
+    # A forecast, or a lone subject's band, may rightly reach far beyond the data.
+    is_open = x_range is not None or panel.n_subjects == 1
+    view = (-np.inf, np.inf) if is_open else near_the_data(observed[shown])
+    share_y = log or _are_alike(observed, traces, view)
+    axes = panels(ax, len(chosen), (2.6, 2.2), sharex=share_x, sharey=share_y)
+    for one, i, own_traces in zip(axes, chosen, traces, strict=True):
+        for trace in own_traces:
+            _draw(
+                one, trace, (abscissa.values, observed, panel.sides), f"{100 * confidence:g}% band"
+            )
         one.set_title(f"{schema.group_name} {ids[i]}", fontsize="medium", **VERBATIM)
     if log:
-        log_scale(axes, panel.y[np.concatenate([one.rows for series in traces for one in series])])
+        log_scale(axes, observed[np.concatenate([rows for parts in series for rows in parts])])
+    else:
+        for one in axes:
+            limit_height(one, *view)
     if ax is None:
         axes[0].figure.supxlabel(abscissa.name, fontsize="medium", **VERBATIM)
         axes[0].figure.supylabel(name, fontsize="medium", **VERBATIM)

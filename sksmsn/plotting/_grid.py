@@ -13,27 +13,24 @@ from sksmsn.diagnostics._conditional import ConditionalFit
 from sksmsn.dosing._schedule import dose_times, records_from
 from sksmsn.plotting._abscissa import Abscissa
 
-_GRID, _PER_DOSE, _MOST_DOSES = 100, 8, 150
+_GRID = 100
+#: Each dose adds so many steps to the grid, unless there are too many doses to see.
+_PER_DOSE = 8
+_MOST_DOSES = 400
 
 
-def span_of(
+def check_span(
     conditional: ConditionalFit, abscissa: Abscissa, rows: np.ndarray, x_range: Any
 ) -> Floats | None:
-    """Return the range of all curves, or None if each must stay within its own subject's rows."""
-    panel, values = conditional.rows.panel, abscissa.values[rows]
-    within = np.diff(panel.series[rows]) == 0
-    moving = set(np.flatnonzero(np.diff(panel.features[rows], axis=0)[within].any(axis=0))) - {
-        abscissa.feature
-    }
-    if panel.has_doses:
-        if abscissa.feature != 0:
-            raise ValueError("This curve follows time, so it is drawn against time. Leave out x.")
-        first = panel.events[panel.events[:, at.KIND] > 0, at.TIME]
-        moving, values = set(), np.append(values, first.min() if len(first) else 0.0)
+    """Check that curves can be drawn against this column, and return `x_range` as an array."""
+    if abscissa.labels:
+        raise ValueError(f"A curve cannot be drawn against {abscissa.name!r}, which holds labels.")
+    if conditional.rows.panel.has_doses and (abscissa.features != (0,) or abscissa.carry):
+        raise ValueError("This curve follows time, so it is drawn against time. Leave out x.")
     if x_range is None:
-        return None if moving else np.array([values.min(), values.max()])
-    if moving:
-        names = listing(conditional.model.schema.feature_names[j] for j in sorted(moving))
+        return None
+    if moving := other_moving_features(conditional.rows.panel, abscissa, rows):
+        names = listing(conditional.model.schema.feature_names[j] for j in moving)
         raise ValueError(
             f"x_range needs the other features to be constant within subjects, and {names} is "
             "not. Choose that column as x, or forecast your own rows with predict_interval."
@@ -42,6 +39,27 @@ def span_of(
     if span.shape != (2,) or span.dtype.kind not in "iuf" or not 0 < span[1] - span[0] < np.inf:
         raise ValueError(f"x_range must be (low, high), such as (0, 48), not {x_range!r}.")
     return span.astype(float)
+
+
+def other_moving_features(panel: Panel, abscissa: Abscissa, rows: np.ndarray) -> list[int]:
+    """Return the features that keep a curve within its own rows, being known only there."""
+    if panel.has_doses:  # whose records have their histories
+        return []
+    within = np.diff(panel.series[rows]) == 0
+    changes = np.diff(panel.features[rows], axis=0)[within].any(axis=0)
+    return [j for j in np.flatnonzero(changes).tolist() if j not in abscissa.features]
+
+
+def span_of(panel: Panel, abscissa: Abscissa, rows: np.ndarray) -> Floats:
+    """Return the range of these rows, and of any first dose with its interval."""
+    values = abscissa.values[rows]
+    for first in np.unique(panel.X[rows, -2]) if panel.has_doses else ():
+        records = records_from(panel.events, int(first))
+        doses = records[records[:, at.KIND] > 0]
+        start, interval = doses[0, [at.TIME, at.INTERVAL]] if len(doses) else (0.0, 0.0)
+        if start <= values.max():
+            values = np.append(values, [start, start + interval])
+    return np.array([values.min(), values.max()])
 
 
 def series_of(panel: Panel, rows: Ints, abscissa: Abscissa) -> list[Ints]:
@@ -87,8 +105,8 @@ def fine_rows(
     else:
         for j in range(fine.X.shape[1]):
             fine.X[:, j] = np.interp(grid, seen, panel.X[rows, j])
-    if abscissa.feature is not None:
-        fine.X[:, abscissa.feature] = grid
+    if abscissa.features:
+        fine.X[:, abscissa.features] = abscissa.inputs(rows[0], grid)
     # At a time that was observed, a forecast is for a fresh replicate: no residual carries over.
     fine.time[:], fine.y[:] = panel.time[rows[0]], np.nan
     return fine, grid, doses

@@ -9,10 +9,10 @@ from scipy.spatial.distance import cdist
 from sksmsn._input.column import plain
 from sksmsn._input.expressions import BARE
 from sksmsn._input.shifts import terms_by_row
-from sksmsn._input.table import Table
+from sksmsn._input.table import Table, as_list
 from sksmsn._input.terms import Factor
 from sksmsn._kernels.panel import LEVEL
-from sksmsn._utils.messages import listing, unknown_choice
+from sksmsn._utils.messages import listing, suggestion, unknown_choice
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
 
@@ -54,19 +54,24 @@ def kept_columns(conditional: ConditionalFit) -> dict[Any, pd.Series]:
     return columns
 
 
-def read_column(conditional: ConditionalFit, X: Any, key: Any, argument: str) -> pd.Series:
+def read_column(
+    conditional: ConditionalFit, key: Any, argument: str, *, allow_missing: bool = False
+) -> pd.Series:
     """Return a column in panel order, from the model or else from X."""
+    origin = conditional.origin
     kept = kept_columns(conditional)
-    if key in list(kept):
+    table = None if origin.X is None else Table(origin.X)
+    keys = [] if table is None else [table.key(j) for j in range(table.n_columns)]
+    if key in list(kept) and not (origin.is_transformed and key in keys):
         return kept[key]
-    if X is None:
+    if table is None:
         raise ValueError(
-            f"{argument} names {key!r}, but the model keeps only {listing(kept)}. Pass X and y too."
+            f"{argument} names {key!r}, but the model keeps only {listing(kept)}."
+            f"{suggestion(key, kept)} For another column, pass X and y too."
         )
-    table = Table(X)
     column = table.column(table.position(key, argument))
     values = pd.Series(column.values[conditional.rows.order])
-    if values.isna().any():
+    if values.isna().any() and not allow_missing:
         raise column.missing_error(conditional.rows.order[values.isna().argmax()])
     if column.categories is None:
         return values
@@ -77,23 +82,35 @@ def is_numeric(values: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(values) and values.nunique() > MOST_LEVELS
 
 
-def split_rows(conditional: ConditionalFit, X: Any, by: Any) -> list[tuple[str, Ints]]:
-    """Return the title and the rows of each group."""
-    if by is None:
+def _titles(conditional: ConditionalFit, key: Any) -> tuple[Ints, list[str]]:
+    """Return each row's group by one column, and the groups' names."""
+    values = read_column(conditional, key, "by")
+    if is_numeric(values):
+        codes = pd.factorize(pd.qcut(values, 3, duplicates="drop"), sort=True)[0]
+        names = [f"{part.min():.4g} to {part.max():.4g}" for _, part in values.groupby(codes)]
+    else:
+        codes, levels = pd.factorize(values, sort=True)
+        names = list(map(short, levels))
+    return codes, [f"{key} {name}" for name in names]
+
+
+def split_rows(conditional: ConditionalFit, by: Any) -> list[tuple[str, Ints]]:
+    """Return the title and the rows of each group, by one column or by several."""
+    keys = [] if by is None else as_list(by)
+    if not keys:
         return [("", np.arange(len(conditional.rows.order)))]
-    values = read_column(conditional, X, by, "by")
-    thirds = is_numeric(values)
-    groups = values.groupby(
-        pd.qcut(values, 3, duplicates="drop") if thirds else values, observed=True
-    )
+    codes, names = zip(*(_titles(conditional, key) for key in keys), strict=True)
+    cells, cell_of_row = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    return [
+        (
+            ", ".join(own[code] for own, code in zip(names, cell, strict=True)),
+            np.flatnonzero(cell_of_row.ravel() == j),
+        )
+        for j, cell in enumerate(cells)
+    ]
 
-    def title(key: Any, part: pd.Series) -> str:
-        return f"{by} {part.min():.3g} to {part.max():.3g}" if thirds else f"{by} {_short(key)}"
 
-    return [(title(key, part), part.index.to_numpy()) for key, part in groups]
-
-
-def _short(value: Any) -> str:
+def short(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(plain(value))
 
 
@@ -106,7 +123,7 @@ def response_rows(conditional: ConditionalFit, response: Any) -> tuple[str, np.n
     """Return the name of the response to draw, and mark its rows."""
     schema, panel = conditional.model.schema, conditional.rows.panel
     if response is None and not has_several_responses(conditional):
-        return schema.response_name, np.ones(len(panel.y), dtype=bool)
+        return conditional.origin.response_name, np.ones(len(panel.y), dtype=bool)
     if schema.error_by is None:
         raise ValueError("response chooses a level of error_by, which this model does not have.")
     response = schema.error_levels[0] if response is None else response
@@ -115,4 +132,4 @@ def response_rows(conditional: ConditionalFit, response: Any) -> tuple[str, np.n
     rows = panel.marks[:, LEVEL] == schema.error_levels.index(response)
     if not rows.any():
         raise ValueError(f"No row has the response {response!r}.")
-    return f"{schema.response_name}, {schema.error_by} {_short(response)}", rows
+    return f"{conditional.origin.response_name}, {schema.error_by} {short(response)}", rows

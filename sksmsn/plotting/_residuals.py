@@ -7,41 +7,54 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from sksmsn._estimator import SMSNNLMERegressor
 from sksmsn._utils.arguments import check_choice, check_confidence, check_count
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
-from sksmsn.plotting._abscissa import bin_rows, choose_abscissa
+from sksmsn.plotting._abscissa import choose_abscissa, models_abscissa
+from sksmsn.plotting._bins import Bins
 from sksmsn.plotting._canvas import (
     BAND,
     GUIDE,
+    VERMILLION,
     compress_tails,
     dots,
     label,
+    label_abscissa,
     observations,
     panels,
     shared_legend,
 )
 
+_ROWS_IN_BIN = 35
 
-def _scatter_with_trend(ax: Axes, x: Floats, residuals: Floats, sides: Ints) -> None:
+
+def count_bins(n_rows: int) -> int:
+    """Return how many bins a trend is drawn through."""
+    return int(np.clip(n_rows // _ROWS_IN_BIN, 3, 10))
+
+
+def scatter_with_trend(ax: Axes, x: Floats, residuals: Floats, sides: Ints) -> None:
     """Draw the points, and their running 10th, 50th and 90th percentiles."""
     ax.axhline(0, label="Expected", **GUIDE)
-    known = ~np.isnan(residuals)
-    x, residuals, sides = x[known], residuals[known], sides[known]
-    observations(ax, x, residuals, sides, label="Row")
-    bins = bin_rows(x, int(np.clip(len(x) // 35, 3, 10)))
-    middles = [np.median(x[rows]) for rows in bins]
-    trends = np.transpose([np.quantile(residuals[rows], [0.1, 0.5, 0.9]) for rows in bins])
+    known = np.flatnonzero(~np.isnan(residuals) & np.isfinite(x))
+    observations(ax, x[known], residuals[known], sides[known], label="Observed")
+    bins = Bins.even(x, known, count_bins(len(known)), at_gaps=True)
+    trends = np.transpose([np.quantile(residuals[rows], [0.1, 0.5, 0.9]) for rows in bins.rows])
     for trend, middle in zip(trends, (False, True, False), strict=True):
         name = "Median" if middle else "10th and 90th percentiles"
-        ax.plot(middles, trend, color="C3", linewidth=1.8 if middle else 0.9, label=name)
+        width = 1.8 if middle else 0.9
+        ax.plot(
+            *bins.broken(x, np.array([bins.medians(x), trend])),
+            color=VERMILLION,
+            linewidth=width,
+            label=name,
+        )
 
 
 @defer_interrupts
 def plot_residuals(
-    model: SMSNNLMERegressor,
+    model: Any,
     X: Any = None,
     y: Any = None,
     groups: Any = None,
@@ -56,12 +69,12 @@ def plot_residuals(
     3. Population residuals against normal quantiles. Under heavy tails they are only roughly
        normal, as the weights pull their extremes in; :func:`plot_healy` is the sharper check.
 
-    The red lines follow the 10th, 50th and 90th percentiles. Censored rows are triangles, at
+    The lines follow the 10th, 50th and 90th percentiles. Censored rows are triangles, at
     values drawn from the model.
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.
@@ -72,24 +85,22 @@ def plot_residuals(
     ax : array of three Axes, default=None
         Where to draw. Default: a new figure.
     x : str or int, default=None
-        The column on the horizontal axis: `time_col`, a feature, or "TAD" for the time after
-        dose. Default: `time_col`, else the feature that changes most often within subjects.
+        The column of the second panel, as in :func:`plot_vpc`.
 
     Returns
     -------
     ndarray of Axes, of shape (3,)
     """
     conditional = ConditionalFit.of(model, X, y, groups)
-    abscissa, columns = choose_abscissa(conditional, X, x), conditional.residuals()
+    abscissa, columns = choose_abscissa(conditional, x), conditional.residuals()
     marginal, sides = columns["population_standardized"], conditional.rows.panel.sides
     by_fit, by_x, normal = axes = panels(ax, 3, (3.8, 3.6))
     compress_tails(by_fit, columns["subject_fit"], "x")
-    _scatter_with_trend(by_fit, columns["subject_fit"], columns["subject_standardized"], sides)
-    label(
-        by_fit, f"Fitted {conditional.model.schema.response_name}", "Standardised subject residual"
-    )
-    _scatter_with_trend(by_x, abscissa.values, marginal, sides)
-    label(by_x, abscissa.name, "Standardised population residual")
+    scatter_with_trend(by_fit, columns["subject_fit"], columns["subject_standardized"], sides)
+    label(by_fit, f"Fitted {conditional.origin.response_name}", "Standardised subject residual")
+    scatter_with_trend(by_x, abscissa.values, marginal, sides)
+    compress_tails(by_x, abscissa.values, "x")
+    label_abscissa(by_x, abscissa.name, abscissa.labels, "Standardised population residual")
     marginal = marginal[~np.isnan(marginal)]
     expected = special.ndtri((np.arange(len(marginal)) + 0.5) / len(marginal))
     normal.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
@@ -101,7 +112,7 @@ def plot_residuals(
 
 @defer_interrupts
 def plot_acf(
-    model: SMSNNLMERegressor,
+    model: Any,
     X: Any = None,
     y: Any = None,
     groups: Any = None,
@@ -119,7 +130,7 @@ def plot_acf(
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.
@@ -156,7 +167,8 @@ def plot_acf(
         raise ValueError("Every subject has one row, so there are no lags. Check the subject ids.")
     values = conditional.residuals()[f"{level}_standardized"]
     if x is not None or schema.correlation is None:
-        order = np.lexsort([choose_abscissa(conditional, X, x).values, subject])
+        abscissa = models_abscissa(conditional) if x is None else choose_abscissa(conditional, x)
+        order = np.lexsort([abscissa.values, subject])
         values = values[order]
         subject = subject[order]
     lags = np.arange(1, min(max_lag or min(longest // 2, 15), longest - 1) + 1)

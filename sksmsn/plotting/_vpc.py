@@ -1,96 +1,161 @@
 """The visual predictive check."""
 
+from itertools import accumulate, cycle, pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from sksmsn._estimator import SMSNNLMERegressor
-from sksmsn._kernels.panel import UPPER
-from sksmsn._model.population import population_curve
-from sksmsn._model.simulation import check_limits_known
+from sksmsn._input.table import as_list
+from sksmsn._kernels.panel import LEVEL, UPPER
 from sksmsn._utils.arguments import as_generator, check_confidence, check_count
 from sksmsn._utils.interrupts import defer_interrupts
 from sksmsn._utils.messages import warn
-from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn.diagnostics._conditional import ConditionalFit
-from sksmsn.plotting._abscissa import bin_rows, choose_abscissa, split_at_gaps
+from sksmsn.plotting._abscissa import Abscissa, choose_abscissa
+from sksmsn.plotting._bins import Bins, read_edges
 from sksmsn.plotting._canvas import (
+    BLUE,
+    ORANGE,
     VERBATIM,
+    VERMILLION,
     compress_tails,
     entries,
     label,
+    label_abscissa,
     legend,
     log_scale,
     observations,
     panels,
 )
 from sksmsn.plotting._groups import has_several_responses, split_rows
-from sksmsn.plotting._simulate import replicate_responses
+from sksmsn.plotting._predictive import run_check
 
-#: The looks of the quantiles besides the median, which differ in grey print too.
-_LOOKS = [("C0", "--", "v"), ("C2", "-.", "^"), ("C4", ":", "s"), ("C5", (0, (6, 2)), "D")]
-
-
-def _binned_quantiles(y: Floats, bins: list[Ints], levels: Floats) -> Floats:
-    """Return the quantiles of the values that are not NaN, of shape (levels, bins)."""
-    out = np.full((len(levels), len(bins)), np.nan)
-    for j, rows in enumerate(bins):
-        if len(values := y[rows][~np.isnan(y[rows])]):
-            out[:, j] = np.quantile(values, levels)
-    return out
+#: The looks of the percentiles besides the median, which differ in grey print too.
+_LOOKS = [("--", "v"), ("-.", "^"), (":", "s"), ((0, (6, 2)), "D")]
+_ROWS_IN_BIN = 12
+_MOST_BINS = 12
+#: Points are kept in view up to so many times the lines' range beyond them.
+_NEAR = 2
 
 
-def _correction(typical: Floats, bins: list[Ints]) -> tuple[Floats, Floats]:
-    """Return the factor and the shift that carry each row's typical value to its bin's median."""
-    target = np.empty(len(typical))
-    for rows in bins:
-        target[rows] = np.median(typical[rows])
-    if typical.min() < 0:  # the responses are logs, or the like
-        return np.ones(len(typical)), target - typical
-    return np.divide(target, typical, np.ones(len(typical)), where=typical > 0), 0 * typical
+def _read_levels(quantiles: Any) -> Floats:
+    levels = np.sort(np.ravel(quantiles))
+    if levels.dtype.kind != "f" or not len(levels) or not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(
+            f"quantiles must lie between 0 and 1, such as (0.1, 0.5, 0.9), not {quantiles!r}."
+        )
+    return levels
 
 
-def _statistics(
-    conditional: ConditionalFit, y: Floats, bins: list[Ints], levels: Floats, correction: Any
-) -> Floats:
-    """Return each bin's quantiles, and last its share of censored rows."""
-    panel = conditional.rows.panel
-    recorded = panel._replace(y=y)
-    censored = recorded.sides != 0
-    quantiles = _binned_quantiles(recorded.y * correction[0] + correction[1], bins, levels)
-    return np.vstack([quantiles, [censored[rows].mean() for rows in bins]])
+def _percentile_name(level: float) -> str:
+    number = f"{100 * level:g}"
+    is_teen = number[-2:-1] == "1"
+    ending = "th" if is_teen else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
+    return "Median" if level == 0.5 else f"{number}{ending} percentile"
 
 
-def _draw_quantiles(
+def _groups(conditional: ConditionalFit, by: Any) -> list[tuple[str, Ints]]:
+    """Split the rows by the user's columns, and by their responses if there are several."""
+    keys = [] if by is None else as_list(by)
+    error_by = conditional.model.schema.error_by
+    if has_several_responses(conditional) and error_by not in keys:
+        keys = [error_by, *keys]
+    return split_rows(conditional, keys)
+
+
+def _bin(abscissa: Abscissa, groups: list[Ints], n_bins: int | None, edges: Any) -> list[Bins]:
+    x = abscissa.values
+    if edges is not None and n_bins is not None:
+        raise ValueError("Give either the edges in bins or a number in n_bins, and not both.")
+    if edges is not None:
+        return _bin_between(abscissa, groups, read_edges(edges))
+    if n_bins is not None:
+        check_count("n_bins", n_bins)
+    if count := n_bins or len(abscissa.labels):
+        return [Bins.even(x, rows, count) for rows in groups]
+    least = 7 if len(groups) == 1 else 4
+    counts = [int(np.clip(len(rows) // _ROWS_IN_BIN, least, _MOST_BINS)) for rows in groups]
+    return [Bins.even(x, *pair, at_gaps=True) for pair in zip(groups, counts, strict=True)]
+
+
+def _bin_between(abscissa: Abscissa, groups: list[Ints], edges: Floats) -> list[Bins]:
+    x = abscissa.values
+    found = [Bins.between(x, rows, edges) for rows in groups]
+    spans = f"{abscissa.name} runs from {x.min():g} to {x.max():g}"
+    if not all(one.rows for one in found):
+        raise ValueError(f"No row of some panel lies within bins. {spans}.")
+    if n_outside := np.sum((x < edges[0]) | (x > edges[-1])):
+        warn(f"{n_outside} rows lie outside bins, and count in no percentile. {spans}.")
+    return found
+
+
+def _draw_percentiles(
     ax: Axes, middles: Floats, levels: Floats, lines: Floats, bands: Floats
 ) -> list[Any]:
-    handles, looks = [], iter(_LOOKS * len(levels))
+    handles = []
+    looks = cycle(_LOOKS)
     for level, line, low, high in zip(levels, lines, *bands, strict=True):
-        color, style, marker = ("C3", "-", "o") if level == 0.5 else next(looks)
+        color = VERMILLION if level == 0.5 else BLUE
+        style, marker = ("-", "o") if level == 0.5 else next(looks)
         band = ax.fill_between(middles, low, high, color=color, alpha=0.22, linewidth=0)
         look: dict[str, Any] = {"color": color, "linestyle": style, "marker": marker}
         handles.append((band, *ax.plot(middles, line, markersize=3.5, **look)))
     return handles
 
 
-def _frame(ax: Axes, lines: Floats, values: Floats) -> None:
+def _draw_edges(ax: Axes, edges: Floats) -> None:
+    if len(edges := edges[np.isfinite(edges)]):
+        place = ax.get_xaxis_transform()
+        ax.vlines(edges, 0, 1, transform=place, colors="0.85", lw=0.7, zorder=0, label="Bin edge")
+
+
+def _vertical_limits(lines: Floats, bands: Floats, values: Floats) -> tuple[float, float]:
     """Keep the lines in view, which under heavy tails a few points or a band would squash."""
-    span, (bottom, top) = np.ptp(lines) or np.inf, ax.get_ylim()
-    near = values[(values > lines.min() - 2 * span) & (values < lines.max() + 2 * span)]
-    low = min(lines.min() - 0.6 * span, near.min(initial=np.inf) - 0.1 * span)
-    high = max(lines.max() + 0.6 * span, near.max(initial=-np.inf) + 0.1 * span)
-    ax.set_ylim(max(bottom, low), min(top, high))
-    if hidden := np.sum((values < low) | (values > high)):
-        place: dict[str, Any] = {
-            "transform": ax.transAxes,
-            "ha": "right",
-            "va": "top",
-            "fontsize": "small",
-        }
-        ax.text(0.98, 0.98, f"{hidden} of the points lie out of view", **place)
+    reach = _NEAR * (np.ptp(lines) or np.inf)
+    shown = np.concatenate([lines.ravel(), values])
+    shown = shown[(shown > lines.min() - reach) & (shown < lines.max() + reach)]
+    edges = bands[np.isfinite(bands)].clip(lines.min() - reach / 3, lines.max() + reach / 3)
+    shown = np.append(shown, edges)
+    margin = 0.05 * (np.ptp(shown) or 1.0)
+    return shown.min() - margin, shown.max() + margin
+
+
+def _frame_vertically(
+    axes: Any, values: list[Floats], lines: Floats, bands: Floats, log: bool
+) -> None:
+    """Give one range to these panels, and count each one's points that lie outside it."""
+    if log:
+        log_scale(axes, np.concatenate(values))
+        return
+    low, high = _vertical_limits(lines, bands, np.concatenate(values))
+    for ax, own in zip(axes, values, strict=True):
+        ax.set_ylim(low, high)
+        if hidden := np.sum((own < low) | (own > high)):
+            text = f"{hidden} point{'s' if hidden > 1 else ''} out of view"
+            ax.text(0.98, 0.98, text, transform=ax.transAxes, ha="right", va="top", size="small")
+
+
+def _frame_horizontally(ax: Axes, x: Floats) -> None:
+    margin = 0.04 * (np.ptp(x) or 1.0)
+    ax.set_xlim(x.min() - margin, x.max() + margin)
+    compress_tails(ax, x, "x")
+
+
+def _legend(axes: Any, own_figure: bool, paired: dict[str, Any], confidence: float) -> None:
+    """`paired` has the entries that join a line to its band."""
+    marks, names = entries(axes)
+    host = axes[0]
+    place: dict[str, Any] = {"ncols": 3 if own_figure else 2}
+    if own_figure and len(axes) > 1:
+        host = host.figure
+        place["loc"] = "outside upper center"
+    elif own_figure:  # with room for a title
+        place |= {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 2.2}
+    title = f"Observed (line), and {100 * confidence:g}% of simulations (band)"
+    legend(host, [*paired.values(), *marks], [*paired, *names], title=title, **place)
 
 
 def _draw_share(ax: Axes, middles: Floats, line: Floats, band: Floats) -> tuple[Axes, Any]:
@@ -102,15 +167,15 @@ def _draw_share(ax: Axes, middles: Floats, line: Floats, band: Floats) -> tuple[
         ax.set_subplotspec(parts[0])
         strip = ax.figure.add_subplot(parts[1], sharex=ax)
     ax.tick_params(labelbottom=False)
-    area = strip.fill_between(middles, *band, color="C1", alpha=0.25, linewidth=0)
-    handle = area, *strip.plot(middles, line, color="C1", marker=".")
+    area = strip.fill_between(middles, *band, color=ORANGE, alpha=0.25, linewidth=0)
+    handle = area, *strip.plot(middles, line, color=ORANGE, marker=".")
     strip.yaxis.set_major_formatter(PercentFormatter(1, 0))
     return strip, handle
 
 
 @defer_interrupts
 def plot_vpc(
-    model: SMSNNLMERegressor,
+    model: Any,
     X: Any = None,
     y: Any = None,
     groups: Any = None,
@@ -119,6 +184,7 @@ def plot_vpc(
     x: Any = None,
     quantiles: Any = (0.1, 0.5, 0.9),
     n_bins: int | None = None,
+    bins: Any = None,
     confidence: float = 0.95,
     n_simulations: int = 200,
     random_state: Any = 0,
@@ -126,16 +192,17 @@ def plot_vpc(
     prediction_corrected: bool = False,
     log: bool = False,
 ) -> Any:
-    """Compare the data's quantiles along `x` with those of data simulated from the model.
+    """Compare the data's percentiles along `x` with those of data simulated from the model.
 
     The simulations keep the rows' design and covariates, and draw new subjects. If the model
     could have produced the data, each line stays mostly within its band. Points far beyond the
-    lines are left out of view, and counted. With limits, the simulations are censored as the data
-    are, and a strip below compares the shares of censored rows.
+    lines are left out of view, and counted. If a few lie far out along `x`, that axis turns
+    logarithmic away from zero, and its label says so. With limits, the simulations are censored as
+    the data are, and a strip below compares the shares of censored rows.
 
     Parameters
     ----------
-    model : SMSNNLMERegressor
+    model : SMSNNLMERegressor or Pipeline
         A fitted model.
     X : data frame or array-like of shape (rows, columns), default=None
         The rows to examine. Default: those that the model was fitted to.
@@ -146,22 +213,26 @@ def plot_vpc(
     ax : Axes or array of Axes, default=None
         One for each group. Default: a new figure.
     x : str or int, default=None
-        The column on the horizontal axis: `time_col`, a feature, or "TAD" for the time after
-        dose. Default: `time_col`, else the feature that changes most often within subjects.
+        The column on the horizontal axis: any that the model keeps, any of X if that is given, or
+        "TAD" for the time after dose. Default: `time_col`, else the feature that changes most often
+        within subjects.
     quantiles : sequence of float, default=(0.1, 0.5, 0.9)
-        The quantiles to follow.
+        The percentiles to follow, as shares.
     n_bins : int, default=None
         The most bins of `x`; they hold about equally many rows. Default: up to 12, fewer for
         little data.
+    bins : sequence of float, default=None
+        The bins' edges, in place of `n_bins`. A bin includes its lower edge, and the last one its
+        upper edge too.
     confidence : float, default=0.95
         The share of the simulations that each band holds.
     n_simulations : int, default=200
         The number of simulated data sets.
     random_state : int, Generator, RandomState or None, default=0
         Seeds the simulations.
-    by : str or int, default=None
-        A column whose groups get a panel each. One with more than six numbers is cut into thirds.
-        Default: `error_by` for a model of several responses.
+    by : str, int or list, default=None
+        Columns whose groups get a panel each. One with more than six numbers is cut into thirds.
+        Several responses always have their own panels. The panels of one response share their axes.
     prediction_corrected : bool, default=False
         Scale each value by its bin's median typical curve over its own (Bergstrand et al., 2011),
         so that different doses and covariates do not widen the bands. If the typical curve is
@@ -173,73 +244,56 @@ def plot_vpc(
     -------
     Axes, or with groups an ndarray of them
     """
-    levels = np.sort(np.ravel(quantiles))
-    if levels.dtype.kind != "f" or not len(levels) or not np.all((levels > 0) & (levels < 1)):
-        raise ValueError(
-            f"quantiles must lie between 0 and 1, such as (0.1, 0.5, 0.9), not {quantiles!r}."
-        )
+    levels = _read_levels(quantiles)
     check_confidence(confidence)
     check_count("n_simulations", n_simulations)
-    if n_bins is not None:
-        check_count("n_bins", n_bins)
-    conditional, rng = ConditionalFit.of(model, X, y, groups), as_generator(random_state)
-    fitted = conditional.model
+    conditional = ConditionalFit.of(model, X, y, groups)
     panel = conditional.rows.panel
-    abscissa = choose_abscissa(conditional, X, x)
+    abscissa = choose_abscissa(conditional, x)
+    titles, parts = map(list, zip(*_groups(conditional, by), strict=True))
+    binned = _bin(abscissa, parts, n_bins, bins)
+    check = run_check(
+        conditional,
+        [rows for one in binned for rows in one.rows],
+        levels,
+        corrected=prediction_corrected,
+        confidence=confidence,
+        n_simulations=n_simulations,
+        rng=as_generator(random_state),
+    )
+    ends = accumulate((len(one.rows) for one in binned), initial=0)
+    own_bins = [np.arange(*pair) for pair in pairwise(ends)]
     several = has_several_responses(conditional)
-    parts = split_rows(conditional, X, fitted.schema.error_by if by is None and several else by)
-    bins, ends = list[Ints](), [0]
-    for _, rows in parts:
-        count = n_bins or int(np.clip(len(rows) // 12, 7 if len(parts) == 1 else 4, 12))
-        found = [rows[one] for one in bin_rows(abscissa.values[rows], count)]
-        bins += found if n_bins else split_at_gaps(abscissa.values, found)
-        ends.append(len(bins))
-    correction: Any = 1.0, 0.0
-    if prediction_corrected:
-        typical = population_curve(fitted, panel, Threads())
-        correction = _correction(np.where(np.isinf(typical), panel.y, typical), bins)
-    check_limits_known(panel)
-    simulated, lost = np.empty((n_simulations, len(levels) + 1, len(bins))), 0.0
-    for replicate in simulated:
-        responses = replicate_responses(conditional, rng)
-        replicate[:] = _statistics(conditional, responses, bins, levels, correction)
-        lost += np.isnan(responses).mean() / n_simulations
-    if lost > 0.01:
-        warn(
-            f"eta is undefined for {lost:.0%} of the simulated rows, which the bands leave out. "
-            "Write eta in parameters that cannot leave its domain, such as logarithms."
-        )
-    bands = np.nanquantile(simulated, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
-    lines = _statistics(conditional, panel.y, bins, levels, correction)
-    middles = np.array([np.median(abscissa.values[rows]) for rows in bins])
-    values = panel.y * correction[0] + correction[1]
-    name = fitted.schema.response_name + ", prediction-corrected" * prediction_corrected
+    size = (6.6, 4.8) if len(parts) == 1 else (4.2, 4.2)
+    axes = panels(ax, len(parts), size, sharex=True, sharey=not several)
 
-    axes = panels(ax, len(parts), (6.6, 4.8) if len(parts) == 1 else (4.2, 4.2))
-    names, shares = [f"{level:g} quantile" for level in levels], []
-    for one, (title, rows), own in zip(axes, parts, map(slice, ends, ends[1:]), strict=True):
-        points = abscissa.values[rows], values[rows], panel.sides[rows]
+    name = conditional.origin.response_name + ", prediction-corrected" * prediction_corrected
+    paired: dict[str, Any] = {}
+    for one, title, rows, own, at in zip(axes, titles, parts, binned, own_bins, strict=True):
+        middles, lines, bands = (
+            own.broken(abscissa.values, values)
+            for values in (own.medians(abscissa.values), check.lines[:, at], check.bands[..., at])
+        )
+        points = abscissa.values[rows], check.values[rows], panel.sides[rows]
         observations(one, *points, color="0.55", zorder=1, label="Observed")
-        handles = _draw_quantiles(one, middles[own], levels, lines[:-1, own], bands[:, :-1, own])
-        compress_tails(one, points[0], "x")
-        if log:
-            log_scale(one, values[rows])
-        else:
-            _frame(one, lines[:-1, own], values[rows])
+        drawn = _draw_percentiles(one, middles, levels, lines[:-1], bands[:, :-1])
+        paired |= dict(zip(map(_percentile_name, levels), drawn, strict=True))
+        _draw_edges(one, own.edges)
+        _frame_horizontally(one, abscissa.values)
         one.set_title(title, fontsize="medium", **VERBATIM)
-        limited = np.isfinite(panel.marks[rows, : UPPER + 1]).any()
-        label(one, "" if limited else abscissa.name, name)
-        if limited:
-            strip, share = _draw_share(one, middles[own], lines[-1, own], bands[:, -1, own])
-            label(strip, abscissa.name, "Censored")
-            shares = [share]
-    marks, mark_names = entries(axes)
-    handles, names = handles + shares, names + ["Share censored"] * len(shares)
-    host, place = axes[0], dict[str, Any](ncols=3 if ax is None else 2)
-    if ax is None and len(axes) > 1:
-        host, place["loc"] = host.figure, "outside upper center"
-    elif ax is None:  # with room for a title
-        place |= {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 2.2}
-    title = f"Observed (line), and {100 * confidence:g}% of simulations (band)"
-    legend(host, handles + marks, names + mark_names, title=title, **place)
+        if np.isfinite(panel.marks[rows, : UPPER + 1]).any():
+            label(one, "", name)
+            strip, paired["Share censored"] = _draw_share(one, middles, lines[-1], bands[:, -1])
+            label_abscissa(strip, abscissa.name, abscissa.labels, "Censored")
+        else:
+            one.tick_params(labelbottom=True)
+            label_abscissa(one, abscissa.name, abscissa.labels, name)
+
+    responses = np.array([panel.marks[rows[0], LEVEL] if several else 0 for rows in parts])
+    for response in np.unique(responses):
+        alike = np.flatnonzero(responses == response)
+        values = [check.values[parts[j]] for j in alike]
+        at = np.concatenate([own_bins[j] for j in alike])
+        _frame_vertically(axes[alike], values, check.lines[:-1, at], check.bands[:, :-1, at], log)
+    _legend(axes, ax is None, paired, confidence)
     return axes if by is not None or several else axes[0]

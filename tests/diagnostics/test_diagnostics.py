@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 from sklearn.exceptions import NotFittedError
-from sklearn.pipeline import make_pipeline
 
 from sksmsn import SMSNNLMERegressor, curves, datasets
 from sksmsn.diagnostics import mahalanobis, outliers, residuals
@@ -190,8 +189,8 @@ def test_bad_calls():
     with pytest.raises(NotFittedError):
         residuals(model)
     model.fit(X, y)
-    with pytest.raises(TypeError, match=r"pipeline\[-1\]"):
-        residuals(make_pipeline(model))
+    with pytest.raises(TypeError, match="Cannot use this Summary"):
+        residuals(model.summary())
     with pytest.raises(ValueError, match="need their responses"):
         residuals(model, X)
     with pytest.raises(ValueError, match="without X"):

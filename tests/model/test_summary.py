@@ -118,3 +118,67 @@ def test_html_escapes_the_users_text():
     root = ElementTree.fromstring(model.summary().to_html())
     assert not {"i", "b", "u"} & {element.tag for element in root.iter()}
     assert "<b>t & u</b>" in root.itertext()
+
+
+@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")
+def test_a_summary_says_only_what_applies():
+    X, y = datasets.load_quinidine(return_X_y=True)
+    model = SMSNNLMERegressor(
+        curves.compartments(1, oral=True, v=lambda log_v, Weight: np.exp(log_v) * Weight),
+        random=["log_cl", "log_v"],
+        covariates={"log_cl": "Height"},
+        covariance="diag",
+        distribution="normal",
+        group_col="ID",
+    )
+    text = str(model.fit(X, y).summary())
+    assert "v=f(log_v, Weight)" in text
+    assert [word for word in ("few subjects", "Corr.", "lambda") if word in text] == []
+    cells = {line.split()[0]: len(line.split()) for line in text.splitlines()[::-1] if " " in line}
+    assert (cells["log_cl"], cells["log_ka"], cells["log_cl.Height"]) == (6, 6, 7)
+
+
+def test_only_the_correlations_within_blocks_are_shown():
+    blocks = [["asym"], ["xmid", "scal"]]
+    model = SMSNNLMERegressor(
+        curves.logistic, covariance=blocks, distribution="normal", group_col="Subject"
+    )
+    text = str(model.fit(*datasets.make_logistic_growth(20, random_state=0)).summary())
+    assert "Corr. xmid" in text
+    assert "Corr. asym" not in text
+
+
+@pytest.mark.parametrize("distribution", ["t", "slash"])
+def test_tails_that_came_out_normal_have_no_number(distribution):
+    X = pd.DataFrame({"id": np.arange(40).repeat(4), "x": np.tile([0.0, 1, 2, 3], 40)})
+    y = np.random.default_rng(0).uniform(size=160) + np.linspace(0, 2, 40)[X["id"]]
+    text = words(SMSNNLMERegressor(distribution=distribution, group_col="id").fit(X, y).summary())
+    assert "whose tails came out as the normal ones" in text
+    assert 'distribution="normal" fits as well' in text
+    assert "ν =" not in text
+    assert " nu " not in text
+
+
+@pytest.mark.filterwarnings("ignore::sksmsn.exceptions.LikelihoodSwitchWarning")
+@pytest.mark.parametrize(
+    ("curve", "meaning"),
+    [
+        (curves.compartments(2), r"'log_(q|v2)' has run off.*curves.compartments\(1\)"),
+        (curves.compartments(1, oral=True), "'log_ka' has run off.*absorption is over"),
+    ],
+    ids=["peripheral", "absorption"],
+)
+def test_a_runaway_parameter_is_explained(curve, meaning):
+    model = SMSNNLMERegressor(
+        curve, random=["log_cl", "log_v"], covariance="diag", distribution="normal", group_col="ID"
+    )
+    with pytest.warns(ConvergenceWarning, match=meaning):
+        model.fit(*datasets.load_phenobarb(return_X_y=True))
+
+
+def test_a_plateau_out_of_sight_is_explained():
+    X = pd.DataFrame({"id": np.arange(10).repeat(6), "x": np.tile(np.arange(6.0), 10)})
+    y = np.exp(0.05 * X["x"] ** 2 + 0.3 * X["x"]) + np.random.default_rng(0).normal(0, 0.1, 60)
+    model = SMSNNLMERegressor(curves.logistic, random=[], distribution="normal", group_col="id")
+    with pytest.warns(ConvergenceWarning, match="'asym' has run off.*no plateau"):
+        model.set_params(likelihood="linearized").fit(X, y)

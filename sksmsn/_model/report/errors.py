@@ -39,7 +39,8 @@ class Errors(NamedTuple):
         table.attrs = {"kind": self.kind, "reasons": dict(self.reasons)}
         return table
 
-    def _reported_root(self) -> Floats:
+    def reported_root(self) -> Floats:
+        """Return `root` on the scale of `quantities.estimates`."""
         root = self.root.copy()
         noise = self.model.theta.noise
         if noise.continuous:
@@ -47,11 +48,11 @@ class Errors(NamedTuple):
         return root
 
     def standard_errors(self) -> pd.Series:
-        sizes = np.linalg.norm(self._reported_root(), axis=1)
+        sizes = np.linalg.norm(self.reported_root(), axis=1)
         return self.label(pd.Series(sizes, index_of(self.described), name="std_error"))
 
     def covariance(self) -> pd.DataFrame:
-        root = self._reported_root()
+        root = self.reported_root()
         index = index_of(self.described)
         return self.label(pd.DataFrame(root @ root.T, index, index))
 

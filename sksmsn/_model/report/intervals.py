@@ -106,18 +106,19 @@ def coefficient_spread(errors: Errors) -> tuple[Floats, Floats]:
     return scaled_root(root @ root.T) * np.nan_to_num(scale, nan=2.0)[:, None], np.maximum(df, 1)
 
 
-def _limits(quantity: Quantity, value: float, margin: float) -> Floats:
-    """Step by `margin` each way, on a scale that stretches the range over the whole line."""
+def moved(quantity: Quantity, value: float, steps: Floats) -> Floats:
+    """Take these steps from `value`, on a scale that stretches its range over the whole line."""
     low = quantity.low
     high = quantity.high
-    steps = np.array([-margin, margin])
-    if low == -np.inf or np.isnan(margin):
+    if low == -np.inf or np.isnan(steps).any():
         return value + steps
+    if not low < value < high:
+        return (value + steps).clip(low, high)
     if high == np.inf:
         with np.errstate(over="ignore"):
             return low + (value - low) * np.exp(steps / (value - low))
     share = (value - low) / (high - low)
-    steps /= (value - low) * (1 - share)
+    steps = steps / ((value - low) * (1 - share))
     return low + (high - low) * special.expit(special.logit(share) + steps)
 
 
@@ -129,7 +130,7 @@ def wald_table(errors: Errors, confidence: float) -> pd.DataFrame:
     scale *= np.linalg.norm(errors.root, axis=1)
     centres = values(model, model.theta)
     margins = stats.t.isf((1 - float(confidence)) / 2, df) * scale
-    limits = np.array(list(map(_limits, errors.described, centres, margins)))
+    limits = np.array(list(map(moved, errors.described, centres, np.outer(margins, [-1, 1]))))
     if model.theta.noise.continuous:
         limits[-1] = np.exp(-limits[-1, ::-1])
     p_values = 2 * stats.t.sf(abs(centres) / scale, df)

@@ -78,6 +78,21 @@ def nu_at_limit(model: Model) -> bool:
     return model.nu_estimated and not all(margin < share < 1 - margin for share in shares)
 
 
+def has_normal_limit(model: Model) -> bool:
+    """Whether ν ended where the tails are the normal ones, so that its value is only a cap."""
+    return nu_at_limit(model) and dispersion.has_light_tails(model.theta)
+
+
+def infinite_estimates(model: Model) -> dict[str, float]:
+    """Return what to show for the estimates whose stored value is only a cap: NaN, or infinity."""
+    names = [one.name for one in quantities(model)[len(model.theta.beta) :]]
+    out = {name: np.nan for name in names if model.on_boundary and name.startswith("lambda[")}
+    if has_normal_limit(model):
+        limit = np.nan if model.theta.law == CONTAMINATED else np.inf
+        out |= {name: limit for name in names if name.startswith("nu")}
+    return out
+
+
 def _dispersion(
     name: str, effects: list[str], free: np.ndarray, absent: np.ndarray
 ) -> list[Quantity]:

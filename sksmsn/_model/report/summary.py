@@ -1,15 +1,16 @@
 """What the summary of a fit says."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from sksmsn._components import dispersion
 from sksmsn._components.error_models import ERROR_MODELS, level_variances
 from sksmsn._components.mixing import LAWS
+from sksmsn._components.spread import robust_sd
 from sksmsn._model.advice import (
     LARGE_SHIFT,
     cautions,
@@ -21,13 +22,22 @@ from sksmsn._model.advice import (
 )
 from sksmsn._model.failure import explain_failure
 from sksmsn._model.model import Model
-from sksmsn._model.population import effect_nodes, quantiles_of
 from sksmsn._model.report.errors import errors_of
 from sksmsn._model.report.intervals import wald_table
-from sksmsn._model.report.quantities import HELD, absent_effects, nu_at_limit
+from sksmsn._model.report.quantities import (
+    HELD,
+    absent_effects,
+    has_normal_limit,
+    infinite_estimates,
+    nu_at_limit,
+)
 from sksmsn._model.report.render import Section, as_html, as_text
+from sksmsn._utils.typing import Floats
 
-_NORMAL_IQR = 1.349
+#: Below so many subjects, the intervals of variances cover noticeably less than they should.
+_FEW_SUBJECTS = 60
+#: A correlation that D does not have, but the skewness gives, is mentioned above this size.
+_NOTABLE_CORRELATION = 0.2
 _SOURCES = {
     "hessian": "from the likelihood's curvature",
     "score": (
@@ -88,10 +98,7 @@ def _variance_factor(model: Model) -> float:
     nu = model.theta.nu
     if law.has_moment(nu, 2):
         return law.inverse_moment(nu, 2)
-    square = optimize.brentq(
-        lambda d: law.distance_cdf(nu, np.ones(1), np.array([d]))[0] - 0.5, 1e-6, 1e6
-    )
-    return square * (2 / _NORMAL_IQR) ** 2
+    return robust_sd(law, nu) ** 2
 
 
 def _residual_sds(model: Model) -> list[tuple[str, str]]:
@@ -136,7 +143,9 @@ def _overview(estimator: Any, model: Model) -> Section:
     panel = model.training.panel
     schema = model.schema
     distribution = dispersion.distribution_of(theta).name
-    if nu := ", ".join(_number(value, ".4g") for value in dispersion.nu_of(theta)):
+    if has_normal_limit(model):
+        distribution += ", whose tails came out as the normal ones"
+    elif nu := ", ".join(_number(value, ".4g") for value in dispersion.nu_of(theta)):
         distribution += f", ν = {nu} ({'estimated' if model.nu_estimated else 'fixed'})"
     error = ERROR_MODELS[theta.noise.model].name
     data = f"{len(panel.y):,} rows of {schema.response_name}"
@@ -185,36 +194,54 @@ def _overview(estimator: Any, model: Model) -> Section:
     return Section("Mixed-effects fit", (), rows, notes)
 
 
-def _estimates(title: str, table: pd.DataFrame, confidence: float, notes: list[str]) -> Section:
-    """Tabulate these parameters, with their tests if they have any, and explain each NaN."""
+def _tested(model: Model) -> list[str]:
+    """Return the coefficients for which zero means "no effect", and so is worth a test."""
+    schema = model.schema
+    own: Sequence[str] = [name for name in schema.param_names if name.startswith("log_")]
+    if model.curve.is_linear:
+        own = schema.param_names[:1]
+    elif model.curve.built_in:
+        own = schema.param_names
+    held = np.array(schema.coef_names)[model.is_fixed]
+    return [name for name in schema.coef_names if name not in own and name not in held]
+
+
+def _estimates(
+    title: str, table: pd.DataFrame, confidence: float, notes: list[str], tested: Sequence[str] = ()
+) -> Section:
+    """Tabulate these parameters, with the tests of some, and explain each NaN."""
     tails = [f"{50 * (1 + sign * float(confidence)):.6g}%" for sign in (-1, 1)]
-    tested = "p_value" in table
-    header = ["", "Estimate", "Std. error", *tails] + ["df", "p-value"] * tested
+    header = ["", "Estimate", "Std. error", *tails]
+    if "df" in table:
+        header.append("df")
+    if tested:
+        header.append("p-value")
     rows = []
     missing = dict[str, list[str]]()
     for name, row in zip(table.index, table.to_dict("records"), strict=True):
         cells = [name, *(_number(row[key]) for key in ("estimate", "std_error", "lower", "upper"))]
-        if table.attrs["reasons"].get(name) == HELD:
-            rows.append([*cells[:2], "fixed", *[""] * len(header[3:])])
-            continue
-        if tested:
-            p_value = "<0.0001" if row["p_value"] < 1e-4 else _number(row["p_value"], ".4f")
-            cells += [_number(row["df"], ".0f"), p_value]
-        rows.append(cells)
-        if reason := table.attrs["reasons"].get(name):
+        if "df" in table:
+            cells.append(_number(row["df"], ".0f"))
+        if name in tested:
+            cells.append("<0.0001" if row["p_value"] < 1e-4 else _number(row["p_value"], ".4f"))
+        reason = table.attrs["reasons"].get(name)
+        if reason == HELD:
+            cells[2:] = ["fixed"]
+        elif reason:
             missing.setdefault(reason, []).append(name)
+        rows.append(cells + [""] * (len(header) - len(cells)))
     explained = [f"NaN for {', '.join(names)}: {reason}." for reason, names in missing.items()]
     return Section(title, header, rows, notes + explained)
 
 
-def _method(kind: str, reml: bool) -> str:
+def _method(kind: str, reml: bool, has_tests: bool) -> str:
     law = "Student's t, widened for the degrees of freedom that maximum likelihood ignores"
     if reml and kind == "hessian":
         law = "Student's t"
-    return (
-        f"Standard errors are of the {kind} kind: {_SOURCES[kind]}. Intervals, and tests of "
-        f"zero, use {'the normal distribution' if kind == 'score' else law}."
-    )
+    if kind == "score":
+        law = "the normal distribution"
+    what = "Intervals, and tests of zero," if has_tests else "Intervals"
+    return f"Standard errors are of the {kind} kind: {_SOURCES[kind]}. {what} use {law}."
 
 
 def _moments(model: Model, names: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -227,10 +254,11 @@ def _moments(model: Model, names: list[str]) -> tuple[pd.DataFrame, pd.DataFrame
         "skewness": np.where(absent, np.nan, skewness),
         "delta": dispersion.skewness(model.theta, model.random)[0],
     }
-    if not LAWS[model.theta.law].has_moment(model.theta.nu, 2) and names:
-        effects, weights = effect_nodes(model)
-        quartiles = quantiles_of(effects.T[model.random], weights, [0.25, 0.75])
-        columns["robust_sd"] = np.ptp(quartiles, axis=1) / _NORMAL_IQR
+    law = LAWS[model.theta.law]
+    if not law.has_moment(model.theta.nu, 2) and names:
+        scales = np.linalg.norm(model.theta.loadings[model.random], axis=1)
+        deltas = dispersion.shift(model.theta, model.random) / np.where(absent, np.inf, scales)
+        columns["robust_sd"] = scales * [robust_sd(law, model.theta.nu, one) for one in deltas]
     correlations = np.clip(covariance / np.outer(spread, spread), -1, 1)
     return pd.DataFrame(columns, names), pd.DataFrame(correlations, names, names)
 
@@ -247,17 +275,40 @@ def _effects(model: Model, moments: pd.DataFrame, correlations: pd.DataFrame) ->
         rows = [[name, _number(sd)] for name, sd in moments["robust_sd"].items()]
         return Section("Random effects", ["", "Robust SD"], rows, [note])
     header = ["", "Std. dev.", "Skewness"][: 3 if theta.skewed else 2]
-    rows = []
-    for a, (sd, skewness, _) in enumerate(moments.to_numpy()):
-        cells = [names[a], _number(sd), _number(skewness, ".3f")]
-        below = [_number(value, ".3f") for value in correlations.to_numpy()[a, :a]]
-        rows.append(cells[: len(header)] + below + [""] * (len(names) - 1 - a))
-    notes = ["These are the effects' actual moments. Unlike D, they compare across distributions."]
+    free = model.effects.free_entries
+    titles, cells = _correlation_cells(names, correlations.to_numpy(), free)
+    rows = [
+        [name, _number(sd), _number(skewness, ".3f")][: len(header)] + own
+        for name, (sd, skewness, _), own in zip(names, moments.to_numpy(), cells, strict=True)
+    ]
+    notes = []
+    if dispersion.distribution_of(theta).name != "normal":
+        notes.append(
+            "These are the effects' actual moments. Unlike D, they compare across distributions."
+        )
+    induced = np.nan_to_num(abs(correlations.to_numpy()[~free])).max(initial=0)
+    if induced > _NOTABLE_CORRELATION:
+        notes.append(
+            f"Where D has zeros, the skewness still links the effects, by up to {induced:.2f}."
+        )
     if theta.skewed and not LAWS[theta.law].has_moment(theta.nu, 3):
         notes.append("NaN: tails this heavy have no third moment, and so no skewness.")
-    if absent_effects(model).any() and (theta.skewed or len(names) > 1):
+    if absent_effects(model).any() and (theta.skewed or titles):
         notes.append("NaN: an effect that does not vary has no correlation or skewness.")
-    return Section("Random effects", header + [f"Corr. {name}" for name in names[:-1]], rows, notes)
+    return Section("Random effects", header + titles, rows, notes)
+
+
+def _correlation_cells(
+    names: list[str], correlations: Floats, free: np.ndarray
+) -> tuple[list[str], list[list[str]]]:
+    """Return the headings and the rows of the lower triangle, as far as it was estimated."""
+    shown = np.tril(free, -1)
+    columns = np.flatnonzero(shown.any(axis=0))
+    rows = [
+        [_number(correlations[a, b], ".3f") if shown[a, b] else "" for b in columns]
+        for a in range(len(names))
+    ]
+    return [f"Corr. {names[b]}" for b in columns], rows
 
 
 def _inner_effects(model: Model) -> Section:
@@ -270,17 +321,31 @@ def _inner_effects(model: Model) -> Section:
     has_variance = law.has_moment(nu, 2)
     sds = np.where(absent, 0.0, scales) * np.sqrt(_variance_factor(model))
     names = [model.schema.param_names[j] for j in model.inner]
-    n_others = 0 if model.effects.inner.is_diagonal else len(names) - 1
-    rows = []
-    for a, name in enumerate(names):
-        below = [_number(value, ".3f") for value in correlations[a, : min(a, n_others)]]
-        rows.append([name, _number(sds[a]), *below, *[""] * (n_others - len(below))])
-    header = ["", "Std. dev." if has_variance else "Robust SD"]
-    header += [f"Corr. {name}" for name in names[:n_others]]
+    titles, cells = _correlation_cells(names, correlations, model.effects.inner.free_entries)
+    rows = [[name, _number(sd), *own] for name, sd, own in zip(names, sds, cells, strict=True)]
+    header = ["", "Std. dev." if has_variance else "Robust SD", *titles]
     column = model.schema.name_of(model.schema.subgroup_col)
     return Section(
         f"Random effects of {column}, within {model.schema.group_name}", header, rows, []
     )
+
+
+def _has_few_subjects(model: Model) -> bool:
+    return model.training.panel.n_subjects < _FEW_SUBJECTS
+
+
+def _other_parameters(model: Model, table: pd.DataFrame, confidence: float) -> Section:
+    rest = table.iloc[len(model.theta.beta) :].drop(columns="df")
+    for name in infinite_estimates(model):
+        rest.loc[name, "estimate"] = np.nan
+    if has_normal_limit(model):  # which the notes on the boundary explain
+        rest = rest[~rest.index.str.startswith("nu")]
+    notes = []
+    if _has_few_subjects(model) and len(model.random):
+        notes.append("These intervals are rough with few subjects.")
+    if model.theta.skewed and len(model.random) and not model.on_boundary:
+        notes.append("The intervals of λ are unreliable, even with many subjects.")
+    return _estimates("Other parameters", rest, confidence, notes)
 
 
 def _boundary_notes(model: Model, names: list[str]) -> list[str]:
@@ -300,8 +365,10 @@ def _boundary_notes(model: Model, names: list[str]) -> list[str]:
         notes.append(
             "The skewness is as great as the distribution allows (‖δ‖ = 1): in one direction the "
             "random effects have a sharp edge on one side and a tail on the other. λ is then "
-            "infinite, so it is not shown. This is common with few subjects."
+            "infinite, so it is not shown."
         )
+        if _has_few_subjects(model):
+            notes[-1] += " This is common with few subjects."
     if (absent := model.inner[absent_effects(model, inner=True)]).size:
         notes.append(
             f"The variance of {', '.join(model.schema.param_names[j] for j in absent)} between "
@@ -311,10 +378,16 @@ def _boundary_notes(model: Model, names: list[str]) -> list[str]:
         notes.append(
             'subgroup_D is singular. The data may support only subgroup_covariance="diag".'
         )
-    if nu_at_limit(model):
+    if has_normal_limit(model):
+        lighter = "skew-normal" if model.theta.skewed else "normal"
         notes.append(
-            "ν is at an end of its range: the tails are either no heavier than normal ones, which "
-            "then fit as well, or as heavy as this distribution can make them."
+            "ν is at an end of its range, where the tails are no heavier than normal ones. "
+            f'distribution="{lighter}" fits as well.'
+        )
+    elif nu_at_limit(model):
+        notes.append(
+            "ν is at an end of its range, where the tails are as heavy as this distribution can "
+            "make them."
         )
     if model.on_boundary:
         notes.append(
@@ -335,22 +408,17 @@ def summarise(estimator: Any, kind: str, confidence: float) -> Summary:
     table = wald_table(errors_of(model, kind, estimator), confidence)
     p = len(model.theta.beta)
     (moments, correlations) = _moments(model, names)
-    method = _method(table.attrs["kind"], model.reml)
+    tested = _tested(model)
+    method = _method(table.attrs["kind"], model.reml, bool(tested))
     sections = [
         _overview(estimator, model),
-        _estimates("Fixed effects", table.iloc[:p], confidence, [method]),
+        _estimates("Fixed effects", table.iloc[:p], confidence, [method], tested),
     ]
     if names:
         sections.append(_effects(model, moments, correlations))
     if len(model.inner):
         sections.append(_inner_effects(model))
-    rest = table.iloc[p:].drop(columns="p_value")
-    if model.on_boundary:  # λ is infinite or undetermined, and its stored value only a cap
-        rest.loc[rest.index.str.startswith("lambda["), "estimate"] = np.nan
-    rough = "These intervals are rough with few subjects."
-    if model.theta.skewed and names and not model.on_boundary:
-        rough += " Those of λ are unreliable even with many."
-    sections.append(_estimates("Other parameters", rest, confidence, [rough]))
+    sections.append(_other_parameters(model, table, confidence))
     if notes := _boundary_notes(model, names):
         sections.append(Section("On the boundary", notes=notes))
     return Summary(table, moments, correlations, sections)
