@@ -29,6 +29,7 @@ def compile_kernels() -> None:
         {"distribution": "skew-normal", "fixed": {"sigma2": 0.5, "D[log_cl,log_cl]": 0.03}},
         {"distribution": "t", "solver": "ecme", "max_iter": 3},
         {"distribution": "skew-t", "lower_limit": 1.5, "error_model": "combined"},
+        {"distribution": "t", "error_distribution": "t", "error_nu": 4},
         {"distribution": "skew-t", "subgroup_col": "Phase", "correlation": "car1", "penalty": 1},
     ]
     for options in variants:

@@ -21,11 +21,12 @@ from sksmsn._model.changing import aligned
 from sksmsn._model.estimates import Estimates, estimates_of
 from sksmsn._model.fitting import fit_model
 from sksmsn._model.model import Model
-from sksmsn._model.options import LIKELIHOODS, NEEDS_EXACT
+from sksmsn._model.options import LIKELIHOODS, NEEDS_EXACT, T_NEEDS_EXACT
 from sksmsn._model.precedent import Precedent
 from sksmsn._model.profile import profile_intervals
 from sksmsn._model.published import published_model
 from sksmsn._model.subject_table import parameters_by_row
+from sksmsn._model.wild_rows import describe_wild_rows
 from sksmsn._utils.arguments import (
     as_generator,
     check_choice,
@@ -88,6 +89,14 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
     error_model : {"constant", "proportional", "combined", "power"}, default="constant"
         An error's scale is σg, with g = 1, ``|f|``, ``√(1 + θ²f²)`` or ``|f|^θ``, where f is the
         subject's fitted curve.
+    error_distribution : {None, "t"}, default=None
+        None is the paper's model, whose errors share their subject's tail weight. With "t", each
+        error is σg times its own Student t, so that one wild row counts for little, and
+        `distribution` describes the random effects alone. It uses the exact likelihood, and cannot
+        have `correlation` or `reml`.
+    error_nu : float, default=None
+        Holds the degrees of freedom of t errors, which are at least 1. None estimates them. It is
+        ignored without `error_distribution`.
     correlation : str, default=None
         "ar1", "ar2", ... for autoregressive errors on whole-number times, gaps allowed, or "car1"
         for continuous time.
@@ -121,7 +130,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         A quasi-Newton solver with several starts, or the paper's slower algorithm with its one.
     likelihood : {"auto", "linearized", "exact"}, default="auto"
         Maximise the paper's approximation, or the integrated likelihood itself. "auto" is the
-        first, unless the model has limits or that fit does not converge, which gives a
+        first, unless the model has limits or t errors, or that fit does not converge, which gives a
         :class:`~sksmsn.exceptions.LikelihoodSwitchWarning`. A linearised fit checks how far the
         exact one would move its coefficients, and
         :class:`~sksmsn.exceptions.ApproximationWarning` says if it is over 1.5 standard errors.
@@ -174,6 +183,9 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         The tail parameter.
     error_params_ : ndarray of shape (levels,) or (0,)
         θ of the combined or power error model: one, or one for each level of `error_by`.
+    error_nu_ : float or None
+        The degrees of freedom of t errors. At 2 or less the errors have no variance, and at 1 no
+        mean, so a forecast is then the centre of their distribution.
     correlation_params_ : ndarray of shape (order,)
         The AR coefficients, or car1's correlation at unit lag.
     groups_ : ndarray of shape (subjects,)
@@ -256,6 +268,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         penalty: float = 0.0,
         fixed: Any = None,
         error_model: str = "constant",
+        error_distribution: str | None = None,
+        error_nu: float | None = None,
         correlation: str | None = None,
         error_by: Any = None,
         weight_col: Any = None,
@@ -289,6 +303,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         self.penalty = penalty
         self.fixed = fixed
         self.error_model = error_model
+        self.error_distribution = error_distribution
+        self.error_nu = error_nu
         self.correlation = correlation
         self.error_by = error_by
         self.weight_col = weight_col
@@ -352,6 +368,7 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         correlation_params: Any = None,
         levels: Any = None,
         subgroup_D: Any = None,
+        error_nu: Any = None,
     ) -> Self:
         """Return a fitted copy that has these values, and knows no subject.
 
@@ -383,13 +400,24 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             covariate's reference level comes first.
         subgroup_D : array-like of shape (r, r), or DataFrame, default=None
             As `D`, between subgroups.
+        error_nu : float, default=None
+            The degrees of freedom of t errors. Default: the estimator's `error_nu`.
 
         Returns
         -------
         SMSNNLMERegressor
         """
         given = Estimates(
-            coef, D, sigma2, lambda_, nu, error_params, correlation_params, levels, subgroup_D
+            coef,
+            D,
+            sigma2,
+            lambda_,
+            nu,
+            error_params,
+            correlation_params,
+            levels,
+            subgroup_D,
+            error_nu,
         )
         model = published_model(self, X, given)
         published = clone(self)
@@ -645,6 +673,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         model, rows = self._read_observed(X, y, groups)
         with Threads(self.n_jobs) as threads:
             subjects = model.infer(rows, threads, model.exact, model.settings.integration_tol)
+        if caution := describe_wild_rows(model, subjects, rows.order):
+            warn(caution)
         conditioned = copy.copy(self)
         conditioned._model = model.conditioned(subjects)
         conditioned.__dict__.update(subject_attributes(conditioned._model))
@@ -726,6 +756,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         exact = model.exact if method is None else method == "exact"
         if model.schema.has_limits and not exact:
             raise ValueError(f"{NEEDS_EXACT}. Leave out method.")
+        if model.theta.noise.df and not exact:
+            raise ValueError(f"{T_NEEDS_EXACT}. Leave out method.")
         tol = model.settings.integration_tol if integration_tol is None else integration_tol
         check_positive("integration_tol", tol)
         with Threads(self.n_jobs) as threads:
@@ -803,7 +835,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
         -------
         Series of shape (parameters,)
             Indexed by `coef_names_`, then those that the model has of ``sigma2``, ``D[a,b]``,
-            ``lambda[a]``, ``nu`` (or ``nu1``, ``nu2``), ``theta``, and ``ar1``, ... or ``car1``.
+            ``lambda[a]``, ``nu`` (or ``nu1``, ``nu2``), ``theta``, ``error_nu``, and
+            ``ar1``, ... or ``car1``.
             With `error_by`, each level has its ``sigma2[level]`` and ``theta[level]``.
             Such a name gains an underscore if a coefficient has it too. A value that does not
             exist is NaN; ``attrs["reasons"]`` says why, and ``attrs["kind"]`` names the kind.

@@ -127,6 +127,13 @@ MODELS = {
             feature_cols=["Time"],
         ),
     ),
+    "theoph_t_errors_conditioned": (
+        datasets.load_theoph,
+        SMSNNLMERegressor(
+            curves.one_compartment_oral, random=["log_cl"], distribution="t", nu=5,
+            error_distribution="t", group_col="Subject",
+        ),
+    ),
 }  # fmt: skip
 FIRST_FORMAT = dict.fromkeys(list(MODELS)[4:], 3) | {
     "theoph_penalised_fixed": 2,
@@ -136,6 +143,7 @@ FIRST_FORMAT = dict.fromkeys(list(MODELS)[4:], 3) | {
     "phenobarb_published_conditioned": 6,
     "soybean_subgroups_conditioned": 6,
     "soybean_formula_reml": 7,
+    "theoph_t_errors_conditioned": 7,
 }
 # Integrals may be computed differently in a later release, within their stated accuracy.
 TOLERANCES = {"interval": 0.03, "standard_errors": 0.02}

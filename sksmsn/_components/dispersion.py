@@ -3,7 +3,8 @@
 import numpy as np
 
 from sksmsn._components.effects import Effects
-from sksmsn._components.mixing import LAWS, Distribution
+from sksmsn._components.mixing import LAWS, Distribution, Law, Nu, pad
+from sksmsn._kernels.mixing import STUDENT
 from sksmsn._kernels.records import Parameters
 from sksmsn._utils.eigen import eigh
 from sksmsn._utils.typing import Floats, Ints
@@ -17,6 +18,11 @@ def distribution_of(theta: Parameters) -> Distribution:
 
 def nu_of(theta: Parameters) -> Floats:
     return np.array(theta.nu[: len(LAWS[theta.law].ranges)])
+
+
+def error_law(theta: Parameters) -> tuple[Law, Nu]:
+    """Return the mixing law of one error, and its ν: its subject's, or its own Student t."""
+    return (LAWS[STUDENT], pad([theta.noise.df])) if theta.noise.df else (LAWS[theta.law], theta.nu)
 
 
 def has_light_tails(theta: Parameters) -> bool:

@@ -93,7 +93,7 @@ def level_variances(theta: Parameters, units: tuple[float, ...]) -> Floats:
 def count_noise(noise: Noise) -> int:
     """Return the number of parameters of the errors, besides the first σ²."""
     has_theta = noise.model in kernels.WITH_THETA
-    return has_theta + len(noise.levels) * (1 + has_theta) + len(noise.serial)
+    return has_theta + len(noise.levels) * (1 + has_theta) + len(noise.serial) + noise.estimates_df
 
 
 def correlation_values(noise: Noise) -> Floats:

@@ -12,11 +12,19 @@ from typing import NamedTuple
 
 from sksmsn._kernels.jit import leaf, routine
 from sksmsn._kernels.mixing import CONTAMINATED, NORMAL, SLASH, STUDENT, Mixer, symmetric_student
-from sksmsn._kernels.special import LOG_2PI, normal_cdf, stirling_remainder
+from sksmsn._kernels.special import (
+    LOG_2PI,
+    normal_cdf,
+    stirling_remainder,
+    student_cdf,
+    student_constant,
+)
 from sksmsn._utils.typing import Floats
 
 #: Above this z, Φ is one.
 _CERTAIN = 7.0
+#: A t's distribution function is taken no further out than this, whose square is finite.
+_FAR_OUT = 1e100
 #: Each side of the rule ends at a term of this share of the total, or after this many.
 _NEGLIGIBLE = 1e-7
 _MOST_POINTS = 200
@@ -35,7 +43,7 @@ _LEAST_RESIDUAL = 1e-4
 
 
 class Deviance(NamedTuple):
-    """What lets a censored row join a least-squares problem."""
+    """What lets a row that is not normal join a least-squares problem."""
 
     residual: float  # √(2 (log_peak − log probability)), negative past an interval's middle
     slope: float  # the size of its derivative in z
@@ -82,21 +90,29 @@ class _Point(NamedTuple):
     d_nu2: float
 
 
+@leaf
+def _error_cdf(z: float, df: float) -> tuple[float, float]:
+    """Return the log of an error's distribution function, and that log's slope."""
+    if not df:
+        return (0.0, 0.0) if z >= _CERTAIN else normal_cdf(z)
+    root = math.sqrt(df)
+    log, _, slope = student_cdf(0.5 * df, min(z, _FAR_OUT) / root, student_constant(0.5 * df))
+    return log, slope / root
+
+
 @routine
-def _between(z: float, far: float) -> _Between:
+def between(z: float, far: float, df: float) -> _Between:
+    """`df` is that of a Student t, or zero for the normal distribution."""
     # Both probabilities are taken in the lower tail, where they keep their digits.
     is_reflected = z + far > 0
     high = -far if is_reflected else z
     low = -z if is_reflected else far
-    if high >= _CERTAIN:
-        log_high, mills_high = 0.0, 0.0
-    else:
-        log_high, mills_high = normal_cdf(high)
+    log_high, mills_high = _error_cdf(high, df)
     log = log_high
     d_high = mills_high
     d_low = 0.0
     if low > -math.inf:
-        log_low, mills_low = normal_cdf(low)
+        log_low, mills_low = _error_cdf(low, df)
         share = max(-math.expm1(log_low - log_high), 1e-300)  # of Φ(high), that lies above low
         log += math.log(share)
         d_high /= share
@@ -105,11 +121,11 @@ def _between(z: float, far: float) -> _Between:
 
 
 @leaf
-def _interval_deviance(z: float, far: float) -> Deviance:
+def _interval_deviance(z: float, far: float, df: float) -> Deviance:
     half = 0.5 * (z - far)
     offset = -0.5 * (z + far)
-    here = _between(z, far)
-    peak = _between(half, -half)
+    here = between(z, far, df)
+    peak = between(half, -half, df)
     residual = math.copysign(math.sqrt(2 * max(peak.log - here.log, 0.0)), offset)
     if abs(residual) > _LEAST_RESIDUAL:
         slope = (here.d_z + here.d_far) / residual
@@ -121,12 +137,12 @@ def _interval_deviance(z: float, far: float) -> Deviance:
 
 
 @leaf
-def deviance(z: float, far: float) -> Deviance:
+def deviance(z: float, far: float, df: float) -> Deviance:
     if far > -math.inf:
-        return _interval_deviance(z, far)
-    if z > _CERTAIN:
+        return _interval_deviance(z, far, df)
+    log_cdf, mills = _error_cdf(z, df)
+    if log_cdf == 0:
         return Deviance(0.0, 0.0, 0.0, 0.0)
-    log_cdf, mills = normal_cdf(z)
     residual = math.sqrt(-2 * log_cdf)
     return Deviance(residual, mills / residual, max(residual * residual + z * mills, 0.0), 0.0)
 
@@ -224,12 +240,12 @@ def censored_mix(mixer: Mixer, d: float, rows: CensoredRows) -> CensoredMix:
             for row in range(len(ends)):
                 z = ends[row, 0]
                 far = ends[row, 1]
-                between = _between(root_u * z, root_u * far)
-                log_term += between.log
-                scratch[row, 0] = root_u * between.d_z
-                scratch[row, 1] = root_u * between.d_far
+                inside = between(root_u * z, root_u * far, 0.0)
+                log_term += inside.log
+                scratch[row, 0] = root_u * inside.d_z
+                scratch[row, 1] = root_u * inside.d_far
                 if mixer.law == CONTAMINATED and j == 1:  # this U is ν₂ itself
-                    by_scale = z * between.d_z + (far * between.d_far if between.d_far else 0.0)
+                    by_scale = z * inside.d_z + (far * inside.d_far if inside.d_far else 0.0)
                     d_nu2 += 0.5 * by_scale / root_u
 
             term = math.exp(min(log_term - top, 0.0))

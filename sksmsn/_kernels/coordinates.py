@@ -10,7 +10,8 @@ roots       entries of a symmetric root S of each term's dispersion, times the s
             subgroups' come last.
 skewness    Δ itself with Γ = S Sᵀ or, where D = S Sᵀ is in blocks, z with δ = 2z / (1 + zᵀz)
 ν           a power of it is low + (high − low) sin² x
-noise       θ, then each further level's variance and θ, then the serial correlation
+noise       θ, then each further level's variance and θ, then the serial correlation or the
+            errors' own ν
 =========== ==============================================================================
 
 Whatever `fixed` holds keeps its coordinate, which then moves nothing. A held variance fixes its
@@ -37,6 +38,7 @@ from sksmsn._kernels.records import (
     Score,
 )
 from sksmsn._kernels.special import square
+from sksmsn._kernels.student_rows import df_at
 from sksmsn._utils.typing import Floats, Ints
 
 #: The largest size of a partial autocorrelation.
@@ -134,6 +136,7 @@ class Scalars(NamedTuple):
     nu1: float
     nu2: float
     error_theta: float
+    error_df: float
 
 
 def new_arrays(like: Parameters) -> Arrays:
@@ -381,13 +384,23 @@ def fill_parameters(space: Coordinates, x: Floats, out: Arrays) -> Scalars:
     sigma2 = variance / square(errors.typical_scale)
     if len(held):
         sigma2 = _hold_variances(held, sigma2, out.levels)
-    return Scalars(sigma2, nu1, nu2, errors.theta)
+    df = df_at(x[layout.size - 1]) if origin.noise.estimates_df else origin.noise.df
+    return Scalars(sigma2, nu1, nu2, errors.theta, df)
 
 
 def _assemble(origin: Parameters, arrays: Arrays, scalars: Scalars) -> Parameters:
-    sigma2, nu1, nu2, error_theta = scalars
+    sigma2, nu1, nu2, error_theta, error_df = scalars
     old = origin.noise
-    noise = Noise(old.model, error_theta, arrays.serial, old.continuous, arrays.levels)
+    noise = Noise(
+        old.model,
+        error_theta,
+        arrays.serial,
+        old.continuous,
+        arrays.levels,
+        error_df,
+        old.estimates_df,
+        old.drops_ties,
+    )
     return Parameters(
         arrays.beta,
         sigma2,

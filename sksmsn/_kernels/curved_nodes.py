@@ -24,7 +24,12 @@ from sksmsn._kernels.mixing import Mixer, centring, mix, symmetric_mixer
 from sksmsn._kernels.nodes import NARROWING, Batch, draw, envelope, fill_prior_centre
 from sksmsn._kernels.panel import Panel, count_censored
 from sksmsn._kernels.records import Noise
-from sksmsn._kernels.rows import fill_far_residuals, standardise, to_deviance_residuals
+from sksmsn._kernels.rows import (
+    count_sharing,
+    fill_far_residuals,
+    standardise,
+    to_deviance_residuals,
+)
 from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.serial import decorrelate
 from sksmsn._kernels.subject import Workspace, invert_cholesky, solve_subject, workspace_for
@@ -112,7 +117,9 @@ def _prepare(batch: Batch, i: int, B: Floats, steps: Floats) -> tuple[_Posterior
     c = centring(theta.law, theta.nu, theta.skewed).value
     fill_prior_centre(theta.beta, theta.loadings, c, panel.design[i], panel.owner, centre)
     n_censored = count_censored(panel.y, panel.marks, start, stop) if panel.marked else 0
-    mixer = symmetric_mixer(theta.law, theta.nu, 1.0 * (n_rows - n_censored + dim))
+    mixer = symmetric_mixer(
+        theta.law, theta.nu, count_sharing(theta.noise, n_rows, n_censored) + dim
+    )
     curve = curve_on(batch.curve, panel.X, panel.events, start, stop)
     posterior = _Posterior(curve, start, n_censored > 0, centre, B, theta.sigma2, mixer)
 
@@ -172,8 +179,9 @@ def _fill_residuals(
         fill_far_residuals(noise, panel, start, residuals, far_residuals)
     standardise(noise, panel, start, residuals, search.log_scales)
     decorrelate(noise, panel, start, residuals)
-    if posterior.is_censored:
-        to_deviance_residuals(panel, start, math.sqrt(posterior.sigma2), residuals, far_residuals)
+    if posterior.is_censored or noise.df:
+        sigma = math.sqrt(posterior.sigma2)
+        to_deviance_residuals(panel, start, sigma, noise.df, residuals, far_residuals)
 
 
 @leaf
@@ -220,6 +228,28 @@ def _fill_step(search: _Search, x: Floats, n_free: int, keep_positive: bool) -> 
     return promised
 
 
+@leaf
+def _mode_at(
+    noise: Noise, posterior: _Posterior, x: Floats, residuals: Floats, log_scales: float
+) -> _Mode:
+    """Judge the point x, whose residuals are in the last column."""
+    precision = 1 / posterior.sigma2
+    d = 0.0  # of what shares U
+    for a in range(len(x)):
+        d += x[a] * x[a]
+    apart = 0.0  # the deviance of t rows, which do not
+    for row in range(len(residuals)):
+        if noise.df:
+            apart += residuals[row, -1] ** 2 * precision
+        else:
+            d += residuals[row, -1] ** 2 * precision
+    if not d + apart + abs(log_scales) < math.inf:
+        return _Mode(math.inf, d, 1.0)
+    mixed = mix(posterior.mixer, d, 0.0)
+    energy = 0.5 * (log_scales + apart) - mixed.log_value
+    return _Mode(energy, d + apart / mixed.mean_u if apart else d, mixed.mean_u)
+
+
 @routine
 def _seek_mode(
     noise: Noise,
@@ -242,19 +272,7 @@ def _seek_mode(
     best = _Mode(math.inf, math.inf, 1.0)
     for _ in range(effort.max_steps):
         _fill_residuals(noise, panel, posterior, search, x, residuals)
-        d = 0.0
-        for a in range(len(x)):
-            d += x[a] * x[a]
-        for row in range(n_rows):
-            d += residuals[row, n_free] ** 2 * precision
-        log_scales = search.log_scales[n_free]
-        energy = math.inf
-        u = 1.0
-        if d + abs(log_scales) < math.inf:
-            mixed = mix(posterior.mixer, d, 0.0)
-            energy = 0.5 * log_scales - mixed.log_value
-            u = mixed.mean_u
-
+        energy, d, u = _mode_at(noise, posterior, x, residuals, search.log_scales[n_free])
         if not energy < best.energy:
             if best.energy == math.inf:
                 return best
@@ -266,7 +284,7 @@ def _seek_mode(
         best = _Mode(energy, d, u)
         for a in range(n_free):
             search.base[a] = x[a]
-        _fill_normal_equations(search, x, residuals, precision, u)
+        _fill_normal_equations(search, x, residuals, precision / u if noise.df else precision, u)
         invert_cholesky(search.root[:n_free])
         promised = _fill_step(search, x, n_free, keep_positive)
         if not promised < math.inf:

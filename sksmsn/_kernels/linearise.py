@@ -9,7 +9,7 @@ from sksmsn._kernels.curve import Differences, call_curve, curve_jacobian, curve
 from sksmsn._kernels.jit import TRUE, kernel, leaf, on_demand_routine, routine
 from sksmsn._kernels.panel import Panel, count_subgroups
 from sksmsn._kernels.records import Expansion, Noise
-from sksmsn._kernels.rows import fill_working_rows, is_plain
+from sksmsn._kernels.rows import Sigmas, fill_working_rows, is_plain
 from sksmsn._kernels.scratch import Scratch
 from sksmsn._kernels.subgroups import row_change
 from sksmsn._utils.typing import Floats
@@ -31,7 +31,8 @@ class Move(NamedTuple):
     guarded: bool
     central: bool  # whether the differences are central, and not forward
     interaction: bool  # whether an error's scale is taken to follow the curve
-    sigmas: Floats  # (subjects,): σ / √û, for censored rows and the interaction
+    sigmas: Floats  # (subjects,): σ / √û, for censored rows, t rows and the interaction
+    sigma: float
     steps: Floats  # of the differences, for as many entries of φ as are to be stepped
 
 
@@ -150,7 +151,7 @@ def _linearise(
     for i in range(lo, hi):
         change = move.change[i]
         stays = _is_zero(change)
-        if move.guarded and stays and not expansion.counted:  # censored rows follow σ even so
+        if move.guarded and stays and not expansion.counted:  # counted rows follow σ even so
             continue
         start = panel.offsets[i]
         stop = panel.offsets[i + 1]
@@ -178,15 +179,15 @@ def _linearise(
             if stop == start:
                 break
             call_curve(curve, phi, fitted)
-            sigma = move.sigmas[i]
+            sigmas = Sigmas(move.sigma if noise.df else move.sigmas[i], move.sigmas[i])
             squares = fill_working_rows(
-                noise, sigma, move.interaction, panel, i, expansion, factors
+                noise, sigmas, move.interaction, panel, i, expansion, factors
             )
             if is_last or squares <= _acceptable_squares(promise, fraction, stop - start):
                 curve_jacobian(curve, phi, fitted, TRUE, differences, n_stepped, move.central, rows)
                 if n_stepped < rows.shape[1] - 1:
                     _complete_slopes(panel, n_stepped, is_all, rows)
-                if not is_plain(noise.model, panel.marked):
+                if not is_plain(noise, panel.marked):
                     _multiply_slopes(rows, factors)
                 if math.isfinite(fill_gram(rows, gram)) or is_last:
                     break

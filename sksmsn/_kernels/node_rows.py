@@ -21,11 +21,13 @@ from sksmsn._kernels.records import Noise, Parameters
 from sksmsn._kernels.rows import (
     Misfit,
     Slopes,
+    count_sharing,
     fill_censored_densities,
     fill_densities,
     fill_far_residuals,
     fill_measured_slopes,
-    is_plain,
+    fill_student_densities,
+    has_one_scale,
     standardise,
 )
 from sksmsn._kernels.serial import decorrelate
@@ -43,12 +45,12 @@ _make_differences = allocating_routine(new_differences)
 class NodeRows(NamedTuple):
     """What a subject's rows say of its nodes."""
 
-    n_measured: float
+    n_measured: float  # see `count_sharing`
     densities: Floats  # (nodes, 4): see `fill_densities`
     serial_log_det: float
     #: The log density's derivatives, if they were asked for.
     d_phi: Floats  # (nodes, k)
-    d_log_sigma2: Floats  # (nodes,): through the residuals alone
+    d_log_sigma2: Floats  # (nodes,): but for the constants of the `n_measured` rows
 
 
 @allocating_routine
@@ -123,7 +125,7 @@ def _slopes_in_phi(
     n_rows, n_nodes = values.shape
     k = len(steps)
     d_phi = np.zeros((n_nodes, k))
-    if is_plain(noise.model, panel.marked) and len(noise.serial) == 0:  # the residual is y − f
+    if has_one_scale(noise, panel.marked) and len(noise.serial) == 0:  # the residual is y − f
         for s in range(n_nodes):
             for row in range(n_rows):
                 for j in range(k):
@@ -189,21 +191,27 @@ def rows_at_nodes(
             residuals[row, s] = values[row, s]
     misfit, serial_log_det = _whitened(theta.noise, panel, i, theta.sigma2, residuals)
     n_censored = count_censored(panel.y, panel.marks, start, stop) if panel.marked else 0
-    n_measured = 1.0 * (n_rows - n_censored)
+    n_measured = count_sharing(theta.noise, n_rows, n_censored)
     mixer = symmetric_mixer(theta.law, theta.nu, n_measured + x.shape[1])
     densities = np.empty((n_nodes, 4))
     d_residuals = np.zeros((n_rows, n_nodes))
     d_far_residuals = np.zeros((len(misfit.far_residuals), n_nodes))
-    slopes = Slopes(d_residuals, d_far_residuals)
-    if n_censored:
+    d_log_sigma2 = np.zeros(n_nodes)
+    slopes = Slopes(d_residuals, d_far_residuals, d_log_sigma2)
+    noise = theta.noise
+    if noise.df:
+        fill_student_densities(
+            mixer, x, misfit, noise, panel, start, densities, with_slopes, slopes
+        )
+    elif n_censored:
         fill_censored_densities(mixer, x, misfit, panel, start, densities, with_slopes, slopes)
     else:
         fill_densities(mixer, x, misfit, densities)
 
-    d_log_sigma2 = np.zeros(n_nodes)
     if not with_slopes:
         return NodeRows(n_measured, densities, serial_log_det, np.zeros((0, k)), d_log_sigma2)
-    fill_measured_slopes(misfit, panel, start, densities, d_residuals)
+    if not noise.df:
+        fill_measured_slopes(misfit, panel, start, densities, d_residuals)
     for row in range(n_rows):  # the density depends on σ through residual / σ
         for s in range(n_nodes):
             d_log_sigma2[s] -= 0.5 * d_residuals[row, s] * residuals[row, s]

@@ -30,9 +30,11 @@ from sksmsn._kernels.rows import (
     MEAN_U,
     Misfit,
     Slopes,
+    count_sharing,
     fill_censored_densities,
     fill_densities,
     fill_far_residuals,
+    fill_student_densities,
     standardise,
 )
 from sksmsn._kernels.scratch import Scratch
@@ -275,11 +277,15 @@ def _weigh(
         standardise(theta.noise, panel, start, residuals, work.log_scales)
         log_det = decorrelate(theta.noise, panel, start, residuals)
 
-        n = 1.0 * (stop - start - n_censored)
+        n = count_sharing(theta.noise, stop - start, n_censored)
         mixer = symmetric_mixer(theta.law, theta.nu, n + width)
         misfit = Misfit(residuals, work.far_residuals, work.log_scales, theta.sigma2)
-        if n_censored:
-            unused = Slopes(residuals, residuals)
+        unused = Slopes(residuals, residuals, work.log_scales)
+        if theta.noise.df:
+            fill_student_densities(
+                mixer, x[j], misfit, theta.noise, panel, start, densities, FALSE, unused
+            )
+        elif n_censored:
             fill_censored_densities(mixer, x[j], misfit, panel, start, densities, FALSE, unused)
         else:
             fill_densities(mixer, x[j], misfit, densities)

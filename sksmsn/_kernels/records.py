@@ -30,6 +30,10 @@ class Noise(NamedTuple):
     serial: Floats  # partial autocorrelations, or the decay rate in continuous time
     continuous: bool
     levels: Floats  # (levels − 1, 3): for each level of `error_by` after the first
+    #: The ν of each error's own Student t, or zero if the errors share their subject's U.
+    df: float = 0.0
+    estimates_df: bool = False
+    drops_ties: bool = False  # see `student_rows.py`
 
 
 class Parameters(NamedTuple):
@@ -66,7 +70,7 @@ class Expansion(NamedTuple):
     rows: Floats
     gram: Floats  # (subjects, k + 1, k + 1): [J e]ᵀ[J e]
     n_rows: Floats  # (subjects,): the n of each one's linear model
-    #: Whether any row is censored, and so counts for other than one. If none is, `counts` is empty.
+    #: Whether rows count for other than one, as censored and t ones do. If not, `counts` is empty.
     counted: bool
     counts: Floats  # (rows, 2)
 

@@ -2,14 +2,15 @@
 
 Given φ and U, a measured row is normal around the curve f with scale σg / √U. A censored row
 contributes Φ(√U z), where z = ±(limit − f) / σg, less the same for any far end of its interval.
-The rest of the kernels use that in three forms.
+Errors that have their own Student t are described in `student_rows.py`. The rest of the kernels use
+all this in three forms.
 
 - In the linearised model, a row is a working residual with a factor on its derivatives, as in
   iteratively reweighted least squares: `fill_working_rows`, and then `scale_working_rows`.
 - At a node of the exact likelihood it is itself: `standardise`, and then `fill_densities`.
 - In the search for a mode it is a deviance residual: `to_deviance_residuals`.
 
-*Plain* rows have a constant scale and no marks. Each form handles those directly, and anything else
+*Plain* rows are normal, with a constant scale and no marks. Each form handles those directly, and anything else
 in a function that is compiled on demand.
 """
 
@@ -18,13 +19,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmsn._kernels.censoring import CensoredRows, censored_mix, deviance
+from sksmsn._kernels.censoring import CensoredRows, Deviance, between, censored_mix, deviance
 from sksmsn._kernels.jit import leaf, on_demand, on_demand_routine, routine
 from sksmsn._kernels.mixing import Mixer, mix
 from sksmsn._kernels.noise import CONSTANT, VANISHING, row_scale
 from sksmsn._kernels.panel import FAR, Panel, has_far_end, side_of, unit_of
 from sksmsn._kernels.records import COUNT, LOG_TERM, Expansion, Noise
 from sksmsn._kernels.special import LOG_2PI, square
+from sksmsn._kernels.student_rows import (
+    deviance_residual,
+    is_dropped_tie,
+    log_peak,
+    measured_deviance,
+    row_weight,
+)
 from sksmsn._utils.typing import Floats
 
 #: The columns of `fill_densities`' result.
@@ -39,8 +47,13 @@ _IMPOSSIBLE_Z = -1e50
 
 
 @leaf
-def is_plain(error_model: int, marked: bool) -> bool:
-    return error_model == CONSTANT and not marked
+def has_one_scale(noise: Noise, marked: bool) -> bool:
+    return noise.model == CONSTANT and not marked
+
+
+@leaf
+def is_plain(noise: Noise, marked: bool) -> bool:
+    return has_one_scale(noise, marked) and not noise.df
 
 
 @leaf
@@ -73,16 +86,53 @@ class WorkingRow(NamedTuple):
     log_term: float  # added to log |R|, so that the row's likelihood is the true one
 
 
+class Sigmas(NamedTuple):
+    """The scale of a subject's errors, where g is one."""
+
+    own: float  # σ / √û if they share U, and else σ
+    shared: float  # σ / √û, as the linearised model has it for every row
+
+
 @leaf
-def _censored_row(error: float, far_residual: float, side: float, scale: float) -> WorkingRow:
+def _deviance_row(found: Deviance, sign: float, g: float, sigmas: Sigmas) -> WorkingRow:
+    scale = sigmas.shared * g
+    log_term = -found.n_rows * (LOG_2PI + 2 * math.log(scale)) - 2 * found.log_peak
+    factor = found.slope * (sigmas.shared / sigmas.own)
+    return WorkingRow(sign * scale * found.residual, factor, found.n_rows, log_term)
+
+
+@leaf
+def _censored_row(
+    error: float, far_residual: float, side: float, g: float, sigmas: Sigmas, df: float
+) -> WorkingRow:
     """A censored row takes its deviance residual, or with no scale, its shortfall if it has one."""
+    scale = sigmas.own * g
     if scale > 0:
-        residual, slope, count, log_peak = deviance(side * error / scale, side * far_residual)
-        log_term = -count * (LOG_2PI + 2 * math.log(scale)) - 2 * log_peak
-        return WorkingRow(-side * scale * residual, slope, count, log_term)
+        found = deviance(side * error / scale, side * far_residual, df)
+        return _deviance_row(found, -side, g, sigmas)
     if side * error >= 0 >= side * far_residual:
         return WorkingRow(0.0, 0.0, 0.0, 0.0)
     return WorkingRow(error, 1.0, 1.0, 0.0)
+
+
+@leaf
+def _student_row(
+    noise: Noise, y: float, error: float, g: float, d_log_scale: float, sigmas: Sigmas
+) -> WorkingRow:
+    """A measured t row takes its deviance residual, with any score from its scale following f."""
+    scale = sigmas.own * g
+    if not scale > 0:
+        return WorkingRow(error, 1.0, 1.0, 0.0)
+    z = error / scale
+    is_tie = is_dropped_tie(noise, y, error)
+    residual, slope, n_rows, peak = measured_deviance(z, noise.df, scale, is_tie)
+    if d_log_scale:
+        growth = scale * d_log_scale
+        score = residual * slope
+        score += growth * (score * z - (not is_tie))
+        slope = math.sqrt(slope * slope + 2 * growth * growth * noise.df / (noise.df + 3))
+        residual = score / slope
+    return _deviance_row(Deviance(residual, slope, n_rows, peak), 1.0, g, sigmas)
 
 
 @leaf
@@ -96,7 +146,7 @@ def _interacting_row(error: float, scale: float, d_log_scale: float) -> WorkingR
 @on_demand_routine
 def _fill_general_rows(
     noise: Noise,
-    sigma: float,
+    sigmas: Sigmas,
     interaction: bool,
     panel: Panel,
     i: int,
@@ -111,13 +161,20 @@ def _fill_general_rows(
         error = panel.y[row] - f
         side = side_of(panel, row)
         working = WorkingRow(error, 1.0, 1.0, 0.0)
-        if side:
-            scale = sigma * row_scale(noise, panel, row, f)
-            working = _censored_row(error, _far_residual(panel, row, side, f, scale), side, scale)
-        elif interaction and f:
+        interacts = interaction and f != 0 and not side
+        if side or interacts or noise.df:
             g = row_scale(noise, panel, row, f)
-            growth = row_scale(noise, panel, row, f * (1 + _SCALE_STEP)) / g - 1
-            working = _interacting_row(error, sigma * g, growth / (_SCALE_STEP * f))
+            d_log_scale = 0.0
+            if interacts:
+                growth = row_scale(noise, panel, row, f * (1 + _SCALE_STEP)) / g - 1
+                d_log_scale = growth / (_SCALE_STEP * f)
+            if side:
+                far_residual = _far_residual(panel, row, side, f, sigmas.own * g)
+                working = _censored_row(error, far_residual, side, g, sigmas, noise.df)
+            elif noise.df:
+                working = _student_row(noise, panel.y[row], error, g, d_log_scale, sigmas)
+            else:
+                working = _interacting_row(error, sigmas.own * g, d_log_scale)
 
         unit = unit_of(panel, row)
         residual = working.residual / unit
@@ -136,7 +193,7 @@ def _fill_general_rows(
 @leaf
 def fill_working_rows(
     noise: Noise,
-    sigma: float,
+    sigmas: Sigmas,
     interaction: bool,
     panel: Panel,
     i: int,
@@ -145,11 +202,11 @@ def fill_working_rows(
 ) -> float:
     """Write subject i's working residuals at `expansion.fitted`, and return their sum of squares.
 
-    `sigma` is σ / √û, which censored rows and the `interaction` need. Unless the rows are plain,
+    Only censored rows, t rows and the `interaction` need the `sigmas`. Unless the rows are plain,
     `factors` receives what their derivatives are to be multiplied by.
     """
-    if not is_plain(noise.model, panel.marked):
-        return _fill_general_rows(noise, sigma, interaction, panel, i, expansion, factors)
+    if not is_plain(noise, panel.marked):
+        return _fill_general_rows(noise, sigmas, interaction, panel, i, expansion, factors)
     start = panel.offsets[i]
     stop = panel.offsets[i + 1]
     squares = 0.0
@@ -201,10 +258,11 @@ def _standardise_general(
         for s in range(n_nodes):
             g = row_scale(noise, panel, start + row, values[row, s])
             residual = (y - values[row, s]) / g
-            if not censored:
+            if censored:
+                if abs(residual) > _HUGE:  # a curve of zero is certainly below the limit
+                    residual = math.copysign(_HUGE, residual)
+            elif not is_dropped_tie(noise, y, residual):
                 log_scales[s], products[s] = _multiply(log_scales[s], products[s], g)
-            elif abs(residual) > _HUGE:  # a curve of zero is certainly below the limit
-                residual = math.copysign(_HUGE, residual)
             values[row, s] = residual
     for s in range(n_nodes):
         log_scales[s] = 2 * (log_scales[s] + math.log(products[s]))
@@ -232,7 +290,7 @@ def standardise(noise: Noise, panel: Panel, start: int, values: Floats, log_scal
     n_rows, n_nodes = values.shape
     for s in range(n_nodes):
         log_scales[s] = 0.0
-    if is_plain(noise.model, panel.marked):
+    if has_one_scale(noise, panel.marked):
         for row in range(n_rows):
             y = panel.y[start + row]
             for s in range(n_nodes):
@@ -251,10 +309,11 @@ class Misfit(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The log density's derivatives in a `Misfit`'s residuals."""
+    """The log density's derivatives in the parts of a `Misfit`."""
 
     residuals: Floats
     far_residuals: Floats
+    log_sigma2: Floats  # (nodes,): other than through residual / σ, which only t rows write
 
 
 @leaf
@@ -347,6 +406,59 @@ def fill_censored_densities(
                     j += 1
 
 
+@on_demand
+def fill_student_densities(
+    mixer: Mixer,
+    x: Floats,
+    misfit: Misfit,
+    noise: Noise,
+    panel: Panel,
+    start: int,
+    out: Floats,
+    with_slopes: bool,
+    slopes: Slopes,
+) -> None:
+    """As `fill_densities`, for t rows. These keep their constants, and the mixer counts only x.
+
+    If `with_slopes`, all of `slopes` is written.
+    """
+    residuals, far_residuals, log_scales, sigma2 = misfit
+    df = noise.df
+    precision = 1 / math.sqrt(sigma2)
+    peak = log_peak(df) + math.log(precision)
+    for s in range(len(x)):
+        log = -0.5 * log_scales[s]
+        log_growth = 0.0
+        growth = 1.0  # Π (1 + z² / ν)
+        n_scaled = 0
+        for row in range(len(residuals)):
+            z = residuals[row, s] * precision
+            side = side_of(panel, start + row)
+            if side:
+                inside = between(side * z, side * far_residuals[row, s] * precision, df)
+                log += inside.log
+                if with_slopes:
+                    slopes.residuals[row, s] = side * inside.d_z * precision
+                    slopes.far_residuals[row, s] = side * inside.d_far * precision
+                continue
+            log_growth, growth = _multiply(log_growth, growth, 1 + z * z / df)
+            n_scaled += not is_dropped_tie(noise, panel.y[start + row], z)
+            if with_slopes:
+                slopes.residuals[row, s] = -row_weight(z, df) * z * precision
+        log += n_scaled * peak - 0.5 * (df + 1) * (log_growth + math.log(growth))
+        if not abs(log) < _OVERFLOWED:
+            _no_density(out, s)
+            continue
+
+        mixed = mix(mixer, _squared_length(x, s), 0.0)
+        out[s, LOG_DENSITY] = mixed.log_value + log
+        out[s, MEAN_U] = mixed.mean_u
+        out[s, D_NU1] = mixed.d_nu1
+        out[s, D_NU2] = mixed.d_nu2
+        if with_slopes:
+            slopes.log_sigma2[s] = -0.5 * n_scaled
+
+
 @routine
 def fill_measured_slopes(
     misfit: Misfit, panel: Panel, start: int, densities: Floats, d_residuals: Floats
@@ -361,18 +473,26 @@ def fill_measured_slopes(
                     d_residuals[row, s] = -slope
 
 
+@leaf
+def count_sharing(noise: Noise, n_rows: int, n_censored: int) -> float:
+    """Return how many of a subject's rows have a normal density whose precision is U."""
+    return 0.0 if noise.df else 1.0 * (n_rows - n_censored)
+
+
 # ---- The search for a mode
 
 
 @on_demand_routine
 def to_deviance_residuals(
-    panel: Panel, start: int, sigma: float, residuals: Floats, far_residuals: Floats
+    panel: Panel, start: int, sigma: float, df: float, residuals: Floats, far_residuals: Floats
 ) -> None:
-    """Replace censored rows' standardised residuals by ones whose squares are their deviances."""
+    """Give censored rows and t rows standardised residuals whose squares are their deviances."""
     for row in range(len(residuals)):
         side = side_of(panel, start + row)
-        if side:
-            for s in range(residuals.shape[1]):
-                z = side * residuals[row, s] / sigma
+        for s in range(residuals.shape[1]):
+            z = residuals[row, s] / sigma
+            if side:
                 far = side * far_residuals[row, s] / sigma
-                residuals[row, s] = sigma * deviance(z, far).residual
+                residuals[row, s] = sigma * deviance(side * z, far, df).residual
+            elif df:
+                residuals[row, s] = sigma * deviance_residual(z, df)

@@ -82,7 +82,7 @@ def has_inner(theta: Parameters) -> bool:
 def _is_white(theta: Parameters, marked: bool) -> bool:
     """Whether the expansion's own Gram matrices need no whitening."""
     noise = theta.noise
-    return is_plain(noise.model, marked) and len(noise.serial) == 0 and not has_inner(theta)
+    return is_plain(noise, marked) and len(noise.serial) == 0 and not has_inner(theta)
 
 
 @leaf

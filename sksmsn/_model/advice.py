@@ -9,6 +9,7 @@ from sksmsn._eta.native_system import NativeSystem
 from sksmsn._model.failure import explain_failure
 from sksmsn._model.model import Model
 from sksmsn._model.runaway import explain_runaway
+from sksmsn._model.wild_rows import describe_wild_rows
 from sksmsn._solvers.driver import Switch
 from sksmsn._solvers.exact.check import linearisation_shift
 from sksmsn._solvers.linearised.criterion import curvature_at
@@ -22,6 +23,12 @@ LARGE_SHIFT = 1.5
 GO_EXACT = 'Refit with likelihood="exact".'
 #: The share of the data on one side at which the population curve is called far from them.
 _ONE_SIDED = 0.8
+_DROPPED_TIES = (
+    "The curve meets over a tenth of the rows exactly, as it does zeros before a dose. They would "
+    "drive the scale of t errors to zero, so they do not count towards it. loglik_ and aic_ can "
+    "then be compared only with those of other such fits. To compare them with any, leave those "
+    "rows out."
+)
 _OPEN_SCALE = (
     "Subjects have too few rows to fix the size of the errors. The fit may rest on a few rows that "
     "it matches by chance, and its standard errors may then be far too small. Use fewer random "
@@ -107,12 +114,20 @@ def _far_population(model: Model) -> str:
     )
 
 
+def _wild_rows(model: Model) -> str:
+    if "wild rows" not in model.cache:
+        model.cache["wild rows"] = describe_wild_rows(model, model.training, model.order)
+    return str(model.cache["wild rows"])
+
+
 def cautions(model: Model) -> list[str]:
     """Return what is doubtful about a fit that has converged, other than its linearisation."""
     texts = [
         _OPEN_SCALE if model.diagnosis.open_scale else "",
         _describe_competitor(model),
         _far_population(model),
+        _wild_rows(model),
+        _DROPPED_TIES if model.theta.noise.drops_ties else "",
     ]
     return [text for text in texts if text]
 

@@ -35,6 +35,7 @@ def fitted_attributes(model: Model) -> dict[str, Any]:
         "lambda_": lambda_,
         "nu_": tuple(nu) if len(nu) > 1 else nu[0] if nu else None,
         "error_params_": error_values(theta.noise),
+        "error_nu_": theta.noise.df or None,
         "correlation_params_": correlation_values(theta.noise),
         "n_params_": model.n_params,
         "status_": model.diagnosis.status.value,

@@ -16,6 +16,7 @@ from sksmsn._components.error_models import (
     partial_correlations,
 )
 from sksmsn._components.mixing import Distribution
+from sksmsn._components.student_errors import check_error_nu
 from sksmsn._input import Schema
 from sksmsn._input.expressions import BARE
 from sksmsn._kernels.noise import COMBINED, WITH_THETA
@@ -40,6 +41,7 @@ class Estimates(NamedTuple):
     correlation_params: Any
     levels: Any
     subgroup_D: Any
+    error_nu: Any
 
 
 def dispersion_of(model: Model) -> Floats:
@@ -65,6 +67,7 @@ def estimates_of(model: Model) -> dict[str, Any]:
         "lambda_": dispersion.skewness(theta, model.random)[1].tolist() if theta.skewed else [],
         "nu": nu[0] if len(nu) == 1 else nu,
         "error_params": _by_level(error_values(theta.noise).tolist(), schema),
+        "error_nu": theta.noise.df,
         "correlation_params": correlation_values(theta.noise).tolist(),
         "levels": _labels(schema),
         "subgroup_D": inner_dispersion_of(model).tolist(),
@@ -257,8 +260,24 @@ def read_errors(given: Estimates, noise: Noise, schema: Schema) -> tuple[float, 
     further[:, THETA] = thetas[1:]
     serial = _read_serial(given.correlation_params, noise, schema.correlation)
     return float(variances[0]), noise._replace(
-        theta=float(thetas[0]), serial=serial, levels=further
+        theta=float(thetas[0]), serial=serial, levels=further, df=_read_df(given.error_nu, noise)
     )
+
+
+def _read_df(given: Any, noise: Noise) -> float:
+    """Return the errors' own ν, which the estimator's argument may have held."""
+    if given is None and noise.estimates_df:
+        raise ValueError('error_distribution="t" needs error_nu, its degrees of freedom.')
+    if given is None:
+        return noise.df
+    if not noise.df:
+        raise ValueError('error_nu is given, but error_distribution is None. Set that to "t".')
+    df = check_error_nu(given)
+    if not (noise.estimates_df or np.isclose(df, noise.df)):
+        raise ValueError(
+            f"error_nu={given!r} is given, but the estimator holds {noise.df:g}. Drop one."
+        )
+    return df
 
 
 def _for_levels(name: str, given: Any, levels: list[str]) -> Floats:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from sksmsn._components.error_models import resolve_noise
 from sksmsn._input import Rows
 from sksmsn._input.estimability import check_estimable, check_subjects
 from sksmsn._input.shifts import subject_parameters, unshifted
@@ -15,8 +14,15 @@ from sksmsn._kernels.panel import Panel, resized
 from sksmsn._model.diagnosis import diagnose
 from sksmsn._model.fixed import held_coefficients
 from sksmsn._model.model import Model, Subjects, problem_of
-from sksmsn._model.options import LIKELIHOODS, check_options, read_settings, read_structure
+from sksmsn._model.options import (
+    LIKELIHOODS,
+    check_options,
+    read_noise,
+    read_settings,
+    read_structure,
+)
 from sksmsn._model.precedent import Precedent
+from sksmsn._model.ties import has_many_ties
 from sksmsn._model.training import Training, prepare, with_rivals
 from sksmsn._solvers import ecme
 from sksmsn._solvers.domain import naming_subjects
@@ -37,8 +43,10 @@ def fit_model(
 ) -> Model:
     """Fit the model that `options`, an estimator, describes; from `previous` if it is alike."""
     check_options(options)
-    noise = resolve_noise(options.error_model, options.correlation)
+    noise = read_noise(options)
     training = prepare(options, X, y, groups)
+    if noise.df:
+        noise = noise._replace(drops_ties=has_many_ties(training))
     schema = training.schema
     structure = read_structure(options, schema, training.rows, noise)
     fixed = held_coefficients(options.fixed, schema)
@@ -118,7 +126,7 @@ def _fit(
     names = tuple(schema.coef_names[j] for j in rows.panel.intercepts)
     if settings.solver == "ecme":
         ecme.require_supported(structure, fixed is not None, schema.is_marked)
-    if schema.has_limits:
+    if schema.has_limits or structure.noise.df:
         settings = settings._replace(likelihood="exact")
     # A start may overflow on its way; the solver judges it by its likelihood.
     with threads, np.errstate(all="ignore"), naming_subjects(rows.ids):
@@ -170,6 +178,7 @@ def _can_resume(previous: Model, training: Training, structure: Structure) -> bo
         and previous.schema.error_levels == schema.error_levels
         and previous.structure.distribution == structure.distribution
         and previous.theta.noise.model == structure.noise.model
+        and bool(previous.theta.noise.df) == bool(structure.noise.df)
         and np.array_equal(previous.random, structure.random)
         and previous.schema.inner == schema.inner
         and np.array_equal(previous.training.panel.owner, training.rows.panel.owner)

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from sksmsn._input import Rows
 from sksmsn._input.column import plain
@@ -177,12 +178,30 @@ def _draw_nodes(
     """Return each node's parameters, standardised new error and probability."""
     if sampler.problem.n_inner_columns:
         return nested_nodes(sampler, subjects, rule, noisy)
+    if noisy and sampler.theta.noise.df:
+        return _with_student_errors(sampler, subjects, proposal, rule, salt)
     if proposal is None:
         nodes = sampler.draw(subjects, rule)
     else:
         nodes = sampler.draw_adapted(subjects, len(rule.points), proposal, noisy, salt)
     errors = nodes.x[..., -1].copy() if noisy else np.zeros(nodes.x.shape[:2])
     return sampler.parameters(subjects, nodes.x), errors, nodes.weights()[1]
+
+
+def _with_student_errors(
+    sampler: Sampler, subjects: Ints, proposal: Proposal | None, rule: Rule, salt: int
+) -> tuple[Floats, Floats, Floats]:
+    """A new t error is independent of its subject, and takes the rule's last column by itself."""
+    shape = len(subjects), len(rule.points)
+    errors = special.stdtrit(sampler.theta.noise.df, special.ndtr(rule.points[:, -1]))
+    if proposal is None:  # there is no random effect
+        x = np.zeros((*shape, 0))
+        weights = np.full(shape, 1 / len(errors))
+    else:
+        nodes = sampler.draw_adapted(subjects, len(errors), proposal, salt=salt)
+        x = nodes.x
+        weights = nodes.weights()[1]
+    return sampler.parameters(subjects, x), np.tile(errors, (len(subjects), 1)), weights
 
 
 def _linearised_anew(sampler: Sampler, subjects: Ints) -> Sampler:

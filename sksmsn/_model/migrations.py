@@ -107,7 +107,7 @@ def _from_format_5(saved: Saved, estimator: Saved) -> Saved:
 
 
 def _from_format_6(saved: Saved, estimator: Saved) -> Saved:
-    """It had no REML, and its covariates were plain columns."""
+    """It had no REML and no t errors, and its covariates were plain columns."""
     schema = dict(saved["schema"])
     means = iter(_term_means(saved["training"], schema))
     terms = []
@@ -124,7 +124,7 @@ def _from_format_6(saved: Saved, estimator: Saved) -> Saved:
                 factor["means"] = own_means
             own.append({"name": name, "parts": ((factor,),)})
         terms.append(own)
-    return saved | {"schema": schema | {"terms": terms}, "restriction": None}
+    return saved | {"schema": schema | {"terms": terms}, "restriction": None, "error_tails": {}}
 
 
 def _term_means(training: Saved, schema: Saved) -> list[float]:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from sksmsn._components.effects import Effects, Term
+from sksmsn._components.error_models import resolve_noise
 from sksmsn._components.mixing import Distribution, resolve_distribution
 from sksmsn._components.penalty import check_penalty
+from sksmsn._components.student_errors import with_error_distribution
 from sksmsn._eta.system import System
 from sksmsn._input import Rows, Schema, resolve_random
 from sksmsn._input.limits import with_file_limits
@@ -27,6 +29,7 @@ from sksmsn.curves._reading import check_eta
 
 LIKELIHOODS = ("linearized", "exact")
 NEEDS_EXACT = "A model with lower_limit or upper_limit has only the exact likelihood"
+T_NEEDS_EXACT = 'A model with error_distribution="t" has only the exact likelihood'
 _MARKS = ("lower_limit", "upper_limit", "error_by", "weight_col")
 
 
@@ -44,8 +47,30 @@ def check_options(options: Any) -> None:
         check_count("max_iter", options.max_iter)
     if options.tol is not None:
         check_positive("tol", options.tol)
+    if options.error_distribution is not None:
+        _check_student_errors(options)
     if options.subgroup_col is None and options.subgroup_random is not None:
         warn("subgroup_random has no effect without subgroup_col, the column of subgroups.")
+
+
+def _check_student_errors(options: Any) -> None:
+    read_noise(options)
+    if options.correlation is not None:
+        raise ValueError(
+            f'correlation={options.correlation!r} cannot be combined with error_distribution="t", '
+            "whose errors are independent. Set one of them to None."
+        )
+    if options.reml:
+        raise ValueError(
+            f"{T_NEEDS_EXACT}, and reml=True needs the linearised one. Set reml=False."
+        )
+    if options.likelihood == "linearized":
+        raise ValueError(f'{T_NEEDS_EXACT}. Use likelihood="auto" or "exact".')
+
+
+def read_noise(options: Any) -> Noise:
+    noise = resolve_noise(options.error_model, options.correlation)
+    return with_error_distribution(noise, options.error_distribution, options.error_nu)
 
 
 def marks_of(options: Any, table: Table) -> dict[str, Any]:
@@ -56,7 +81,8 @@ def marks_of(options: Any, table: Table) -> dict[str, Any]:
 def needs_exact(options: Any, X: Any) -> bool:
     """Whether the model has only the exact likelihood."""
     marks = marks_of(options, Table(X))
-    return marks["lower_limit"] is not None or marks["upper_limit"] is not None
+    causes = marks["lower_limit"], marks["upper_limit"], options.error_distribution
+    return any(cause is not None for cause in causes)
 
 
 def read_settings(arguments: Mapping[str, Any]) -> Settings:

@@ -14,7 +14,6 @@ from sksmsn._components.dispersion import (
     with_inner,
 )
 from sksmsn._components.effects import Effects
-from sksmsn._components.error_models import resolve_noise
 from sksmsn._components.mixing import pad, resolve_distribution
 from sksmsn._eta import FrozenCurve
 from sksmsn._eta.arguments import signature_of
@@ -38,7 +37,13 @@ from sksmsn._model.diagnosis import Diagnosis
 from sksmsn._model.estimates import Estimates
 from sksmsn._model.fixed import held_coefficients, held_variances
 from sksmsn._model.model import Model, Subjects, problem_of
-from sksmsn._model.options import check_limits_allowed, check_options, read_effects, read_settings
+from sksmsn._model.options import (
+    check_limits_allowed,
+    check_options,
+    read_effects,
+    read_noise,
+    read_settings,
+)
 from sksmsn._model.report.quantities import given_values, held_values
 from sksmsn._model.training import Training, check_columns_read, init_with_held, roles_of
 from sksmsn._solvers.journal import Status
@@ -216,7 +221,7 @@ def _read_parameters(
     inner_D = estimates.read_inner_dispersion(given.subgroup_D, inner_names, effects.inner)
     lambda_ = estimates.read_skewness(given.lambda_, names, distribution)
     nu = estimates.read_tails(given.nu, options.nu, distribution)
-    noise = resolve_noise(options.error_model, options.correlation)
+    noise = read_noise(options)
     sigma2, noise = estimates.read_errors(given, noise, schema)
 
     as_listed = [name for name in given.coef if name in names]

@@ -48,6 +48,8 @@ def draw_errors(
 ) -> Floats:
     """Draw the errors around the curves `fitted`, given each subject's U^(−1/2)."""
     theta = model.theta
+    if theta.noise.df:
+        return _error_scales(model, panel, fitted) * rng.standard_t(theta.noise.df, len(fitted))
     if len(theta.noise.serial):
         errors = _correlated(theta.noise, _moments(panel), rng)
     else:
@@ -211,6 +213,8 @@ def _next_errors(
 ) -> Floats:
     """Draw the new rows' errors over σg, given the history and one draw of each subject."""
     _, theta, past, future = request
+    if theta.noise.df:
+        return rng.standard_t(theta.noise.df, len(future.X))
     residuals = residuals_of(history, theta, drawn.phi)
     spread = draw_weights(past, theta, residuals, drawn, rng) ** -0.5
     fresh = spread[future.subject] * rng.standard_normal(len(future.X))

@@ -34,6 +34,7 @@ _AS_THEY_ARE = ("nu_estimated", "exact", "penalty", "fixed", "restriction")
 _ARRAYS = ("scale", "order")
 _PANEL = ("X", "y", "time", "offsets", "design", "owner", "marks", "events")
 _SHIFTS = ("targets", "inner", "keys")
+_ERROR_TAILS = ("df", "estimates_df", "drops_ties")
 _POSTERIOR = ("loglik", "phi", "weight", "distance")
 #: A curve has changed if the subjects' Mahalanobis distances move by this share, on average.
 _CHANGED = 1e-3
@@ -93,6 +94,7 @@ def _dump_parameters(theta: Parameters) -> dict[str, Any]:
         "error_theta": theta.noise.theta,
         "serial": theta.noise.serial,
         "levels": theta.noise.levels,
+        "error_tails": {key: getattr(theta.noise, key) for key in _ERROR_TAILS},
     }
 
 
@@ -100,6 +102,7 @@ def _load_parameters(saved: dict[str, Any], schema: Schema) -> Parameters:
     law, skewed = resolve_distribution(saved["distribution"])
     noise = resolve_noise(saved["error_model"], schema.correlation)
     noise = noise._replace(theta=saved["error_theta"], **_writable(saved, ("serial", "levels")))
+    noise = noise._replace(**saved["error_tails"])
     return Parameters(
         sigma2=saved["sigma2"],
         skewed=skewed,
@@ -193,6 +196,7 @@ def load_state(state: dict[str, Any]) -> dict[str, Any]:
         model = attributes["_model"] = load(attributes["_model"], attributes)
         attributes.setdefault("likelihood_", "exact" if model.exact else "linearized")
         attributes.setdefault("sigma2_by_level_", None)
+        attributes.setdefault("error_nu_", None)
         for name, value in subgroup_attributes(model).items():
             attributes.setdefault(name, value)
         attributes.setdefault("status_", model.diagnosis.status.value)

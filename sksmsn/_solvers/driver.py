@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sksmsn._components.dispersion import inside_boundary
-from sksmsn._components.mixing import pad
+from sksmsn._components.mixing import DISTRIBUTIONS, pad
 from sksmsn._kernels.records import Parameters
 from sksmsn._solvers import ecme
 from sksmsn._solvers.domain import start_near
@@ -31,6 +33,10 @@ from sksmsn._utils.typing import Floats
 
 #: A penalised warm start is moved this share of the resolution inside the boundary.
 _WARM_MARGIN = 0.05
+#: It has the errors' ν within these limits.
+_WARM_DF = 1.01, 200.0
+#: The gap at which a linearised fit is good enough, if it is only the start of an exact one.
+_START_TOL = 1e-3
 
 
 class Solver(NamedTuple):
@@ -95,6 +101,8 @@ def solve(task: Task, pooled: Pooled, warm_start: WarmStart | None) -> Outcome:
         warm_start = warm_start._replace(theta=_feasible(task, warm_start.theta))
     if warm_start is not None and warm_start.exact and task.settings.likelihood == "exact":
         outcome = Outcome(resume_exact(task, pooled, warm_start), exact=True)
+    elif task.structure.noise.df:
+        outcome = Outcome(_with_student_errors(task, pooled), exact=True)
     elif task.structure.reml:
         outcome = _by_reml(task, pooled, warm_start)
     else:
@@ -114,6 +122,29 @@ def _by_reml(task: Task, pooled: Pooled, warm_start: WarmStart | None) -> Outcom
     outcome = _by_way_of_linearised(first.with_settings(may_switch=False), pooled, warm_start)
     fit = fit_restricted(task, outcome.fit)
     return outcome._replace(fit=fit, restriction=restriction_at(task, fit))
+
+
+def _with_student_errors(task: Task, pooled: Pooled) -> Fit:
+    """Start the exact fit from iteratively reweighted least squares, with normal random effects.
+
+    The linearised model cannot estimate either ν, so the exact fit adds the tails and skewness.
+    """
+    structure = task.structure
+    noise = structure.noise
+    rough = structure._replace(
+        distribution=DISTRIBUTIONS["normal"], nu=None, noise=noise._replace(estimates_df=False)
+    )
+    first = replace(task, structure=rough).with_settings(tol=_START_TOL)
+    linearised = _fit_linearised(first, pooled, None, scanning=True)
+    break_points = _other_break_points(first, linearised, scanning=True)
+
+    def released(fit: Any) -> Any:
+        own = fit.theta.noise._replace(estimates_df=noise.estimates_df)
+        return fit._replace(theta=fit.theta._replace(noise=own))
+
+    fit = released(linearised.fit)
+    fit = fit._replace(competitors=tuple(map(released, fit.competitors)))
+    return fit_exact(task, pooled, fit, list(map(released, break_points)))
 
 
 def _by_way_of_linearised(task: Task, pooled: Pooled, warm_start: WarmStart | None) -> Outcome:
@@ -191,6 +222,13 @@ def _feasible(task: Task, theta: Parameters) -> Parameters:
     structure = task.structure
     beta = start_near(problem, problem.hold(theta.beta), structure.random, theta.noise.model).beta
     theta = structure.holding(theta)._replace(beta=beta)
+    asked = structure.noise
+    if asked.df:  # at an end of its range, ν would have no slope to leave by
+        df = np.clip(theta.noise.df, *_WARM_DF) if asked.estimates_df else asked.df
+        noise = theta.noise._replace(
+            df=float(df), estimates_df=asked.estimates_df, drops_ties=asked.drops_ties
+        )
+        theta = theta._replace(noise=noise)
     if not structure.penalty:
         return theta
     law = structure.distribution.law

@@ -56,6 +56,8 @@ def require_supported(structure: Structure, fixed: bool, marked: bool) -> None:
     several_skewed = structure.distribution.skewed and len(structure.random) > 1
     if structure.effects.inner.size:
         what = "subgroup_col"
+    elif structure.noise.df:
+        what = "error_distribution"
     elif marked:
         what = "lower_limit, upper_limit, error_by or weight_col"
     elif structure.penalty or fixed or structure.held.n_held:

@@ -9,8 +9,8 @@ import numpy as np
 
 from sksmsn._components.error_models import INDEPENDENT
 from sksmsn._kernels import linearise as kernels
-from sksmsn._kernels.likelihood import fill_posterior
-from sksmsn._kernels.mixing import NORMAL
+from sksmsn._kernels.likelihood import fill_posterior, normals_of
+from sksmsn._kernels.mixing import NORMAL, Mixed, mix_all
 from sksmsn._kernels.noise import CONSTANT
 from sksmsn._kernels.panel import Panel, resized
 from sksmsn._kernels.records import Expansion, Parameters, Posterior
@@ -33,21 +33,56 @@ def linearise(
 ) -> Expansion:
     """Expand each subject's curve at its row of `phi`.
 
-    Only censored rows need `theta`, and the subjects' `weights` û, which are found if not given.
-    Without `theta`, such a row counts only if the curve is short of its limit. Differences that are
+    Only censored rows and t rows need `theta`, and the subjects' `weights` û, which are found if
+    not given. Without `theta`, errors are normal, and a censored row counts only if the curve is
+    short of its limit. Differences that are
     not `central` cost half as much, and have about five digits.
     """
     panel = problem.panel
     k = len(problem.scales.step)
     phi = resized(phi, panel.width) if panel.n_slots else phi
     c = problem.n_inner_columns
-    expansion = Expansion.empty(phi.shape, len(panel.X), k, c, counted=problem.is_censored)
+    counted = has_working_rows(problem, theta)
+    expansion = Expansion.empty(phi.shape, len(panel.X), k, c, counted=counted)
     move_points(problem, expansion, phi, theta, weights, guarded=False, central=central)
-    if problem.is_censored and weights is None and theta is not None and theta.law != NORMAL:
+    if counted and weights is None and theta is not None and theta.law != NORMAL:
         for _ in range(_REWEIGHTINGS):
-            weights = posterior_of(problem, theta, expansion).weight
+            weights = _subject_weights(problem, theta, expansion)
             move_points(problem, expansion, np.zeros(phi.shape), theta, weights, guarded=False)
     return expansion
+
+
+def has_working_rows(problem: Problem, theta: Parameters | None) -> bool:
+    """Whether some rows are not normal, so that the linearised model has stand-ins for them."""
+    return problem.is_censored or (theta is not None and theta.noise.df > 0)
+
+
+def _n_informed(problem: Problem, theta: Parameters) -> Floats:
+    """Return about how many of each subject's latent values its rows determine."""
+    return np.minimum(problem.panel.sizes, theta.root.shape[1]).astype(float)
+
+
+def _subject_weights(problem: Problem, theta: Parameters, expansion: Expansion) -> Floats:
+    """Return each subject's û. With t rows, only its random effects tell of that."""
+    if not theta.noise.df:
+        return posterior_of(problem, theta, expansion).weight
+    everyone = np.arange(len(expansion.phi))
+    modes = normals_of(theta, problem.panel, problem.scratch, expansion, everyone).mode
+    squares = np.nan_to_num((modes**2).sum(axis=1), posinf=0)
+    moments = mix_all(theta.law, theta.nu, False, _n_informed(problem, theta), squares, 0 * squares)
+    return moments[:, Mixed._fields.index("mean_u")]
+
+
+def _count_for_weights(
+    problem: Problem, theta: Parameters, expansion: Expansion, weights: Floats
+) -> None:
+    """Make t rows count for so many that the linearised model's û is that of the effects.
+
+    That model's rows share U. They say nothing of it if they count for their own squared distance.
+    """
+    everyone = np.arange(len(weights))
+    squares = weights * precisions(problem, theta, expansion, everyone)[:, -1, -1]
+    expansion.n_rows[:] = np.nan_to_num(squares, posinf=0) + _n_informed(problem, theta)
 
 
 def move_points(
@@ -67,9 +102,13 @@ def move_points(
     """
     noise = INDEPENDENT if theta is None else theta.noise
     sigmas = np.zeros(len(move))
-    if theta is not None and (interaction or problem.is_censored):
-        known = np.ones(len(move)) if weights is None else np.where(weights > 0, weights, 1.0)
+    sigma = 0.0
+    known = np.ones(len(move))
+    if theta is not None and (interaction or has_working_rows(problem, theta)):
+        if weights is not None:
+            known = np.where(weights > 0, weights, 1.0)
         sigmas = np.sqrt(theta.sigma2 / known)
+        sigma = float(np.sqrt(theta.sigma2))
     steps = problem.steps
     problem.scheduler.over_curve(
         kernels.linearise,
@@ -77,10 +116,12 @@ def move_points(
         problem.panel,
         problem.scratch,
         noise,
-        kernels.Move(move, guarded, central, interaction, sigmas, steps),
+        kernels.Move(move, guarded, central, interaction, sigmas, sigma, steps),
         expansion,
         calls=1 + (2 if central else 1) * len(steps),
     )
+    if theta is not None and noise.df and theta.law != NORMAL:
+        _count_for_weights(problem, theta, expansion, known)
 
 
 def with_interaction(

@@ -12,6 +12,7 @@ from sksmsn._components.effects import Term
 from sksmsn._components.error_models import ERROR_MODELS
 from sksmsn._components.held import Held
 from sksmsn._components.mixing import LAWS
+from sksmsn._components.student_errors import df_coordinate
 from sksmsn._kernels.coordinates import LEAST_RATIO, MAX_PARTIAL, Coordinates
 from sksmsn._kernels.noise import COMBINED, error_scale
 from sksmsn._kernels.panel import Panel
@@ -156,6 +157,8 @@ def _noise_coordinates(noise: Noise, typical: float, stretch: float) -> list[flo
         x.append(math.log(max(ratio**2 - LEAST_RATIO, LEAST_RATIO)))
         if to_coordinate:
             x.append(to_coordinate(own_theta, own_typical, stretch))
+    if noise.estimates_df:
+        return [*x, df_coordinate(noise.df)]
     if noise.continuous:  # its rate is measured from the value here
         return [*x, 0.0]
     for partial in noise.serial:

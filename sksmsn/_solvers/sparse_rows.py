@@ -38,7 +38,7 @@ def scale_is_open(task: Task, fit: Fit) -> bool:
     panel = problem.panel
     theta = fit.theta
     weights = fit.posterior.weight
-    if task.structure.held.has_sigma2:
+    if task.structure.held.has_sigma2 or theta.noise.df:  # whose σ no subject's weight touches
         return False
     if _rests_on_few_rows(weights, panel.sizes, len(theta.beta)):
         return True

@@ -135,7 +135,8 @@ def tail_start(theta: Parameters, law: Law, nu: Nu | Floats) -> Parameters:
     if law.has_moment(nu, 2):
         shrink = min(shrink, 1 / law.inverse_moment(nu, 1))
     theta = with_spread(theta, shrink)
-    return theta._replace(law=law.code, nu=pad(nu), sigma2=theta.sigma2 * shrink**2)
+    sigma2 = theta.sigma2 if theta.noise.df else theta.sigma2 * shrink**2
+    return theta._replace(law=law.code, nu=pad(nu), sigma2=sigma2)
 
 
 def _skew_directions(q: int, settings: Settings) -> Floats:

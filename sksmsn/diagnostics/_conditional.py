@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sksmsn._components.mixing import LAWS
+from sksmsn._components.student_errors import normal_scores, row_weights
 from sksmsn._input import Rows
 from sksmsn._input.table import Table
 from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.serial import whiten
-from sksmsn._model.model import Model, Subjects
+from sksmsn._model.model import SINGULAR, Model, Subjects
 from sksmsn._model.population import population_curve
+from sksmsn._solvers.joint import joint_parameters
 from sksmsn._solvers.linearisation import (
     jacobian,
     row_changes,
 )
+from sksmsn._solvers.space import prior_centres
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 from sksmsn._wrappers import unwrap
@@ -83,8 +87,12 @@ class ConditionalFit:
         probability = LAWS[theta.law].distance_cdf(
             theta.nu, sizes.astype(float), posterior.distance
         )
+        distance = posterior.distance
+        if theta.noise.df:
+            distance = self._normal_distances()
+            probability = special.chdtr(sizes, distance)
         columns = {
-            "distance": posterior.distance,
+            "distance": distance,
             "rows": sizes,
             "probability": probability,
             "weight": self.subjects.posterior.weight,
@@ -101,7 +109,8 @@ class ConditionalFit:
         problem = self.model.problem(panel, Threads())
         fitted = near = problem.evaluate(posterior.phi)
         root_weight = own_weight = np.sqrt(posterior.weight)[panel.subject]
-        if (censored := self.rows.panel.sides != 0).any():
+        censored = self.rows.panel.sides != 0
+        if censored.any() and not self.model.theta.noise.df:
             # A drawn value needs a curve that has followed it, as a measured one's has.
             near = np.where(censored, problem.evaluate(self.complete.points), fitted)
             filled = np.sqrt(self.complete.posterior.weight)[panel.subject]
@@ -118,9 +127,47 @@ class ConditionalFit:
             "subject_residual": void * (y - near),
             "subject_standardized": void * own_weight * errors,
         }
+        if self.model.theta.noise.df:
+            columns["weight"] = np.where(censored, np.nan, self.row_weights)
         if self.model.schema.has_limits:
             columns["censored"] = censored
         return columns
+
+    @cached_property
+    def _student_residuals(self) -> Floats:
+        """(y − f) / σg at each subject's curve, with zeros where that has no value."""
+        theta = self.model.theta
+        panel = self.complete.panel
+        fitted = self.model.problem(panel, Threads()).evaluate(self.subjects.posterior.phi)
+        with np.errstate(all="ignore"):
+            z = (panel.y - fitted) / (
+                np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, fitted)
+            )
+        return np.where(np.isfinite(z) & (panel.sides == 0), z, 0.0)
+
+    @property
+    def row_weights(self) -> Floats:
+        """How much each row counts beside its subject's others. Under the paper's model, all do."""
+        df = self.model.theta.noise.df
+        return row_weights(self._student_residuals, df) if df else np.ones(len(self.rows.order))
+
+    def _normal_distances(self) -> Floats:
+        """Under t errors, add the squares of the normal scores of the rows and of the effects."""
+        panel = self.rows.panel
+        scores = normal_scores(self._student_residuals, self.model.theta.noise.df)
+        of_rows = np.bincount(panel.subject, scores**2).astype(float)
+        theta = joint_parameters(self.model.theta, panel)
+        if not theta.loadings.any():
+            return of_rows
+        effects = self.subjects.posterior.phi - prior_centres(panel, theta)
+        spreads = np.linalg.norm(theta.loadings, axis=1)
+        varying = spreads > 0
+        inverse = np.linalg.pinv(theta.loadings[varying] / spreads[varying, None], rcond=SINGULAR)
+        squares = (((effects[:, varying] / spreads[varying]) @ inverse.T) ** 2).sum(axis=1)
+        n_subgroups = np.count_nonzero(~np.isnan(panel.shifts.keys), axis=1) if panel.n_slots else 0
+        n = len(self.model.random) + len(self.model.inner) * n_subgroups + np.zeros(len(squares))
+        beyond = 1 - LAWS[theta.law].distance_cdf(theta.nu, n, squares)
+        return of_rows + special.chdtri(n, beyond.clip(np.finfo(float).eps))
 
     def _whiten_errors(self, values: Floats, fitted: Floats) -> Floats:
         """Divide `values`, of shape (rows, columns), by σg and remove the serial correlation."""
@@ -128,6 +175,10 @@ class ConditionalFit:
         scale = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, np.ascontiguousarray(fitted))
         void = (self.complete.panel.sides != 0) | (scale == 0)
         values = np.where(void[:, None], 0.0, values / np.where(void, 1.0, scale)[:, None])
+        if theta.noise.df:  # a row's own weight takes the place of its subject's
+            values *= np.sqrt(self.row_weights / self.subjects.posterior.weight[panel.subject])[
+                :, None
+            ]
         values = np.ascontiguousarray(values)
         whiten(theta.noise, panel, values)
         return values

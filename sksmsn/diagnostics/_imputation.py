@@ -30,6 +30,12 @@ def _choose(logs: Floats, rng: np.random.Generator) -> Ints:
     return (np.nan_to_num(logs, nan=-np.inf) + rng.gumbel(size=logs.shape)).argmax(axis=-1)
 
 
+def _truncated_t(df: float, near: Floats, far: Floats, rng: np.random.Generator) -> Floats:
+    """Draw Student t variates, each between its `far` and its `near`."""
+    high, low, signs = in_lower_tail(near, far)
+    return signs * special.stdtrit(df, rng.uniform(special.stdtr(df, low), special.stdtr(df, high)))
+
+
 def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) -> Floats:
     """Draw φ, then U, then the censored responses, each given the data and those before it."""
     problem, theta = as_joint(model.problem(panel, Threads()), model.theta)
@@ -57,6 +63,13 @@ def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) 
     order = np.lexsort(
         [panel.y, *panel.marks.T, *panel.features.T, panel.time * timed, panel.subject]
     )
+    if theta.noise.df:
+        rows = order[sides[order] != 0]
+        ends = sides[rows] * residuals[rows], sides[rows] * far[rows]
+        y[rows] = fitted[rows] + sides[rows] * scales[rows] * _truncated_t(
+            theta.noise.df, *ends, rng
+        )
+        return y
     for i in everyone:
         rows = order[slice(*panel.offsets[i : i + 2])]
         known, rows = np.append(residuals[rows[sides[rows] == 0]], x[i]), rows[sides[rows] != 0]

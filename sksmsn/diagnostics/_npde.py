@@ -91,7 +91,7 @@ def npde_of(conditional: ConditionalFit, n_samples: int, random_state: Any) -> F
             f"Use at least {2 * longest}, and better {max(1000, 10 * longest)}."
         )
     rng = as_generator(random_state)
-    has_heavy_tails = not has_light_tails(model.theta)
+    has_heavy_tails = model.theta.noise.df > 0 or not has_light_tails(model.theta)
     observed = np.where(panel.sides, np.nan, panel.y)
     problem = model.problem(panel, Threads())
     batches = panel.offsets[:-1] * n_samples // _BATCH

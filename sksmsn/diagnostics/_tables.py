@@ -26,7 +26,7 @@ def residuals(model: Any, X: Any = None, y: Any = None, groups: Any = None) -> p
 
     Returns
     -------
-    DataFrame of shape (rows, 8 or 9)
+    DataFrame of shape (rows, 8 to 10)
         In the order of X, with its index if X is given. The subject's id comes first, then:
 
         ``observed``
@@ -45,6 +45,10 @@ def residuals(model: Any, X: Any = None, y: Any = None, groups: Any = None) -> p
             multiplied by the root of the subject's weight. For a normal fit these are nlme's
             "normalized" residuals. A curve follows its own subject's rows, so their variance is
             below 1, the more so the fewer the rows.
+        ``weight``
+            Only with t errors: how much a measured row counts, which is 1 on average. It is
+            ``(ν + 1) / (ν + z²)`` for a residual of z scales, and takes the place of the subject's
+            weight in the standardised residuals. Look for slips among the smallest.
         ``censored``
             Only if the model has limits. A censored row's ``observed`` is its limit. Its residuals
             use one draw from its distribution given the subject's data, the same on every call,
@@ -87,7 +91,8 @@ def mahalanobis(model: Any, X: Any = None, y: Any = None, groups: Any = None) ->
 
         ``distance``
             The paper's d, the squared Mahalanobis distance under Theorem 1. It comes from the
-            linearised model for an exact fit too.
+            linearised model for an exact fit too. With t errors it is the sum of the squared normal
+            scores of the rows and the effects, and is roughly χ²(n).
         ``rows``
             The subject's number of rows n. The distance is distributed as χ²(n) / U.
         ``probability``

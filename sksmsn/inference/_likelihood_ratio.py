@@ -12,7 +12,7 @@ from sksmsn._model.fitting import refit_model
 from sksmsn._model.model import Model
 from sksmsn._model.options import LIKELIHOODS
 from sksmsn._model.pairing import data_difference
-from sksmsn._model.report.quantities import nu_at_limit
+from sksmsn._model.report.quantities import error_nu_at_limit, nu_at_limit
 from sksmsn._model.spans import have_same_fixed_effects
 from sksmsn._utils.arguments import check_count
 from sksmsn._utils.interrupts import defer_interrupts
@@ -89,6 +89,7 @@ def _boundaries(model: Model, role: str) -> list[str]:
     faults = {
         "is on the boundary (‖δ‖ = 1 or a singular D)": model.on_boundary,
         "has ν at an end of its range": nu_at_limit(model),
+        "has error_nu at an end of its range": error_nu_at_limit(model),
     }
     return [f"The {role} fit {fault}." for fault, found in faults.items() if found]
 

@@ -70,6 +70,19 @@ def _holds_as_much(reduced: Model, full: Model) -> bool:
     return all(math.isclose(few[name], many.get(name, math.nan)) for name in names)
 
 
+def _has_wider_errors(reduced: Model, full: Model) -> bool:
+    """Errors that share U are a limit of t errors only if U is constant."""
+    small = reduced.theta.noise
+    large = full.theta.noise
+    if small.drops_ties != large.drops_ties:
+        return False
+    if not large.df:
+        return not small.df
+    if large.estimates_df:
+        return bool(small.df) or reduced.theta.law == NORMAL
+    return small.df == large.df and not small.estimates_df
+
+
 def unnested_parts(reduced: Model, full: Model) -> list[str]:
     """Name the parts of `reduced` that are certainly no special case of `full`'s."""
     small, large, q = reduced.theta, full.theta, len(reduced.random)
@@ -91,6 +104,7 @@ def unnested_parts(reduced: Model, full: Model) -> list[str]:
         "skewness": q == 0 or large.skewed or not small.skewed,
         "tails": tails,
         "error model": widened or scales[0] == scales[1],
+        "error distribution": _has_wider_errors(reduced, full),
         "error_by": _refines(reduced, full),
         "weights": reduced.schema.weight_col == full.schema.weight_col,
         "correlation": len(small.noise.serial) <= len(large.noise.serial),
@@ -113,6 +127,8 @@ def irregularities(reduced: Model, full: Model) -> Iterator[str]:
             yield "Normal tails are on the boundary of the full model, where ν is not identified."
         else:
             yield f"Normal tails (ν = ∞) are {edge}"
+    if large.noise.df and not small.noise.df:
+        yield f"Normal errors (error_nu = ∞) are {edge}"
     if large.noise.model == COMBINED != small.noise.model:
         yield f"A combined error with one part only is {edge}"
     if large.noise.continuous and not len(small.noise.serial):

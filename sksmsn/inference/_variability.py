@@ -10,7 +10,7 @@ import pandas as pd
 from sksmsn._components.dispersion import symmetric_root
 from sksmsn._components.mixing import LAWS, Nu
 from sksmsn._components.spread import robust_sd
-from sksmsn._kernels.mixing import HALF_NORMAL_MEAN, NORMAL
+from sksmsn._kernels.mixing import HALF_NORMAL_MEAN, NORMAL, STUDENT
 from sksmsn._kernels.noise import COMBINED, PROPORTIONAL
 from sksmsn._model.fixed import apart_from, level_suffixes
 from sksmsn._model.model import Model
@@ -77,6 +77,10 @@ class Variability:
     def _symmetric_sd(self, variance: str, values: pd.Series) -> float:
         return float(np.sqrt(values[variance]) * robust_sd(self._law, self._nu(values)))
 
+    def _student_sd(self, variance: str, values: pd.Series) -> float:
+        df = values.get(self._name("error_nu"), self._model.theta.noise.df)
+        return float(np.sqrt(values[variance]) * robust_sd(LAWS[STUDENT], (df,)))
+
     def _matrix(self, matrix: str, values: pd.Series) -> Floats:
         names = self._random if matrix == "D" else self._inner
         upper = np.triu([[values.get(self._entry(matrix, a, b), 0) for b in names] for a in names])
@@ -115,11 +119,13 @@ class Variability:
     def _errors(self, suffix: str) -> Iterator[Measure]:
         sigma2 = self._name(f"sigma2{suffix}")
         theta = self._name(f"theta{suffix}")
-        sd = partial(self._symmetric_sd, sigma2)
+        has_own_tails = self._model.theta.noise.df > 0
+        sd = partial(self._student_sd if has_own_tails else self._symmetric_sd, sigma2)
+        spread = "robust sd" if has_own_tails else self._of_symmetric
         residual = apart_from("residual", (*self._random, *inner_names(self._model)))
 
         def named(kind: str) -> Quantity:
-            return Quantity(f"{self._of_symmetric}({kind} error){suffix}", 0)
+            return Quantity(f"{spread}({kind} error){suffix}", 0)
 
         error_model = self._model.theta.noise.model
         if error_model == COMBINED:

@@ -186,7 +186,13 @@ def _ranked(contest: Contest, what: str) -> pd.DataFrame:
         # Among the distributions, failures are to be expected, as where one does not suit `nu`.
         first = table["message"][failed[0]]
         doubts.append(f"{listing(failed)} could not be ranked. {failed[0]}: {first}")
-    if len({whole.n_censored for whole, *_ in contest.outcomes.values() if whole.criteria}) > 1:
+    fits = [whole for whole, *_ in contest.outcomes.values() if whole.criteria]
+    if len({fit.drops_ties for fit in fits}) > 1:
+        doubts.append(
+            "The models with t errors do not count the rows that the curve meets exactly, so their "
+            "likelihoods, AIC and BIC cannot be compared with the others'. Leave those rows out."
+        )
+    if len({fit.n_censored for fit in fits}) > 1:
         doubts.append(
             "The models censor different rows, so their likelihoods, AIC and BIC cannot be "
             "compared. Give them all the same limits."

@@ -48,6 +48,7 @@ class Outcome(NamedTuple):
     remarks: tuple[Remark, ...] = ()  # the warnings that it would have given
     could_be_exact: bool = True
     n_censored: int = 0
+    drops_ties: bool = False
     restricted: SMSNNLMERegressor | None = None  # a REML fit, whose terms have to be compared
 
     @classmethod
@@ -60,6 +61,7 @@ class Outcome(NamedTuple):
             remarks=tuple(remarks),
             could_be_exact=not has_too_many_effects(model.training.panel),
             n_censored=int(np.count_nonzero(model.training.panel.sides)),
+            drops_ties=model.theta.noise.drops_ties,
         )
 
     @classmethod

@@ -35,6 +35,8 @@ PALETTE = (BLUE, VERMILLION, GREEN, PURPLE, ORANGE, SKY, "black")
 _FAR = {0.75: 15, 0.95: 4}
 #: Curves are drawn up to this share of the responses' range beyond it.
 _PAST_THE_DATA = 0.5
+#: A row counts for little below this weight, which at ν = 4 is a residual of about seven scales.
+LIGHT = 0.1
 #: Level names are slanted if together they are longer than this.
 _LONGEST_TICKS = 26
 
@@ -175,6 +177,13 @@ def observations(ax: Axes, x: Floats, y: Floats, sides: Ints, **style: Any) -> N
         if (rows := sides == side).any():
             look = {"marker": marker, "color": ORANGE, "label": name, "zorder": 2}
             dots(ax, x[rows], y[rows], **style | look | {"markersize": 5})
+
+
+def mark_light_rows(ax: Axes, x: Floats, y: Floats, weights: Floats) -> None:
+    """Ring the rows that t errors have all but set aside."""
+    if (is_light := weights < LIGHT).any():
+        look: dict[str, Any] = {"color": PURPLE, "fillstyle": "none", "markersize": 9, "zorder": 3}
+        ax.plot(x[is_light], y[is_light], "D", label=f"Weight below {LIGHT:g}", **look)
 
 
 def compress_tails(ax: Axes, values: Floats, which: str) -> None:

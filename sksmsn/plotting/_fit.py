@@ -26,6 +26,7 @@ from sksmsn.plotting._canvas import (
     label,
     limit_height,
     log_scale,
+    mark_light_rows,
     near_the_data,
     observations,
     panels,
@@ -219,6 +220,8 @@ def plot_fit(
             _draw(
                 one, trace, (abscissa.values, observed, panel.sides), f"{100 * confidence:g}% band"
             )
+        rows = np.concatenate([trace.rows for trace in own_traces])
+        mark_light_rows(one, abscissa.values[rows], observed[rows], conditional.row_weights[rows])
         one.set_title(f"{schema.group_name} {ids[i]}", fontsize="medium", **VERBATIM)
     if log:
         log_scale(axes, observed[np.concatenate([rows for parts in series for rows in parts])])

@@ -19,6 +19,7 @@ from sksmsn.plotting._canvas import (
     label,
     label_abscissa,
     log_scale,
+    mark_light_rows,
     observations,
     panels,
     shared_legend,
@@ -135,6 +136,11 @@ def plot_goodness_of_fit(
     else:
         compress_tails(by_prediction, population, "x")
     label(by_prediction, "Population prediction", "NPDE")
+    weights = conditional.row_weights[shown]
+    mark_light_rows(by_population, recorded[0], observed, weights)
+    mark_light_rows(by_subject, recorded[1], observed, weights)
+    mark_light_rows(by_x, abscissa.values[shown], errors, weights)
+    mark_light_rows(by_prediction, population, errors, weights)
     reach = 1.08 * np.nanmax(abs(errors), initial=2.0)
     for one in axes[2:]:
         one.set_ylim(-reach, reach)

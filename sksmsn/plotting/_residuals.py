@@ -21,6 +21,7 @@ from sksmsn.plotting._canvas import (
     dots,
     label,
     label_abscissa,
+    mark_light_rows,
     observations,
     panels,
     shared_legend,
@@ -101,6 +102,9 @@ def plot_residuals(
     scatter_with_trend(by_x, abscissa.values, marginal, sides)
     compress_tails(by_x, abscissa.values, "x")
     label_abscissa(by_x, abscissa.name, abscissa.labels, "Standardised population residual")
+    weights = conditional.row_weights
+    mark_light_rows(by_fit, columns["subject_fit"], columns["subject_standardized"], weights)
+    mark_light_rows(by_x, abscissa.values, marginal, weights)
     marginal = marginal[~np.isnan(marginal)]
     expected = special.ndtri((np.arange(len(marginal)) + 0.5) / len(marginal))
     normal.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)

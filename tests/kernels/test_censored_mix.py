@@ -18,7 +18,7 @@ def ours(law, nu, n, length, ends):
 
 @njit
 def deviance_of(z, far):
-    return deviance(z, far)
+    return deviance(z, far, 0.0)
 
 
 def log_between(ends):

@@ -9,17 +9,21 @@ import pandas as pd
 from sksmsn._components import dispersion
 from sksmsn._components.error_models import correlation_values, error_values, level_variances
 from sksmsn._components.mixing import LAWS, Range
+from sksmsn._components.student_errors import DF_RANGE
 from sksmsn._kernels.coordinates import HELD_SIGMA2, HELD_THETA
 from sksmsn._kernels.mixing import CONTAMINATED, STUDENT
 from sksmsn._kernels.noise import COMBINED
 from sksmsn._kernels.panel import LEVEL
 from sksmsn._kernels.records import Parameters
+from sksmsn._kernels.student_rows import LEAST_DF
 from sksmsn._model.fixed import apart_from, level_suffixes, variance_names
 from sksmsn._model.model import SINGULAR, Model
 from sksmsn._utils.threads import Threads
 from sksmsn._utils.typing import Floats, Ints
 
 HELD = "it is held fixed"
+#: A ν is at an end of its range within this share of it.
+_AT_LIMIT = 1e-4
 
 
 class Quantity(NamedTuple):
@@ -51,6 +55,7 @@ def values(model: Model, theta: Parameters) -> Floats:
             inner[_entries(model.effects.inner.free_entries)],
             dispersion.nu_of(theta) if model.nu_estimated else [],
             error_values(noise),
+            [noise.df] if noise.estimates_df else [],
             noise.serial if noise.continuous else correlation_values(noise),
         ]
     )
@@ -73,9 +78,20 @@ def absent_effects(model: Model, inner: bool = False) -> np.ndarray:
 def nu_at_limit(model: Model) -> bool:
     """Whether an estimated ν ended at an end of its range."""
     # The share of outlying subjects may rightly be as small as one in all of them.
-    margin = min(1e-4, 0.1 / model.training.panel.n_subjects)
+    margin = min(_AT_LIMIT, 0.1 / model.training.panel.n_subjects)
     shares = map(Range.share, LAWS[model.theta.law].ranges, model.theta.nu)
     return model.nu_estimated and not all(margin < share < 1 - margin for share in shares)
+
+
+def error_nu_at_limit(model: Model) -> bool:
+    """Whether the errors' own ν was estimated, and ended at an end of its range."""
+    noise = model.theta.noise
+    return noise.estimates_df and not _AT_LIMIT < DF_RANGE.share(noise.df) < 1 - _AT_LIMIT
+
+
+def has_normal_errors(model: Model) -> bool:
+    """Whether t errors came out as normal ones, so that their ν is only a cap."""
+    return error_nu_at_limit(model) and model.theta.noise.df > 2 * LEAST_DF
 
 
 def has_normal_limit(model: Model) -> bool:
@@ -90,6 +106,8 @@ def infinite_estimates(model: Model) -> dict[str, float]:
     if has_normal_limit(model):
         limit = np.nan if model.theta.law == CONTAMINATED else np.inf
         out |= {name: limit for name in names if name.startswith("nu")}
+    if has_normal_errors(model):
+        out[names[-1]] = np.inf
     return out
 
 
@@ -170,6 +188,9 @@ def quantities(model: Model) -> list[Quantity]:
     if len(error_values(noise)):
         low = 0 if combined else -np.inf
         rest += [Quantity(f"theta{suffix}", low, reason=why) for suffix, (_, why) in levels]
+    if noise.estimates_df:
+        reason = "it is at an end of its range" if error_nu_at_limit(model) else ""
+        rest.append(Quantity("error_nu", LEAST_DF, reason=reason))
     if noise.continuous:
         rest.append(Quantity("car1", 0))
     else:

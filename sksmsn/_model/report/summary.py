@@ -9,7 +9,7 @@ import pandas as pd
 
 from sksmsn._components import dispersion
 from sksmsn._components.error_models import ERROR_MODELS, level_variances
-from sksmsn._components.mixing import LAWS
+from sksmsn._components.mixing import LAWS, Law, Nu
 from sksmsn._components.spread import robust_sd
 from sksmsn._model.advice import (
     LARGE_SHIFT,
@@ -27,6 +27,7 @@ from sksmsn._model.report.intervals import wald_table
 from sksmsn._model.report.quantities import (
     HELD,
     absent_effects,
+    has_normal_errors,
     has_normal_limit,
     infinite_estimates,
     nu_at_limit,
@@ -38,6 +39,8 @@ from sksmsn._utils.typing import Floats
 _FEW_SUBJECTS = 60
 #: A correlation that D does not have, but the skewness gives, is mentioned above this size.
 _NOTABLE_CORRELATION = 0.2
+#: Below this, the errors' ν is one but for rounding.
+_NO_MEAN = 1.001
 _SOURCES = {
     "hessian": "from the likelihood's curvature",
     "score": (
@@ -92,10 +95,8 @@ def _columns(model: Model) -> str:
     return ", ".join(shown) or "none"
 
 
-def _variance_factor(model: Model) -> float:
+def _variance_factor(law: Law, nu: Nu) -> float:
     """Return a symmetric variable's variance over its dispersion, or else a robust stand-in."""
-    law = LAWS[model.theta.law]
-    nu = model.theta.nu
     if law.has_moment(nu, 2):
         return law.inverse_moment(nu, 2)
     return robust_sd(law, nu) ** 2
@@ -105,8 +106,9 @@ def _residual_sds(model: Model) -> list[tuple[str, str]]:
     """Give each level's standard deviation of the errors, which heavy tails make larger than σ."""
     theta = model.theta
     schema = model.schema
-    factor = _variance_factor(model)
-    remark = "" if LAWS[theta.law].has_moment(theta.nu, 2) else " (robust: IQR / 1.349)"
+    law, nu = dispersion.error_law(theta)
+    factor = _variance_factor(law, nu)
+    remark = "" if law.has_moment(nu, 2) else " (robust: IQR / 1.349)"
     if schema.weight_col is not None:
         remark = f" / √{schema.weight_col}{remark}"
     formula = ERROR_MODELS[theta.noise.model].formula
@@ -138,6 +140,27 @@ def _censoring(model: Model) -> list[tuple[str, str]]:
     return [("Censored", text)]
 
 
+def _errors(model: Model) -> str:
+    noise = model.theta.noise
+    scale = ERROR_MODELS[noise.model].name
+    if not noise.df:
+        return f"{scale}, {model.schema.correlation or 'uncorrelated'}"
+    if has_normal_errors(model):
+        return f"{scale}, independent t, whose tails came out as the normal ones"
+    how = "estimated" if noise.estimates_df else "fixed"
+    return f"{scale}, independent t, ν = {noise.df:.4g} ({how})"
+
+
+def _error_notes(model: Model) -> list[str]:
+    df = model.theta.noise.df
+    if not 0 < df <= 2:
+        return []
+    note = "Errors this heavy have no variance, so their spread is given by their quartiles."
+    if df < _NO_MEAN:
+        note += " They have no mean either, and a forecast is the centre of their distribution."
+    return [note]
+
+
 def _overview(estimator: Any, model: Model) -> Section:
     theta = model.theta
     panel = model.training.panel
@@ -147,7 +170,6 @@ def _overview(estimator: Any, model: Model) -> Section:
         distribution += ", whose tails came out as the normal ones"
     elif nu := ", ".join(_number(value, ".4g") for value in dispersion.nu_of(theta)):
         distribution += f", ν = {nu} ({'estimated' if model.nu_estimated else 'fixed'})"
-    error = ERROR_MODELS[theta.noise.model].name
     data = f"{len(panel.y):,} rows of {schema.response_name}"
     if model.training.ids is not None:
         data += f", {panel.n_subjects:,} subjects by {schema.group_name}"
@@ -161,7 +183,7 @@ def _overview(estimator: Any, model: Model) -> Section:
         ("Curve", model.curve.name),
         ("Columns", _columns(model)),
         ("Distribution", distribution),
-        ("Errors", f"{error}, {schema.correlation or 'uncorrelated'}"),
+        ("Errors", _errors(model)),
         *_residual_sds(model),
         ("Data", data),
         *_censoring(model),
@@ -170,7 +192,7 @@ def _overview(estimator: Any, model: Model) -> Section:
         ("BIC", f"{estimator.bic_:.3f}"),
         ("Converged", f"{'yes' if estimator.converged_ else 'NO'}, {estimator.n_iter_} iterations"),
     ]
-    notes = []
+    notes = _error_notes(model)
     if model.penalty:
         rows.insert(3, ("Penalty", f"{model.penalty:g}"))
         notes.append(
@@ -319,7 +341,7 @@ def _inner_effects(model: Model) -> Section:
     scales = np.sqrt(D.diagonal())
     correlations = D / np.outer(*[np.where(absent, np.nan, scales)] * 2)
     has_variance = law.has_moment(nu, 2)
-    sds = np.where(absent, 0.0, scales) * np.sqrt(_variance_factor(model))
+    sds = np.where(absent, 0.0, scales) * np.sqrt(_variance_factor(law, nu))
     names = [model.schema.param_names[j] for j in model.inner]
     titles, cells = _correlation_cells(names, correlations, model.effects.inner.free_entries)
     rows = [[name, _number(sd), *own] for name, sd, own in zip(names, sds, cells, strict=True)]
@@ -340,6 +362,8 @@ def _other_parameters(model: Model, table: pd.DataFrame, confidence: float) -> S
         rest.loc[name, "estimate"] = np.nan
     if has_normal_limit(model):  # which the notes on the boundary explain
         rest = rest[~rest.index.str.startswith("nu")]
+    if has_normal_errors(model):  # which the overview says
+        rest = rest.iloc[:-1]
     notes = []
     if _has_few_subjects(model) and len(model.random):
         notes.append("These intervals are rough with few subjects.")

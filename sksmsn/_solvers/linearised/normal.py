@@ -10,7 +10,7 @@ from sksmsn._kernels.records import Noise
 from sksmsn._solvers import starts
 from sksmsn._solvers.competitors import APART, close_competitors, linearised_errors
 from sksmsn._solvers.domain import is_defined, start_at_init, start_near
-from sksmsn._solvers.linearisation import linearise
+from sksmsn._solvers.linearisation import has_working_rows, linearise
 from sksmsn._solvers.linearised.alternation import Alternation
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.linearised.multistart import Multistart, best_of
@@ -109,7 +109,7 @@ def _run_from(
     if not is_defined(problem, expansion, noise.model):
         return []
     theta = starts.normal_start(problem, structure.random, noise, beta, expansion)
-    if problem.is_censored:
+    if has_working_rows(problem, theta):
         expansion = linearise(problem, expansion.phi, theta)
     if width is not None:
         control = problem.controls.search
