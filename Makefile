@@ -40,6 +40,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/published.py
 	$(BIN)/python benchmarks/subgroups.py
 	$(BIN)/python benchmarks/search.py
+	$(BIN)/python benchmarks/wild_rows.py speed
 
 clean:
 	rm -rf $(VENV) dist docs/_build docs/auto_examples docs/generated

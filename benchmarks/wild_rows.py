@@ -61,7 +61,9 @@ def forecasts():
 
 
 def speed():
-    print("seconds of the exact fit with normal errors, and t errors against that: ν = 4, estimated")
+    print(
+        "seconds of the exact fit with normal errors, and t errors against that: ν = 4, estimated"
+    )
     studies = {
         "Theophylline": datasets.load_theoph(return_X_y=True),
         "200 subjects, clean": simulated(0, 200, 0),

@@ -16,8 +16,6 @@ from sksmsn._utils.typing import Floats
 DF_RANGE = Range(MOST_DF, LEAST_DF, power=-1)
 #: A fit starts from this ν, which resists wild rows and loses little if there are none.
 FIRST_DF = 4.0
-#: Beyond this the information on 1/ν is at its limit, and its formula loses its digits.
-_NEARLY_NORMAL = 300.0
 
 
 def check_error_nu(error_nu: Any) -> float:
@@ -51,12 +49,3 @@ def row_weights(z: Floats, df: float) -> Floats:
 def normal_scores(z: Floats, df: float) -> Floats:
     """Return the normal variates that have the same ranks as these t variates."""
     return -np.sign(z) * special.ndtri(special.stdtr(df, -abs(z)).clip(np.finfo(float).tiny))
-
-
-def information(df: float) -> Floats:
-    """Return one row's Fisher information on log σ² and 1/ν (Lange, Little and Taylor, 1989)."""
-    df = min(df, _NEARLY_NORMAL)
-    trigammas = special.polygamma(1, df / 2) - special.polygamma(1, (df + 1) / 2)
-    on_df = trigammas / 4 - (df + 5) / (2 * df * (df + 1) * (df + 3))
-    across = df**2 / ((df + 1) * (df + 3))
-    return np.array([[df / (2 * (df + 3)), across], [across, on_df * df**4]])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sksmsn._input.column import Column
 from sksmsn._input.covariates import Covariate, find_levels, label_levels, with_valued_levels
-from sksmsn._input.expressions import BARE, State
+from sksmsn._input.expressions import BARE, State, learns
 from sksmsn._input.formulas import Categories, WrittenFactor, WrittenTerm, term_name
 from sksmsn._input.table import Table
 from sksmsn._input.terms import Factor, Term, transformed
@@ -79,13 +79,13 @@ class Coder:
 
     def _transformed_factor(self, factor: Factor, written: WrittenFactor) -> Factor:
         columns = [Covariate.of(self.columns[j], self.levels[j]) for j in written.positions]
-        state: State = {}
-        values = transformed(factor.name, factor.expression, columns, state)
-        if state and self._given.is_example:
+        if self._given.is_example and learns(factor.expression):
             raise ValueError(
                 f"The term {factor.name} takes values from the training data, which with_estimates "
                 "does not have. Write them into the formula, as in I(Wt - 70)."
             )
+        state: State = {}
+        values = transformed(factor.name, factor.expression, columns, state)
         factor = replace(factor, state=state)
         if written.categories is None and values.dtype.kind in "biuf":
             return self._numeric(factor, values)

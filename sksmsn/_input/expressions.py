@@ -105,6 +105,15 @@ def _known_function(call: ast.Call) -> str:
     return name
 
 
+def learns(expression: Expression) -> bool:
+    """Whether any part of an expression takes values from the training rows."""
+    name, *parts = expression
+    if name in ("column", "constant"):
+        return False
+    inner = [*parts[0], *(one for _, one in parts[1])]
+    return name in _SUMMARIES + _FROM_FORMULAIC or any(map(learns, inner))
+
+
 def evaluate(
     expression: Expression, columns: Sequence[np.ndarray], state: State, place: str = ""
 ) -> Any:

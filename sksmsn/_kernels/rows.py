@@ -10,8 +10,8 @@ all this in three forms.
 - At a node of the exact likelihood it is itself: `standardise`, and then `fill_densities`.
 - In the search for a mode it is a deviance residual: `to_deviance_residuals`.
 
-*Plain* rows are normal, with a constant scale and no marks. Each form handles those directly, and anything else
-in a function that is compiled on demand.
+*Plain* rows are normal, with a constant scale and no marks. Each form handles those directly, and
+anything else in a function that is compiled on demand.
 """
 
 import math
@@ -116,23 +116,35 @@ def _censored_row(
 
 
 @leaf
-def _student_row(
+def _student_row(noise: Noise, y: float, error: float, g: float, sigmas: Sigmas) -> WorkingRow:
+    """A measured t row takes its deviance residual."""
+    scale = sigmas.own * g
+    if not scale > 0:
+        return WorkingRow(error, 1.0, 1.0, 0.0)
+    found = measured_deviance(error / scale, noise.df, scale, is_dropped_tie(noise, y, error))
+    return _deviance_row(found, 1.0, g, sigmas)
+
+
+@leaf
+def _interacting_student_row(
     noise: Noise, y: float, error: float, g: float, d_log_scale: float, sigmas: Sigmas
 ) -> WorkingRow:
-    """A measured t row takes its deviance residual, with any score from its scale following f."""
+    """As `_interacting_row`, with the t's own information.
+
+    A deviance residual overstates that, which suits a climb. Nodes that are placed by it would be
+    too close together, and take twice as long to reach the same accuracy.
+    """
+    df = noise.df
     scale = sigmas.own * g
     if not scale > 0:
         return WorkingRow(error, 1.0, 1.0, 0.0)
     z = error / scale
     is_tie = is_dropped_tie(noise, y, error)
-    residual, slope, n_rows, peak = measured_deviance(z, noise.df, scale, is_tie)
-    if d_log_scale:
-        growth = scale * d_log_scale
-        score = residual * slope
-        score += growth * (score * z - (not is_tie))
-        slope = math.sqrt(slope * slope + 2 * growth * growth * noise.df / (noise.df + 3))
-        residual = score / slope
-    return _deviance_row(Deviance(residual, slope, n_rows, peak), 1.0, g, sigmas)
+    residual, slope, n_rows, peak = measured_deviance(z, df, scale, is_tie)
+    growth = scale * d_log_scale
+    score = residual * slope + growth * (residual * slope * z - (not is_tie))
+    factor = math.sqrt(((df + 1) * slope * slope + 2 * df * growth * growth) / (df + 3))
+    return _deviance_row(Deviance(score / factor, factor, n_rows, peak), 1.0, g, sigmas)
 
 
 @leaf
@@ -171,8 +183,11 @@ def _fill_general_rows(
             if side:
                 far_residual = _far_residual(panel, row, side, f, sigmas.own * g)
                 working = _censored_row(error, far_residual, side, g, sigmas, noise.df)
+            elif noise.df and interaction:
+                y = panel.y[row]
+                working = _interacting_student_row(noise, y, error, g, d_log_scale, sigmas)
             elif noise.df:
-                working = _student_row(noise, panel.y[row], error, g, d_log_scale, sigmas)
+                working = _student_row(noise, panel.y[row], error, g, sigmas)
             else:
                 working = _interacting_row(error, sigmas.own * g, d_log_scale)
 

@@ -10,12 +10,10 @@ import numpy as np
 from sksmsn._components.dispersion import inside_boundary
 from sksmsn._components.mixing import LAWS
 from sksmsn._kernels.coordinates import Coordinates, unpack
-from sksmsn._kernels.global_terms import GlobalTerms
 from sksmsn._kernels.records import Parameters
 from sksmsn._model.model import Model
 from sksmsn._solvers.bfgs import BFGS, Objective, negative_hessian
-from sksmsn._solvers.exact.ascent import integral_at
-from sksmsn._solvers.exact.criterion import ExactCriterion
+from sksmsn._solvers.exact.curvature import exact_curvature
 from sksmsn._solvers.exact.rules import fewest_mirrored, mirrored
 from sksmsn._solvers.linearisation import (
     linearise,
@@ -30,8 +28,6 @@ from sksmsn._utils.typing import Floats
 DRAWS = 128
 _FEW_DRAWS = 16
 _STEP = 1e-6
-#: The exact score is itself a difference in the errors' coordinates, and needs a longer step.
-_EXACT_STEP = 1e-3
 #: The prior's weight, for a fit that has no penalty of its own.
 _PRIOR = 0.5
 #: The least curvature in the solver's coordinates, which bounds the draws where the data say
@@ -53,17 +49,6 @@ class _Tilted(Objective):
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
         value, gradient = self._objective.value_and_gradient(x)
         return float(value - self._slope @ (x - self._origin)), gradient - self._slope
-
-
-def _exact_curvature(
-    model: Model, problem: Problem, space: Coordinates, terms: GlobalTerms, x: Floats
-) -> Floats:
-    """The linearised model's stand-ins for t rows overstate what they say of σ, and know no ν."""
-    theta = unpack(space, x)
-    accuracy = problem.controls.ascent.screening(problem.n_subjects)
-    integral = integral_at(problem, theta, model.training.points, accuracy)
-    criterion = ExactCriterion(integral, space, terms, theta, expected_gradients=len(x))
-    return negative_hessian(criterion, x, step=_EXACT_STEP)
 
 
 def _laplace(model: Model, problem: Problem) -> tuple[Coordinates, Floats, Floats]:
@@ -93,7 +78,7 @@ def _laplace(model: Model, problem: Problem) -> tuple[Coordinates, Floats, Float
     mode = optimiser.x if abs(optimiser.x - fitted).max() < _FURTHEST else start
 
     if theta.noise.df:
-        curvature = _exact_curvature(model, problem, space, with_prior, mode)
+        curvature = exact_curvature(problem, space, with_prior, mode, model.training.points)
     else:
         curvature = negative_hessian(posterior, mode, step=1e-5)
     values, vectors = np.linalg.eigh(curvature)

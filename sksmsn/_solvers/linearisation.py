@@ -130,8 +130,9 @@ def with_interaction(
     """Return the expansion with the η–ε interaction of FOCE-I: an error's scale follows the curve.
 
     The paper's expansion holds that scale still, so it misses the exact mode even with many rows.
+    Any t rows get their own information too.
     """
-    if theta.noise.model == CONSTANT:
+    if theta.noise.model == CONSTANT and not theta.noise.df:
         return expansion
     result = expansion.copy()
     stay = np.zeros(result.phi.shape)

@@ -204,6 +204,7 @@ def test_a_model_of_the_first_format_notices_an_edit_too(write_module):
     del saved["curve"]
     saved |= {"format": 1, "eta": module.eta, "diagonal": False, "integration_tol": 0.003}
     saved |= {"random": saved.pop("terms")[0]["parameters"], "steps": saved.pop("scales")["step"]}
+    saved["schema"]["covariates"] = saved["schema"].pop("terms")
     SMSNNLMERegressor().__setstate__(state)
     module.K = 1.1
     with pytest.warns(CurveChangedWarning, match="residuals"):

@@ -1,6 +1,7 @@
-"""Errors with their own Student t, against integrals on a grid that share no code with the package."""
+"""Errors with their own Student t, against integrals on a grid."""
 
 import pickle
+import warnings
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from sklearn.base import clone
+from wild_rows import errors_and_coverage
 
 from sksmsn import SMSNNLMERegressor, curves, datasets, diagnostics, inference
 from sksmsn._components.mixing import DISTRIBUTIONS
@@ -225,6 +227,30 @@ def robust():
 
 def slipped(row):
     return THEOPH[1].mask(THEOPH[1].index == row, 10 * THEOPH[1])
+
+
+def test_theophylline_with_several_modes():
+    # A fixed grid of 401 points for each effect, maximised in NumPy, gives −148.6387 at ν = 1.282.
+    fit = oral(error_distribution="t").fit(*THEOPH)
+    assert fit.loglik_ == pytest.approx(-148.6387, abs=0.02)
+    assert fit.error_nu_ == pytest.approx(1.282, abs=0.03)
+    assert_allclose(fit.standard_errors()[:3], [0.05178, 0.2294, 0.02676], rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_close_call_between_directions_of_skewness_is_settled():
+    """The screened climbs rank them wrongly, and the other ends at −147.2."""
+    with warnings.catch_warnings(action="ignore"):
+        fit = oral(distribution="skew-t", error_distribution="t").fit(*THEOPH)
+    assert fit.loglik_ > -146.3
+
+
+@pytest.mark.slow
+def test_intervals_cover_despite_wild_rows():
+    with warnings.catch_warnings(action="ignore"):
+        table = errors_and_coverage({"error_distribution": "t"}, 400)
+    assert table["coverage"].between(0.92, 0.97).all()
+    assert (table["bias"].abs() < 0.2 * table["sd"]).all()
 
 
 def test_one_slipped_decimal_point_leaves_the_forecasts_alone(robust):

@@ -88,11 +88,15 @@ def test_a_term_that_others_make_needless_is_dropped(criterion):
     assert sorted(search.covariates_["intercept"]) == ["a", "b"]
 
 
-def test_aic_takes_a_term_that_bic_does_not():
-    search = CovariateSearch(line(feature_cols=["t"]), {"intercept": ["a"]})
-    data = linear_study("0.1 * a")
-    assert taken(search.fit(*data)) == []
-    assert taken(search.set_params(criterion="aic").fit(*data)) == [["forward", "a"]]
+@pytest.mark.parametrize(("criterion", "cost"), [("aic", 2), ("bic", np.log(300))])
+def test_a_term_is_taken_if_it_gains_more_than_it_costs(criterion, cost):
+    search = CovariateSearch(line(feature_cols=["t"]), {"intercept": ["a"]}, criterion)
+    seen = set()
+    for size in -0.1, -0.05, 0, 0.05, 0.1:
+        start, tried = (search.fit(*linear_study(f"{size} * a")).steps_.iloc[j] for j in (0, 1))
+        assert tried["chosen"] == (2 * (tried["loglik"] - start["loglik"]) > cost)
+        seen.add(tried["chosen"])
+    assert seen == {False, True}
 
 
 def test_a_term_can_pass_the_test_to_enter_and_fail_that_to_stay():

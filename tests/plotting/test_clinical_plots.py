@@ -71,7 +71,7 @@ def test_covariates_that_change_are_drawn_at_their_means(model):
 def test_goodness_of_fit(model):
     population, subject, by_x, by_prediction = plotting.plot_goodness_of_fit(model, x="TAD")
     errors = diagnostics.npde(model, random_state=0)
-    order = np.argsort(pd.factorize(X["ID"])[0], kind="stable")  # the plots go subject by subject
+    order = model._model.order  # the plots go subject by subject
     typical = model.predict_population(X)
     assert_allclose(line(population, "Observed"), np.array([typical, y])[:, order])
     assert_allclose(line(subject, "Observed"), np.array([model.predict(X), y])[:, order], rtol=1e-4)

@@ -356,6 +356,8 @@ class ExactSearchControl:
     many_subjects: int = 1024
     #: Of the skewed starts, this many of the highest are climbed.
     n_skew_starts: int = 2
+    #: With t rows, a screened climb may end this far below the maximum that it leads to.
+    close_call: float = 1.5
     #: Of climbs that end this near the highest, one at a maximum is preferred to one on a ridge.
     #: A warm start stays where it is, unless a climb gains as much.
     tie: float = 0.01

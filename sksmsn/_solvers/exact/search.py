@@ -149,8 +149,20 @@ class _Starts:
             thetas = starts.skew_starts(task, run.theta, linearise(task.problem, points, run.theta))
             thetas.sort(key=lambda one: -_height(task, one, points))
             promising = thetas[: self._control.n_skew_starts]
-            run = _highest([run, *(self._climb(one, points, start) for one in promising)])
+            run = self._winner([run, *(self._climb(one, points, start) for one in promising)])
         return run
+
+    def _winner(self, runs: list[Ascent]) -> Ascent:
+        """Return the highest of a symmetric climb and some skewed ones.
+
+        With t rows, subjects have several modes, among which a screened climb moves too little
+        weight. So it can stop well short, and a close call is settled at the final accuracy.
+        """
+        best = _highest(runs)
+        close = [run for run in runs[1:] if run.value > best.value - self._control.close_call]
+        if not best.theta.noise.df or len(close) < 2:
+            return best
+        return _highest([runs[0], *map(self.refined, close)])
 
     def _climb(self, theta: Parameters, points: Floats, start: str) -> Ascent:
         """Climb from just inside the boundary, where the coordinates are not stationary."""
@@ -166,6 +178,10 @@ class _Starts:
         record = task.journal.open(f"exact {distribution.name}", start)
         to_beat = self._to_beat.get(distribution, -np.inf)
         run = Ascent(task, theta, points, record).climb(self._accuracy, to_beat)
+        if theta.noise.df and self._accuracy is not self._final and run.value > -np.inf:
+            # With t rows the control variate is poor, and a small rule promises too much.
+            run.value = _height(task, run.theta, run.points)
+            run.end(record.status)
         self._to_beat[distribution] = max(to_beat, run.value)
         return run
 
