@@ -31,3 +31,7 @@ figure.savefig(DOCS / "_static" / "theophylline.png", dpi=100)
 run(DOCS / "getting-started.md")["figure"].savefig(
     DOCS / "_static" / "getting-started.png", dpi=100
 )
+
+names = run(DOCS / "population-analysis.md")
+names["panels"][0].figure.savefig(DOCS / "_static" / "quinidine-fit.png", dpi=80)
+names["check"].figure.savefig(DOCS / "_static" / "quinidine-vpc.png", dpi=80)
