@@ -829,7 +829,8 @@ class SMSNNLMERegressor(RegressorMixin, BaseEstimator):
             from :meth:`conf_int` cover with few subjects or many. "score" is the paper's: it
             inverts the outer product of the subjects' scores, with ν held fixed, and is too large
             unless subjects far outnumber parameters. "sandwich" allows for a wrong distribution,
-            and is too small with few subjects.
+            and is too small with few subjects. "auto" is the sandwich instead if `error_nu` is
+            estimated and there are five subjects or more for each parameter.
 
         Returns
         -------

@@ -24,6 +24,10 @@ _ACCEPTABLE = 0.25
 _VERY_GOOD = 0.75
 #: A step that leaves a parameter less than this share of its effect may have landed on a plateau.
 _LEAST_SENSITIVITY = 0.01
+#: Rounds of reweighting against wild rows. Five bring a start close enough.
+_REWEIGHTINGS = 5
+#: The median of a standard normal's square.
+_MEDIAN_SQUARE = 0.455
 
 
 class LeastSquares(NamedTuple):
@@ -32,14 +36,20 @@ class LeastSquares(NamedTuple):
     beta: Floats
     expansion: Expansion  # there, with any weights in its Gram matrices
     n_steps: int
-
-    @property
-    def error(self) -> float:
-        return squared_error(self.expansion)
+    error: float  # see `squared_error` and `resistant_error`
 
 
 def squared_error(expansion: Expansion) -> float:
     return float(expansion.gram[:, -1, -1].sum())
+
+
+def resistant_error(residuals: Floats) -> float:
+    """Estimate the sum of squares from the median, as if no row were wild.
+
+    Rows that are met exactly, as before a dose, say nothing of the others' size.
+    """
+    squares = residuals[residuals != 0] ** 2
+    return float(len(squares) * np.median(squares) / _MEDIAN_SQUARE) if len(squares) else 0.0
 
 
 def _weigh(problem: Problem, expansion: Expansion, weights: Floats | None) -> Expansion:
@@ -84,7 +94,7 @@ def least_squares(
 
         while True:
             if damping >= _MOST_DAMPING:
-                return LeastSquares(beta, expansion, n_steps)
+                return LeastSquares(beta, expansion, n_steps, error)
             step = slopes / (curvatures + damping)
             trial_beta = beta + problem.basis @ (unit * (axes @ step))
             points = problem.panel.population(trial_beta)
@@ -101,4 +111,24 @@ def least_squares(
         beta = trial_beta
         expansion = trial
         error = trial_error
-    return LeastSquares(beta, expansion, n_steps)
+    return LeastSquares(beta, expansion, n_steps, error)
+
+
+def _cauchy_weights(residuals: Floats) -> Floats:
+    """Return roots of weights under which a row's pull fades beyond the typical residual."""
+    typical = np.sqrt(resistant_error(residuals) / len(residuals)) or 1.0
+    return typical / np.hypot(typical, residuals)
+
+
+def resistant_fit(
+    problem: Problem, beta: Floats, expansion: Expansion, weights: Floats | None = None
+) -> LeastSquares:
+    """Improve β by iteratively reweighted least squares, which wild rows cannot drag away."""
+    weights = np.ones(len(expansion.rows)) if weights is None else weights
+    most_steps = 0
+    for _ in range(_REWEIGHTINGS):
+        resisting = _cauchy_weights(weights * expansion.rows[:, -1])
+        beta, expansion, n_steps, _ = least_squares(problem, beta, expansion, weights * resisting)
+        most_steps = max(most_steps, n_steps)
+    error = resistant_error(weights * expansion.rows[:, -1])
+    return LeastSquares(beta, _weigh(problem, expansion, weights), most_steps, error)

@@ -1,5 +1,6 @@
 """The first stage of every fit: rough values for β, from one curve through all the data."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from sksmsn._eta.checks import nudged
 from sksmsn._kernels.noise import CONSTANT
 from sksmsn._solvers.domain import is_defined, start_at_init
-from sksmsn._solvers.least_squares import LeastSquares, least_squares
+from sksmsn._solvers.least_squares import LeastSquares, least_squares, resistant_fit
 from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.onset import population_begun
 from sksmsn._solvers.problem import Problem, Scales
@@ -63,9 +64,11 @@ def _pooled_from(task: Task, init: Floats, names: tuple[str, ...]) -> Pooled:
         _require_effects(whole, init, names)
     problem = problem.with_scales(scales_of(calibrated_steps(problem, at_init, init)))
 
-    first = best = least_squares(problem, beta, at_init)
+    is_resistant = task.structure.noise.df and task.use(Remedy.RESISTANT_POOLED)
+    fit_from = resistant_fit if is_resistant else least_squares
+    first = best = fit_from(problem, beta, at_init)
     if _is_doubtful(problem, first) and task.use(Remedy.RESCALED_INIT):
-        for other in _fits_from_rescalings(problem, beta):
+        for other in _fits_from_rescalings(problem, beta, fit_from):
             if other.error < min(control.replace_below_share * first.error, best.error):
                 best = other
     easy = best is first and first.n_steps <= control.easy_steps
@@ -75,8 +78,8 @@ def _pooled_from(task: Task, init: Floats, names: tuple[str, ...]) -> Pooled:
         problem = problem.with_scales(scales)
         weights = _relative_weights(problem)
         best = min(
-            least_squares(problem, best.beta, best.expansion, weights),
-            least_squares(problem, beta, at_init, weights),
+            fit_from(problem, best.beta, best.expansion, weights),
+            fit_from(problem, beta, at_init, weights),
             key=lambda fit: fit.error,
         )
     return Pooled(best.beta, beta, easy, scales)
@@ -94,7 +97,9 @@ def _is_doubtful(problem: Problem, fit: LeastSquares) -> bool:
     return poor or fit.n_steps > control.slow_steps
 
 
-def _fits_from_rescalings(problem: Problem, beta: Floats) -> list[LeastSquares]:
+def _fits_from_rescalings(
+    problem: Problem, beta: Floats, fit_from: Callable[..., LeastSquares]
+) -> list[LeastSquares]:
     """Fit from the most promising of many random rescalings of β."""
     control = problem.controls.pooled
     panel = problem.panel
@@ -108,7 +113,7 @@ def _fits_from_rescalings(problem: Problem, beta: Floats) -> list[LeastSquares]:
     for trial in trials[np.argsort(errors)[: control.n_rescalings_fitted]]:
         expansion = linearise(problem, panel.population(trial))
         if np.isfinite(expansion.gram.sum()):
-            fits.append(least_squares(problem, trial, expansion))
+            fits.append(fit_from(problem, trial, expansion))
     return fits
 
 

@@ -20,6 +20,8 @@ class Remedy(StrEnum):
     RESCALED_INIT = auto()
     #: Errors grow with the curve: fit again, with weights that let small responses count.
     WEIGHTED_POOLED = auto()
+    #: Errors have a t, so some rows may be wild: fit with weights that resist them.
+    RESISTANT_POOLED = auto()
 
     # ---- The normal fit
     #: The model is undefined at the pooled fit: start from `init` instead.

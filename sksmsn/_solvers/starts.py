@@ -15,7 +15,7 @@ from sksmsn._components.mixing import LAWS, Distribution, Law, Nu, pad
 from sksmsn._kernels.mixing import HALF_NORMAL_MEAN, NORMAL
 from sksmsn._kernels.noise import PROPORTIONAL, WITH_THETA, error_scale, error_theta
 from sksmsn._kernels.records import RATIO, THETA, TYPICAL, Expansion, Noise, Parameters
-from sksmsn._solvers.least_squares import squared_error
+from sksmsn._solvers.least_squares import resistant_error, squared_error
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.remedies import Remedy
 from sksmsn._solvers.scales import resolution, typical_variance, variance_floor
@@ -41,7 +41,8 @@ def normal_start(
     panel = problem.panel
     inner = panel.shifts.inner
     q = len(random)
-    variance = squared_error(expansion) / len(panel.y) + variance_floor(problem, q)
+    error = resistant_error(expansion.rows[:, -1]) if noise.df else squared_error(expansion)
+    variance = error / len(panel.y) + variance_floor(problem, q)
     theta = Parameters(
         beta=beta,
         sigma2=float(variance / 3),

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from sklearn.base import clone
-from wild_rows import errors_and_coverage
+from wild_rows import errors_and_coverage, simulated
 
 from sksmsn import SMSNNLMERegressor, curves, datasets, diagnostics, inference
 from sksmsn._components.mixing import DISTRIBUTIONS
@@ -164,7 +164,7 @@ def test_a_fit_is_the_grids_maximum_with_its_curvature(name):
         own = {"coef": {"size": size, "log_rate": log_rate}, "D": [[D]], "sigma2": sigma2}
         return -Grid(model, own | {"error_nu": error_nu}, X, y).loglik
 
-    errors = fit.standard_errors()
+    errors = fit.standard_errors("hessian")
     assert errors.index.tolist()[2:] == ["sigma2", "D[log_rate,log_rate]", "error_nu"]
     centre = np.array([*fit.coef_, fit.sigma2_, fit.D_.item(), fit.error_nu_])
     steps = 0.1 * np.diag(errors)
@@ -245,10 +245,20 @@ def test_a_close_call_between_directions_of_skewness_is_settled():
     assert fit.loglik_ > -146.3
 
 
+@pytest.mark.parametrize(
+    ("n_subjects", "error_nu", "kind"),
+    [(40, None, "sandwich"), (40, 4, "hessian"), (20, None, "hessian")],
+)
+def test_the_default_kind_of_standard_error(n_subjects, error_nu, kind):
+    fit = oral(error_distribution="t", error_nu=error_nu).fit(*simulated(0, n_subjects))
+    assert fit.standard_errors().attrs["kind"] == kind
+
+
 @pytest.mark.slow
-def test_intervals_cover_despite_wild_rows():
+@pytest.mark.parametrize("error_nu", [None, 4])
+def test_intervals_cover_despite_wild_rows(error_nu):
     with warnings.catch_warnings(action="ignore"):
-        table = errors_and_coverage({"error_distribution": "t"}, 400)
+        table = errors_and_coverage({"error_distribution": "t", "error_nu": error_nu}, 400)
     assert table["coverage"].between(0.92, 0.97).all()
     assert (table["bias"].abs() < 0.2 * table["sd"]).all()
 

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from remedies import advantage, attempt
 from test_hard_fits import fish, fish_model
+from wild_rows import oral, simulated
 
 from sksmsn import SMSNNLMERegressor, curves, datasets
 from sksmsn._solvers import starts
@@ -82,6 +83,14 @@ def test_rescaled_init():
         likelihood="linearized",
     )
     assert_wins(Remedy.RESCALED_INIT, model, *datasets.make_logistic_growth(50, random_state=0))
+
+
+def test_resistant_pooled():
+    """Least squares follows the wild rows, to where absorption and elimination have swapped."""
+    X, y = simulated(2, n_subjects=20, wild_share=0)
+    is_wild = np.random.default_rng(2).uniform(size=len(y)) < 0.05
+    model = oral(error_distribution="t", error_nu=4, init=[-3.2, 0.5, -2.45])
+    assert_wins(Remedy.RESISTANT_POOLED, model, X, np.where(is_wild, 100 * y, y))
 
 
 def root_growth(phi, X):

@@ -22,6 +22,8 @@ KINDS = {
 }
 #: A parameter is undetermined if this share of its gradient lies along flat directions.
 _FLAT_SHARE = 0.03
+#: With fewer subjects than this for each parameter, the sandwich kind is too small.
+_SANDWICH_SUBJECTS = 5
 
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 
@@ -66,11 +68,20 @@ def _too_few_subjects(model: Model, kind: str, size: int) -> str:
     return f'the {kind} kind needs more than {needed} subjects here, not {n}; use kind="hessian"'
 
 
+def _default_kind(model: Model) -> str:
+    """Return the curvature's kind, unless t errors call for the sandwich and subjects allow it.
+
+    Slips among normal errors give a t so low a ν that its curvature overstates the information.
+    """
+    is_large = model.training.panel.n_subjects >= _SANDWICH_SUBJECTS * len(quantities(model))
+    return "sandwich" if model.theta.noise.estimates_df and is_large else "hessian"
+
+
 def errors_of(model: Model, kind: str, options: Any) -> Errors:
     """Return one kind of standard error, from the training data. `options` is the estimator."""
     check_choice("kind", kind, ("auto", *KINDS))
-    kind = "hessian" if kind == "auto" else kind
     model.require_training("A standard error")
+    kind = _default_kind(model) if kind == "auto" else kind
     model.check_curve()
     if kind not in model.cache:
         with StatusLine(options.verbose, "working", "standard errors") as status:
@@ -90,9 +101,9 @@ def _work_out(
         if model.reml and kind == "hessian":
             spread = information.given_the_variances(spread)
         by_beta = around.space.basis @ spread.surface.axes[around.space.layout.beta] @ spread.root
-        kinked = (
-            kinks.kinked_coefficients(model, around.problem, by_beta) if kind == "hessian" else []
-        )
+        kinked = []
+        if kind in ("hessian", _default_kind(model)):
+            kinked = kinks.kinked_coefficients(model, around.problem, by_beta)
         if kinked and model.exact:  # the curvature at a kink would take the break point as known
             spread = KINDS[kind](replace(around, exact=None))
     surface = spread.surface
