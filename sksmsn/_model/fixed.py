@@ -91,6 +91,11 @@ def _unknown(name: Any, known: list[str]) -> Exception:
             return ValueError(
                 f"fixed holds coefficients, variances and theta, and not {name!r}. {instead}"
             )
+    by_level = [one for one in known if one.startswith(f"{name}[")]
+    if name in ("sigma2", "theta") and by_level:
+        return ValueError(
+            f"With error_by, each level has its own {name}. Name one in fixed: {by_level}."
+        )
     return unknown_choice("fixed coefficient or variance", name, known)
 
 
