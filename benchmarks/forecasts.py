@@ -15,7 +15,7 @@ CONFIDENCE = 0.9
 
 
 def boosted(case, train):
-    """Learn each row from the curve's columns, and the subject's value and columns k rows before."""
+    """Learn each row from the curve's columns, and from the subject's row k rows before."""
     rows = case.X[case.features].assign(y=case.y)
     by_subject = rows.groupby(case.X.iloc[:, 0], observed=True)
     # A row that lies k ahead has only what came before the held-out ones.

@@ -34,6 +34,9 @@ _WILD = 12
 #: one row in this many data sets. The tails count for so many rows in estimating that scale.
 _DATA_SETS = 1000
 _PRIOR_ROWS = 3
+#: A deviation is judged by the rows whose fitted values are nearest, this share of all, since
+#: errors often grow with the curve in data whose model takes them as constant.
+_NEARBY_SHARE = 0.2
 #: And it moves the curve at the other rows by this many deviations, in root mean square.
 _DECISIVE = 2
 #: The refits need only be rough.
@@ -53,6 +56,16 @@ def _standardised(model: Model, problem: Problem, fitted: Floats) -> Floats:
     return np.where(panel.sides, 0.0, np.nan_to_num((panel.y - fitted) / scales))
 
 
+def _robust_unit(sizes: Floats) -> float:
+    """Return the standard deviation that these absolute residuals imply, despite any wild ones."""
+    return 2 * float(np.median(sizes[sizes > 0])) / NORMAL_IQR if sizes.any() else 1.0
+
+
+def _unit_near(row: int, sizes: Floats, fitted: Floats) -> float:
+    nearest = np.argsort(abs(fitted - fitted[row]))
+    return _robust_unit(sizes[nearest[: int(_NEARBY_SHARE * len(sizes))]])
+
+
 @np.errstate(all="ignore")
 def find_wild_rows(model: Model, subjects: Subjects) -> list[WildRow]:
     """Return at most one row for each subject, the worst subject first."""
@@ -63,9 +76,8 @@ def find_wild_rows(model: Model, subjects: Subjects) -> list[WildRow]:
     fitted = problem.evaluate(subjects.points)
     sizes = abs(_standardised(model, problem, fitted))
     # A wild row inflates a fit's σ, and so hides itself unless the scale is a robust one.
-    unit = 1.0
-    if subjects is model.training and sizes.any():
-        unit = min(2 * float(np.median(sizes[sizes > 0])) / NORMAL_IQR, unit)
+    is_fit = subjects is model.training
+    unit = min(_robust_unit(sizes), 1.0) if is_fit else 1.0
     largest = np.maximum.reduceat(sizes, panel.offsets[:-1]) * (panel.sizes > 1)
     suspects = np.flatnonzero(largest > _SUSPECT * unit)
     found = []
@@ -73,7 +85,8 @@ def find_wild_rows(model: Model, subjects: Subjects) -> list[WildRow]:
         rows = panel.rows_of(np.array([subject]))
         worst = rows[np.argsort(-sizes[rows], kind="stable")[:_MOST_ROWS]]
         tried = worst[panel.sides[worst] == 0]
-        found.append(_examine(model, problem, subjects, subject, tried, fitted, unit))
+        nearby = max(unit, _unit_near(worst[0], sizes, fitted)) if is_fit else unit
+        found.append(_examine(model, problem, subjects, subject, tried, fitted, nearby))
     return [wild for wild in found if wild is not None]
 
 

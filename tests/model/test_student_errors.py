@@ -304,6 +304,12 @@ def test_the_papers_model_warns_of_a_row_that_decides_its_curve(distribution):
     assert any("position 28" in str(one.message) for one in caught)
 
 
+def test_errors_that_grow_with_the_curve_are_no_wild_rows():
+    X, y = datasets.load_soybean(return_X_y=True)
+    model = SMSNNLMERegressor(curves.logistic, distribution="normal", group_col="Plot")
+    assert model.fit(X[["Plot", "Time"]], y).converged_
+
+
 def test_a_subject_that_is_noisy_throughout_is_no_wild_row():
     X, y = THEOPH
     noise = 10 * np.random.default_rng(0).normal(size=len(y)) * (X["Subject"] == 3)

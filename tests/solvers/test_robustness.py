@@ -52,6 +52,7 @@ def test_a_subject_a_thousand_standard_deviations_out(distribution, outlier):
         y[:10] += 1000 * 10 * dense.growth((1, 8, 3), TIMES[:, None])
     else:
         y[5] += 1000 * 2
+        warnings.filterwarnings("ignore", "One row decides the curve of id 0")
     if distribution not in ("t", "slash"):  # the outlier drags the others' population curve away
         warnings.filterwarnings("ignore", "The population curve lies")
         # Rounding then decides whether the linearised fit settles, or hands over to the exact one.
