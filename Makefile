@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-lowest test-install lint docs bench clean
+.PHONY: demo test test-lengthy test-slow test-lowest test-install lint docs bench clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow and not lengthy"
+
+test-lengthy: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "lengthy and not slow"
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow

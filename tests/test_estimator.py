@@ -337,6 +337,7 @@ print(*{record.data["dispatcher"].py_func.__module__ for _, record in recorder.b
 """
 
 
+@pytest.mark.lengthy
 def test_a_new_process_compiles_nothing(fit_theoph):
     fit_theoph("skew-t").predict_interval(datasets.load_theoph().data[:2])
     compiled = subprocess.check_output([sys.executable, "-c", NEW_PROCESS], text=True)

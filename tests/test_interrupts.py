@@ -11,7 +11,10 @@ import pytest
 
 from sksmsn._utils.interrupts import check_interrupt, defer_interrupts, interruptibly
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+pytestmark = [
+    pytest.mark.lengthy,
+    pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals"),
+]
 
 CHILD = """
 import signal, sys, time, traceback, warnings

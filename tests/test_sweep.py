@@ -10,6 +10,8 @@ from sweep import dosed, maximum, plain, workers
 from sksmsn import SMSNNLMERegressor, curves
 from sksmsn._solvers.linearised import alternation
 
+pytestmark = pytest.mark.lengthy
+
 ATTRIBUTES = "D_", "lambda_", "nu_", "sigma2_", "error_params_", "groups_", "random_effects_"
 
 

@@ -19,7 +19,7 @@ from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.threads import Threads
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.lengthy, pytest.mark.filterwarnings("error")]
 
 TYPICAL = {"cl": 1.5, "v": 2.0, "ka": 1.2, "lag": 0.7, "f": 0.8}
 

@@ -31,6 +31,7 @@ def oral_two(t, A, cl, v, q, v2, ka, WT):
     return -ka * A[0], ka * A[0] - cl * (WT / 70) ** 0.75 * A[1] / v - flow, flow
 
 
+@pytest.mark.lengthy
 def test_random_regimens():
     rng = np.random.default_rng(0)
     for _ in range(15):
@@ -76,6 +77,7 @@ def chosen(A, state):
         (predators, 1.5, [1, 5, 20]),
     ],
 )
+@pytest.mark.lengthy
 def test_nonlinear_and_stiff_systems(rates, k, times):
     options = {
         "t_eval": times,
@@ -98,6 +100,7 @@ def saturable(t, A, vm):
 @pytest.mark.parametrize(
     ("rates", "n", "name", "value"), [(saturable, 1, "vm", 9), (robertson, 3, "k", 0.04)]
 )
+@pytest.mark.lengthy
 def test_differences_are_as_accurate_as_values(rates, n, name, value):
     curve, X = curves.ode(rates, first, n), at([5, 30, 70], Regimen(100, interval=12, doses=5))
     values = value * np.exp(np.linspace(0, 0.3, 60))
@@ -117,6 +120,7 @@ def chain(t, A, k):
     return slopes
 
 
+@pytest.mark.lengthy
 def test_a_chain_of_many_states_compiles():
     curve, times = curves.ode(chain, lambda A: A[31], 32), np.array([10.0, 15, 20])
     ours = curves.evaluate(curve, at(times, Regimen(1)), {"k": 2})
@@ -138,6 +142,7 @@ def test_a_nonlinear_steady_state_is_the_limit_of_doses_if_there_is_one():
     assert curves.evaluate(curve, constant, {"vm": 9}) == pytest.approx(40)
 
 
+@pytest.mark.lengthy
 def test_a_solve_that_blows_up_or_takes_too_many_steps_is_undefined():
     pole = curves.ode(lambda t, A, k: (k * A[0] ** 2,), first, 1, lambda: (1.0,))
     assert_allclose(
@@ -162,6 +167,7 @@ def fit_orange(eta, data=None, **options):
 
 
 @pytest.mark.parametrize("likelihood", ["linearized", "exact"])
+@pytest.mark.lengthy
 def test_the_logistic_gives_its_closed_forms_fit(likelihood):
     ours = fit_orange(curves.ode(growth, first, 1, seedling), likelihood=likelihood)
     closed, X = fit_orange(curves.logistic, likelihood=likelihood), datasets.load_orange().data[:7]
@@ -173,6 +179,7 @@ def test_the_logistic_gives_its_closed_forms_fit(likelihood):
     assert_allclose(*(m.predict_population(X, kind="median") for m in (ours, closed)), rtol=1e-3)
 
 
+@pytest.mark.lengthy
 def test_the_taylor_expansions_of_large_studies_give_the_same_errors(tune):
     tune("ascent", store_taylor_above=0)
     X, y = datasets.make_logistic_growth(60, distribution="normal", random_state=0)
@@ -193,6 +200,7 @@ def tumour_size(TIME, dose, log_kg, log_kd, log_decay):
     return np.exp(np.exp(log_kg) * TIME - killed)
 
 
+@pytest.mark.lengthy
 def test_standard_errors_take_second_derivatives_where_they_count(tune, monkeypatch, capsys):
     monkeypatch.setattr(progress, "_FIT_DELAY", 0)
     tune("ascent", store_taylor_above=0)
@@ -220,6 +228,7 @@ def test_threads_change_no_digit(options):
     assert one.standard_errors().equals(two.standard_errors())
 
 
+@pytest.mark.lengthy
 def test_rates_that_numba_cannot_compile_go_through_python():
     curve = curves.ode(lambda t, A, k: (-special.expit(k) * A[0],), first, 1)
     with pytest.warns(SlowEtaWarning, match="could not compile rates"):
@@ -287,6 +296,7 @@ def test_steady_states_of_nonlinear_rates_do_not_add():
         curves.evaluate(curves.ode(saturable, first, 1), dosing.read_records(records)[0], {"vm": 9})
 
 
+@pytest.mark.lengthy
 def test_saturated_elimination_stops_at_zero():
     curve = curves.ode(lambda t, A, vmax, km: (-vmax * A[0] / (km + A[0]),), first, 1)
     times = np.array([1.0, 24, 48])
@@ -296,6 +306,7 @@ def test_saturated_elimination_stops_at_zero():
         assert_allclose(ours, expected, atol=1e-3)
 
 
+@pytest.mark.lengthy
 def test_a_state_may_cross_zero():
     spring = curves.ode(lambda t, A, w: (A[1], -w * w * A[0]), first, 2, lambda: (1.0, 0.0))
     assert_allclose(curves.evaluate(spring, at([2, 20]), {"w": 1}), np.cos([2, 20]), atol=1e-4)
@@ -305,6 +316,7 @@ def pulse(t, A, length, k=0.1):
     return ((1.0 if 10 <= t < 10 + length else 0.0) - 0.1 * A[0],)
 
 
+@pytest.mark.lengthy
 def test_a_brief_event_is_seen_or_warned_of():
     def expected(length):
         return pytest.approx(10 * np.expm1(0.1 * length) * np.exp(-1.4), rel=1e-4)

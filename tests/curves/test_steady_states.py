@@ -39,6 +39,7 @@ def deep_stores(t, A, k, k1, back1, k2, back2):
     return -k * A[0] - first - second, first, second, A[0]
 
 
+@pytest.mark.lengthy
 def test_a_drug_with_two_slow_phases_and_an_area():
     rng = np.random.default_rng(0)
     curve = curves.ode(deep_stores, state, 4)
@@ -67,6 +68,7 @@ def bile(t, A, k):
     return released - (k + 0.1) * A[0], 0.1 * A[0] - released
 
 
+@pytest.mark.lengthy
 def test_a_state_that_is_read_only_at_times_is_no_area():
     X = rows([12.0, 12.0], Regimen(100, 12, time=12, steady_state=True), [0, 1])
     ours = curves.evaluate(curves.ode(bile, state, 2), X, {"k": 0.2})
@@ -77,6 +79,7 @@ def tumour(t, A, growth, size):
     return -0.2 * A[0], A[1] * (growth * (1 - A[1] / size) - 1e-5 * A[0])
 
 
+@pytest.mark.lengthy
 def test_an_unstable_fixed_point_is_not_taken():
     """No tumour at all would also repeat, but a small one grows away from that."""
     curve = curves.ode(tumour, state, 2, initial=lambda: (0.0, 0.01))
@@ -92,6 +95,7 @@ def binding(t, A, on, off):
     return -0.01 * A[0] - bound, -bound, bound
 
 
+@pytest.mark.lengthy
 def test_a_total_that_is_conserved_stays_so():
     curve = curves.ode(binding, state, 3, initial=lambda: (0.0, 80.0, 0.0))
     X = rows([0.0] * 3, Regimen(100, 6, steady_state=True), np.arange(3))
@@ -105,6 +109,7 @@ def circadian(t, A, k):
 
 
 @pytest.mark.parametrize("time", [-24, 0, 24])
+@pytest.mark.lengthy
 def test_rates_that_read_the_time_may_pass_through_zero(time):
     def left(t):
         return np.exp(-0.1 * (t + 6 / np.pi * (1 - np.cos(np.pi * t / 12))))

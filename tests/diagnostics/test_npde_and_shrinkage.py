@@ -74,6 +74,7 @@ def test_npde_is_standard_normal_and_independent(skew, tails):
     assert_independent_normal(errors, len(TIMES))
 
 
+@pytest.mark.lengthy
 def test_npde_with_censoring_and_two_levels():
     X = design(150).assign(visit=lambda X: X["t"] > 3)
     options = {"subgroup_col": "visit", "subgroup_random": ["intercept"], "lower_limit": 0.5}

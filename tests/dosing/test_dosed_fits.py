@@ -52,6 +52,7 @@ def test_the_normal_fit_is_nlmes_in_any_row_order():
     assert_allclose(array.predict(X.to_numpy()), model.predict(X))
 
 
+@pytest.mark.lengthy
 def test_cross_validation_in_two_processes(fitted):
     options = {"groups": X["ID"], "cv": GroupKFold(3), "scoring": log_likelihood_scorer}
     one, two = (cross_val_score(fitted, X, y, n_jobs=jobs, **options) for jobs in (1, 2))
@@ -92,6 +93,7 @@ def test_the_bootstrap(fitted, kind):
     assert ratio.between(0.4, 2.5).all()
 
 
+@pytest.mark.lengthy
 def test_a_files_limits_are_used_without_asking():
     records = datasets.load_phenobarb().frame
     marked = records["conc"].astype(object).mask(records["conc"] < 15, "<15")
@@ -131,6 +133,7 @@ def test_a_fit_that_flips_absorption_and_elimination_is_flipped_back():
     assert model.coef_ == pytest.approx(study.beta, abs=0.1)
 
 
+@pytest.mark.lengthy
 def test_a_lag_on_a_sampling_time_leaves_the_other_standard_errors_whole():
     study = dosed.study(20059)
     model = SMSNNLMERegressor(**study.options | {"likelihood": "exact"}).fit(study.X, study.y)

@@ -33,6 +33,7 @@ def test_too_many_doses_are_refused(X, lag):
         curves.evaluate(curve, X, VALUES)
 
 
+@pytest.mark.lengthy
 def test_a_fit_gives_the_same_reason():
     regimen = Regimen(1, 1e-10, rate=2, steady_state=True)
     X = pd.DataFrame({"ID": [1, 1, 2, 2], "TIME": [1.0, 2, 1, 3], "REGIMEN": regimen})

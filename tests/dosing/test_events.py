@@ -150,6 +150,7 @@ def test_transit_absorption_at_steady_state(lag):
     assert_allclose(values, convolved(times, doses, 3, 2, 0.1), rtol=1e-4)
 
 
+@pytest.mark.lengthy
 def test_a_column_of_that_name_wins():
     curve = curves.ode(lambda t, A, k, TAD: (k * TAD,), lambda A: A[0], 1)
     X = pd.DataFrame({"TIME": [4.0], "REGIMEN": Regimen(1, time=2)})
@@ -163,6 +164,7 @@ def test_a_column_of_that_name_wins():
         )
 
 
+@pytest.mark.lengthy
 def test_a_transit_model_is_fitted_and_saved():
     curve = curves.ode(transit, lambda A: A[0], 1, bioavailability=0, lag=0.0)
     rng = np.random.default_rng(0)
@@ -213,6 +215,7 @@ def by_label(C, slope, DVID):
     return C if DVID == "drug" else slope * C
 
 
+@pytest.mark.lengthy
 def test_labels_of_responses_fit_as_their_numbers_do():
     X, y = two_responses(["drug", "effect"])
     model = pickle.loads(pickle.dumps(fit(by_label, X, y)))
@@ -258,6 +261,7 @@ AFTER_CHANGES = np.exp(-0.5), (np.exp(-2.5) + 0.5) * np.exp(-1)
     ],
     ids=["closed form", "ODE"],
 )
+@pytest.mark.lengthy
 def test_a_text_covariate_changes_in_time(curve):
     X = read(*CHANGING)
     assert_allclose(curves.evaluate(curve, X, {"k": 1}), AFTER_CHANGES, rtol=1e-5)

@@ -71,6 +71,7 @@ def test_any_starting_lag_reaches_the_same_maximum(spread, error_model, likeliho
 
 
 @pytest.mark.parametrize("curve", [by_hand, curves.ode(rates, concentration, 2, lag="tlag")])
+@pytest.mark.lengthy
 def test_a_long_starting_lag_in_other_curves(curve):
     model = estimator(curve, random=["log_cl", "tlag"])
     assert_same_fit_from([TYPICAL | {"tlag": lag} for lag in (0.2, 2)], model, *study(0.2))

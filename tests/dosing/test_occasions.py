@@ -92,6 +92,7 @@ def by_hand(model, records):
 
 
 @pytest.mark.parametrize("curve", CURVES)
+@pytest.mark.lengthy
 def test_the_drug_carries_over_by_nonmems_rule(curve):
     records = study(4, 5)
     X, y = dosing.read_records(records)
@@ -121,6 +122,7 @@ def test_the_likelihood_is_the_dense_one():
     assert_allclose(b, D @ H.T @ np.linalg.solve(V, residual), atol=1e-6)
 
 
+@pytest.mark.lengthy
 def test_a_later_occasion_is_forecast_with_what_the_known_ones_leave():
     records = study(3, 6)
     X, _ = dosing.read_records(records)

@@ -115,6 +115,7 @@ def oral_study(seed, typical, times, n=40, **options):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.lengthy
 def test_absorption_like_distribution_is_right_or_warned_of(seed):
     antibody = {"cl": 0.008, "v": 3, "q": 0.02, "v2": 2.5, "ka": 0.01}
     times = 24 * np.array([0.25, 1, 2, 4, 7, 10, 14, 21, 28, 42, 56, 84])
@@ -134,6 +135,7 @@ def test_a_swap_that_the_data_cannot_decide_is_named():
     assert "Other coefficients" in str(pickle.loads(pickle.dumps(model)).summary())
 
 
+@pytest.mark.lengthy
 def test_the_log_of_nothing_before_a_lag():
     typical = {"cl": 4, "v": 40, "ka": 1.2, "lag": 0.4}
     model, rows, values, truth = oral_study(0, typical, [0.25, 0.5, 1, 2, 4, 8, 24], 20, lag=True)

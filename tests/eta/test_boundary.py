@@ -18,7 +18,7 @@ from sksmsn import SMSNNLMERegressor, curves, datasets
 from sksmsn._eta import checks
 from sksmsn.exceptions import SlowEtaWarning
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.lengthy, pytest.mark.filterwarnings("error")]
 
 X, y = datasets.make_logistic_growth(12, random_state=0)
 INIT = {"asym": 200, "xmid": 700, "scal": 350}

@@ -9,6 +9,8 @@ import pytest
 
 from sksmsn._eta.formula import is_formula
 
+pytestmark = pytest.mark.lengthy
+
 SCRIPT = """
 import numpy as np
 from numba.core import event

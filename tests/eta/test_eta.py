@@ -133,6 +133,7 @@ def reads_globals(phi, X):
     return UNIT * UNITS[0] * settings.unit * already_jitted(phi, X)
 
 
+@pytest.mark.lengthy
 def test_changed_globals_do_not_go_stale(reference, monkeypatch):
     monkeypatch.setattr(sys.modules[__name__], "UNITS", np.ones(1))
     assert fit(reads_globals).coef_[0] == pytest.approx(reference.coef_[0], rel=1e-4)

@@ -135,6 +135,7 @@ def test_a_fit_keeps_no_other_variable_alive():
     assert model.converged_
 
 
+@pytest.mark.lengthy
 def test_a_lambda_opens_in_a_process_that_never_defined_it(tmp_path):
     model = fit(run("K = np.ones(1)\neta = lambda phi, X: K[0] * shape(phi, X)")["eta"])
     (tmp_path / "model").write_bytes(pickle.dumps((model, X, y)))

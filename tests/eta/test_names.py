@@ -62,6 +62,7 @@ def test_an_array_gives_its_columns_in_order():
     assert fit(oral, array, group_col=0).loglik_ == LOGLIK
 
 
+@pytest.mark.lengthy
 def test_an_argument_with_a_default_is_a_column_only_if_there_is_one():
     def eta(Time, Dose, log_cl, log_ka, *, log_ke, share=1.0):
         return oral(Time, log_ke, share * Dose, log_ka, log_cl)
@@ -140,6 +141,7 @@ def test_an_unread_column_is_reported_unless_it_was_chosen():
     fit(oral_by_position, frame, feature_cols=["Dose", "Time", "Wt"])
 
 
+@pytest.mark.lengthy
 def test_a_column_behind_a_zero_or_a_rare_flag_counts_as_read():
     def eta(phi, X):
         return oral_by_position(phi, X) * (1 + phi[3] * (X[:, 2] == 7))

@@ -123,6 +123,7 @@ def test_a_likelihood_ratio_with_few_plots_says_that_it_is_liberal():
     assert not test.chi2_holds
 
 
+@pytest.mark.lengthy
 def test_the_bootstrap_agrees_with_the_f_test():
     reduced, full = plots("block + N + water", seed=2), plots("block + N * water", seed=2)
     test = inference.likelihood_ratio_test(reduced, full, n_resamples=199, random_state=0)

@@ -91,6 +91,7 @@ def test_a_recorded_covariate_changes_the_clearance_on_the_way():
     assert_allclose(published(curve, X, COEF).subject_parameters(X)["cl"], [CL, CL / 2])
 
 
+@pytest.mark.lengthy
 def test_a_plain_curve_with_a_jump_agrees_with_quadrature():
     def stepped(Time, size, rate):
         return size * np.exp(-rate * Time) * np.where(Time < np.pi, 1.0, 2.0)

@@ -106,6 +106,7 @@ def test_a_fixed_nu_is_an_ordinary_hypothesis():
 
 
 @pytest.mark.parametrize("kind", ["parametric", "subject"])
+@pytest.mark.lengthy
 def test_bootstrap_matches_the_error_of_a_mean(kind):
     rng = np.random.default_rng(0)
     responses = 2 * rng.normal(size=(30, 1)) + rng.normal(size=(30, 4))

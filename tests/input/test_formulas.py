@@ -163,6 +163,7 @@ def test_published_values_take_a_formula():
     assert_allclose(published.predict_population(X), fitted.predict_population(X))
 
 
+@pytest.mark.lengthy
 def test_a_term_of_dosing_records_changes_when_its_columns_do():
     """The interaction of a changing column with a constant one, against one made in the records."""
     records = datasets.load_quinidine().frame

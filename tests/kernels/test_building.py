@@ -14,6 +14,8 @@ import sksmsn
 from sksmsn._kernels import jit
 from sksmsn._kernels.building import cache, late_binding, notices
 
+pytestmark = pytest.mark.lengthy
+
 MOMENT = """
 from sksmsn._components.mixing import resolve_distribution
 print(round(resolve_distribution("t").law.inverse_moment([4], 2), 9))

@@ -136,6 +136,7 @@ def test_limits_that_no_row_reaches_change_nothing(data):
     assert_allclose(far.coef_, plain.coef_, rtol=1e-4)
 
 
+@pytest.mark.lengthy
 def test_values_beyond_a_limit_do_not_matter_and_columns_equal_numbers(data, fitted):
     X, y = data
     X = X.assign(low=LOW, high=np.where(y >= HIGH, HIGH, np.nan))
@@ -163,6 +164,7 @@ def test_proportional_errors_allow_a_censored_row_where_the_curve_is_zero():
     assert_array_equal(power.predict_interval(X[:1]), [[0, 0]])
 
 
+@pytest.mark.lengthy
 def test_residuals_and_distances_keep_their_distributions():
     X, y = simulate(250, seed=2)
     model = estimator(nu=5, lower_limit=3.0).fit(X, y)
@@ -225,6 +227,7 @@ def test_scores_censor_the_forecasts(data, fitted):
     assert log_likelihood_scorer(fitted, X, y) == pytest.approx(fitted.loglik_ / len(y), abs=1e-4)
 
 
+@pytest.mark.lengthy
 def test_the_bootstrap_censors_what_it_simulates(fitted, monkeypatch):
     panels, refit = [], _bootstrap.refit_model
     monkeypatch.setattr(

@@ -42,6 +42,7 @@ def data():
     ],
     ids=["normal", "ecme", "skew-t", "censored"],
 )
+@pytest.mark.lengthy
 def test_it_is_the_same_as_writing_it_into_the_curve(data, options):
     X, y = data
     options = options | {"random": ["asym", "xmid"], "group_col": "id"}

@@ -137,6 +137,7 @@ def test_intervals_approach_students_for_a_balanced_mean():
     assert np.ptp(band) == pytest.approx(exact * 0.1**0.5, rel=0.02)
 
 
+@pytest.mark.lengthy
 def test_a_subjects_curve_is_covered_after_refitting():
     truth, covered = dense.Population(random=(0,), D=np.array([[100.0]]), skewness=(5.0,)), []
     times, rng = np.arange(2.0, 13, 2), np.random.default_rng(0)
@@ -248,6 +249,7 @@ def test_the_summary_shows_only_figures_that_mean_something(fit_theoph):
     assert "nu=4" in str(summary)
 
 
+@pytest.mark.lengthy
 def test_a_weakly_determined_coefficient_leaves_intervals_accurate():
     # A second compartment that the data hardly show sends some draws far from the fit.
     X, y = datasets.load_theoph(return_X_y=True)

@@ -145,6 +145,7 @@ COVERAGE = {
         pytest.param("combined-car1", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.lengthy
 def test_ninety_percent_intervals_cover(case):
     warnings.simplefilter("ignore", ApproximationWarning)  # so many subjects show a small bias
     truth, times = COVERAGE[case]

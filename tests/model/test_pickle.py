@@ -34,6 +34,7 @@ def test_round_trip(study, case):
     assert_equal(answers(pickle.loads(pickle.dumps(model)), X, y), answers(model, X, y))
 
 
+@pytest.mark.lengthy
 def test_round_trip_of_an_exact_and_conditioned_model(study):
     X, y, model, _ = study("power-ar2", likelihood="exact")
     model = model.condition(X[:40], y[:40] + 5)

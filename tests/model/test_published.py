@@ -49,6 +49,7 @@ def test_a_round_trip_through_json_changes_nothing(study, name):
 
 # That formula takes its scale from the training rows, which is refused.
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "soybean_formula_reml"])
+@pytest.mark.lengthy
 def test_every_kind_of_model_makes_the_trip_from_one_row(name):
     load, model = MODELS[name]
     X, y = load(return_X_y=True)

@@ -79,6 +79,7 @@ def test_the_score_is_the_likelihoods_slope(name):
 
 
 @pytest.mark.parametrize("likelihood", ["linearized", "exact"])
+@pytest.mark.lengthy
 def test_a_linear_model_has_the_dense_maximum_and_errors(likelihood):
     truth = LINE.under("normal")
     X, y = truth.simulate(16, seed=0, most=3)

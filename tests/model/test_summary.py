@@ -168,6 +168,7 @@ def test_tails_that_came_out_normal_have_no_number(distribution):
     ],
     ids=["peripheral", "absorption"],
 )
+@pytest.mark.lengthy
 def test_a_runaway_parameter_is_explained(curve, meaning):
     model = SMSNNLMERegressor(
         curve, random=["log_cl", "log_v"], covariance="diag", distribution="normal", group_col="ID"

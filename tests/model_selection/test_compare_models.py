@@ -172,6 +172,7 @@ def warnings_of(function, *args, **kwargs):
     return caught
 
 
+@pytest.mark.lengthy
 def test_the_fits_warnings_are_gathered_into_one():
     slow = growth(eta=uncompiled, init={"asym": 200, "xmid": 700, "scal": 350})
     (warning,) = warnings_of(compare_distributions, slow, X, y, cv=2, distributions=["N", "t"])

@@ -164,6 +164,7 @@ def test_a_dropped_terms_mean_goes_into_the_warm_start():
 
 
 @pytest.mark.filterwarnings("ignore::sksmsn.exceptions.ApproximationWarning")
+@pytest.mark.lengthy
 def test_quinidine_takes_glycoprotein_on_clearance_first():
     rows, conc = datasets.load_quinidine(return_X_y=True)
     model = growth(

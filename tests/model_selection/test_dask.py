@@ -61,6 +61,7 @@ def on_cluster(client):
     return call
 
 
+@pytest.mark.lengthy
 def test_tasks_run_on_the_workers_in_order(client, on_cluster, capsys, monkeypatch):
     monkeypatch.setattr("sksmsn._utils.progress._DELAY", 0)
     options = {"n_jobs": None, "verbose": 1, "label": "tasks"}
@@ -71,6 +72,7 @@ def test_tasks_run_on_the_workers_in_order(client, on_cluster, capsys, monkeypat
 
 
 @pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.lengthy
 def test_search(on_cluster, routing):
     model, data = (growth(group_col=None), X[["Time"]]) if routing else (growth(), X)
     scoring = {"loglik": log_likelihood_scorer, "forecast": ForecastScorer(2)}

@@ -239,6 +239,7 @@ def test_a_vanished_effect_is_marked():
     assert ax.get_title() == "asym (no variance)"
 
 
+@pytest.mark.lengthy
 def test_labels_are_not_read_as_mathematics():
     odd = "_a$^^_$"
     X = THEOPH[0].assign(Subject=odd + THEOPH[0]["Subject"].astype(str)).add_prefix(odd)
@@ -251,6 +252,7 @@ def test_labels_are_not_read_as_mathematics():
     assert drawn["plot_vpc"][0].get_ylabel() == odd
 
 
+@pytest.mark.lengthy
 def test_given_axes_are_used(theoph):
     axes = Figure().subplots(1, 3)
     assert list(plotting.plot_fit(theoph, ax=axes)) == list(axes)
@@ -351,6 +353,7 @@ def test_a_stratified_and_corrected_vpc(soybean):
         plotting.plot_vpc(model, by="Year")
 
 
+@pytest.mark.lengthy
 def test_censored_rows_are_marked_and_their_share_is_checked():
     y = THEOPH[1]
     drawn = draw_all(model := fit_theoph(lower_limit=2, distribution="t"))
@@ -365,6 +368,7 @@ def test_a_bin_does_not_span_a_wide_gap(theoph):
         assert ax.lines[1].get_xdata()[-1] > 23
 
 
+@pytest.mark.lengthy
 def test_only_plotting_needs_matplotlib():
     code = (
         "import sys; sys.modules['matplotlib'] = None\n"

@@ -16,7 +16,7 @@ from sksmsn._solvers.exact.criterion import ExactCriterion
 from sksmsn._solvers.exact.rounds import Optimiser
 from sksmsn.exceptions import IntegrationWarning
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.lengthy, pytest.mark.filterwarnings("error")]
 
 
 @pytest.fixture(scope="module")

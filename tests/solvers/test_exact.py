@@ -51,6 +51,7 @@ def test_value_matches_brute_force(study, case):
         assert value == pytest.approx(expected, abs=2e-3)
 
 
+@pytest.mark.lengthy
 def test_accuracy_can_be_raised(study):
     run = study("one-effect")
     expected = sum(dense.Integrated(run.fitted, *one, size=80).loglik for one in run.subjects())

@@ -56,6 +56,7 @@ def fish_loglik(values, X, y):
 
 
 @pytest.mark.parametrize("most", [1, 5])
+@pytest.mark.lengthy
 def test_bent_posteriors_give_the_maximum_and_its_standard_errors(most):
     X, y = fish(0, most=most)
     model = fish_model(likelihood="exact").fit(X, y)
@@ -75,6 +76,7 @@ def test_bent_posteriors_give_the_maximum_and_its_standard_errors(most):
     assert_allclose(model.standard_errors().iloc[:3], expected[:3], rtol=0.06)
 
 
+@pytest.mark.lengthy
 def test_a_biased_fit_names_the_coefficient_and_measures_the_move():
     X, y = datasets.make_logistic_growth(6000, random_state=0)
     model = SMSNNLMERegressor(
@@ -129,6 +131,7 @@ def test_a_lost_fit_goes_exact_and_says_so(lost):
     assert "because the linearised fit" in words(model)
 
 
+@pytest.mark.lengthy
 def test_comparisons_and_tests_use_one_likelihood(lost):
     table = compare_distributions(fish_model(), *lost, distributions=["normal", "t"], verbose=0)
     assert table.attrs["likelihood"] == "exact"
@@ -142,6 +145,7 @@ def test_comparisons_and_tests_use_one_likelihood(lost):
     assert result.statistic == pytest.approx(2 * (full.loglik_ - exact.loglik_), abs=0.02)
 
 
+@pytest.mark.lengthy
 def test_eight_random_effects():
     def waves(t, a, b, c, d, e, f, g, h):
         level = a + b * t + c * np.sin(t) + d * np.cos(t) + e * np.sin(2 * t) + f * np.cos(2 * t)
@@ -225,6 +229,7 @@ def test_a_random_break_point_has_standard_errors():
     assert model.standard_errors()["knot"] == pytest.approx(knots.std() / 40**0.5, rel=0.1)
 
 
+@pytest.mark.lengthy
 def test_an_estimate_on_a_kink_has_a_profile_interval_and_no_other(two_breaks):
     X, y = two_breaks
     y = (

@@ -66,6 +66,7 @@ def fitted():
     return model.fit(X, y), X, y
 
 
+@pytest.mark.lengthy
 def test_the_fit_is_the_grids_maximum(fitted):
     model, X, y = fitted
     ours = values_of(model)

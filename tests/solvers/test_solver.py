@@ -39,6 +39,7 @@ def test_far_starts_reach_the_same_fit(init):
     assert model.set_params(init=init).fit(X, y).loglik_ == pytest.approx(best, abs=1e-3)
 
 
+@pytest.mark.lengthy
 def test_a_kinked_curve_gains_from_the_search_for_other_fixed_points(switch_off):
     def logliks():
         for seed in range(5):
@@ -92,6 +93,7 @@ def test_an_unconverged_fit_reports_the_likelihood_of_its_own_parameters():
     assert model.log_likelihood(X, y) == pytest.approx(model.loglik_, abs=1e-3)
 
 
+@pytest.mark.lengthy
 def test_kernels_compile_where_no_folder_can_be_written(tmp_path):
     # Permissions do not bind root, so plain files stand where the cache folders would go.
     copy = tmp_path / "sksmsn"
