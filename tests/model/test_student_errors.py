@@ -304,6 +304,14 @@ def test_the_papers_model_warns_of_a_row_that_decides_its_curve(distribution):
     assert any("position 28" in str(one.message) for one in caught)
 
 
+def test_wild_rows_do_not_inflate_the_starting_variances():
+    """From the mean squared residual, the fit ends 120 lower."""
+    X, y = simulated(5, n_subjects=20, wild_share=0)
+    is_wild = np.random.default_rng(5).uniform(size=len(y)) < 0.05
+    model = oral(error_distribution="t", error_nu=4, init=[-3.2, 0.5, -2.45])
+    assert model.fit(X, np.where(is_wild, 100 * y, y)).loglik_ > -617
+
+
 def test_errors_that_grow_with_the_curve_are_no_wild_rows():
     X, y = datasets.load_soybean(return_X_y=True)
     model = SMSNNLMERegressor(curves.logistic, distribution="normal", group_col="Plot")
