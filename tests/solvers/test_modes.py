@@ -13,6 +13,7 @@ from sksmsn._kernels.coordinates import unpack
 from sksmsn._solvers.controls.exact import Multistart
 from sksmsn._solvers.exact.criterion import ExactCriterion
 from sksmsn._solvers.exact.integral import integrate
+from sksmsn._solvers.exact.modes import _distances
 from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.space import coordinates_at
 from sksmsn._utils.threads import Threads
@@ -225,3 +226,10 @@ def test_the_last_integral_has_the_nodes_that_the_checks_went_without(swapping, 
     tune("confirmation", summit_nodes=128)
     refit = clone(model).fit(X, Y.ravel())
     assert refit.loglik_ == pytest.approx(refit.log_likelihood(X, Y.ravel()), abs=0.01)
+
+
+def test_distances_from_a_very_narrow_mode():
+    """A climb can end on a wall of the curve. With pivoting, this root comes out singular."""
+    tiny = 2.0**-100
+    root = np.array([[tiny**2, 0, 0], [tiny, tiny**2, 0], [1, 1, 1]])
+    assert_allclose(_distances(np.zeros((1, 3)), root[None], 3 * root[:1]), [[9]])

@@ -256,7 +256,9 @@ def _climb(sampler: Sampler, subjects: Ints, starts: Floats) -> _Modes:
 def _distances(centres: Floats, roots: Floats, x: Floats) -> Floats:
     """Return the squared Mahalanobis distances (..., centres, points) of x (..., points, dim)."""
     offsets = x[..., None, :, :] - centres[..., None, :]
-    return ((offsets @ np.linalg.inv(roots)) ** 2).sum(axis=-1)
+    # Their transposes need no pivoting, which can make a very narrow mode's root singular.
+    inverses = np.linalg.inv(roots.swapaxes(-1, -2)).swapaxes(-1, -2)
+    return ((offsets @ inverses) ** 2).sum(axis=-1)
 
 
 def _distinct(sampler: Sampler, modes: _Modes, least_share: float) -> _Modes:
