@@ -170,9 +170,9 @@ def compare_models(
         )
     contest = run_contest(models, Data(X, y, groups), cv, scoring, n_jobs=n_jobs, verbose=verbose)
     table = _ranked(contest, "model")
-    used = [
-        None if inner_model(models[name]) is None else contest.likelihood for name in table.index
-    ]
+    used = pd.Series(contest.likelihood, table.index).where(
+        [inner_model(models[name]) is not None for name in table.index]
+    )
     table.insert(table.columns.get_loc("loglik"), "likelihood", used)
     return table
 

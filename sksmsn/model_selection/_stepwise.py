@@ -180,8 +180,8 @@ def _row(step: int, direction: str, term: Candidate | None, outcome: Outcome) ->
     return {
         "step": step,
         "direction": direction,
-        "parameter": None if term is None else term.parameter,
-        "term": None if term is None else term.item,
+        "parameter": np.nan if term is None else term.parameter,
+        "term": np.nan if term is None else term.item,
         **{name: criteria[name] for name in ("loglik", "n_params", "aic", "bic")},
         "change": np.nan,
         "pvalue": np.nan,
