@@ -11,6 +11,7 @@ from scipy import optimize
 from sksmsn._kernels import noise as kernels
 from sksmsn._kernels import serial
 from sksmsn._kernels.noise import COMBINED, CONSTANT, POWER, PROPORTIONAL
+from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import RATIO, THETA, Noise, Parameters
 from sksmsn._utils.arguments import check_choice
 from sksmsn._utils.messages import unknown_choice
@@ -88,6 +89,11 @@ def error_values(noise: Noise) -> Floats:
 def level_variances(theta: Parameters, units: tuple[float, ...]) -> Floats:
     """Return each level's σ², in the units of y."""
     return theta.sigma2 * np.append(1.0, theta.noise.levels[:, RATIO] * units[1:]) ** 2
+
+
+def error_scales(theta: Parameters, panel: Panel, fitted: Floats) -> Floats:
+    """Return each row's σg, where the curve has these values."""
+    return np.sqrt(theta.sigma2) * kernels.row_scales(theta.noise, panel, fitted)
 
 
 def count_noise(noise: Noise) -> int:

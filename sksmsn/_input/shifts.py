@@ -110,3 +110,8 @@ def shift_names(schema: Schema, panel: Panel) -> list[str]:
     """Return what each of the panel's `shift_columns` is called."""
     terms = np.array(schema.coef_names)[changing_terms(panel)].tolist()
     return terms + [schema.name_of(schema.subgroup_col)] * bool(schema.inner)
+
+
+def typical_parameters(panel: Panel, beta: Floats) -> Floats:
+    """Return each curve parameter's mean over the subjects, without their random effects."""
+    return subject_parameters(panel, panel.population(beta)).mean(axis=0)

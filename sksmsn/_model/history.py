@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._components.error_models import error_scales
 from sksmsn._eta.native_system import NativeSystem, warn_if_moved
 from sksmsn._input import Rows, match_subjects
 from sksmsn._input.column import plain, shown
 from sksmsn._input.shifts import shift_names
 from sksmsn._input.subgroups import after_known
 from sksmsn._kernels.forecast import Request
-from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel, resized
 from sksmsn._kernels.systems.layout import FIELDS
 from sksmsn._model.changing import has_changed
@@ -148,7 +148,7 @@ def locate(model: Model, rows: Rows, threads: Threads) -> Located:
         _check_unrecorded_shifts(model, rows, source)
     if isinstance(problem.curve, NativeSystem) and problem.curve.is_integrated:
         tight = replace(problem, curve=problem.curve.tightened()).evaluate(phi)
-        noise = row_scales(model.theta.noise, rows.panel, values) * model.theta.sigma2**0.5
+        noise = error_scales(model.theta, rows.panel, values)
         size = abs(values if model.is_given else model.training.panel.y).mean()
         warn_if_moved(values, tight, 0.01 * noise + 1e-6 * size)
     return Located(problem, source, phi, values)

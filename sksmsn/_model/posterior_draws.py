@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sksmsn._components.error_models import error_scales
 from sksmsn._components.mixing import LAWS
 from sksmsn._input.shifts import offsets_of
-from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel
 from sksmsn._kernels.records import Parameters
 from sksmsn._kernels.serial import whiten
@@ -134,7 +134,7 @@ class Residuals(NamedTuple):
 def residuals_of(past: Problem, theta: Parameters, phi: Floats) -> Residuals:
     panel = past.panel
     fitted = past.evaluate(phi)
-    scales = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, fitted)
+    scales = error_scales(theta, panel, fitted)
     near = np.where(panel.y == fitted, 0.0, (panel.y - fitted) / scales)
     far = (panel.far_ends - fitted) / scales if panel.marked else near
     return Residuals(near, far)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from sksmsn._eta.system import System
-from sksmsn._input.shifts import subject_parameters
+from sksmsn._input.shifts import typical_parameters
 from sksmsn._model.model import Model
 from sksmsn._utils.typing import Floats
 
@@ -21,7 +21,7 @@ _PERIPHERAL = (("log_q", "log_v2"), ("log_q2", "log_v3"))
 def explain_runaway(model: Model, beta: Floats) -> list[str]:
     """Return a sentence for each parameter that has run off at `beta`, if its meaning is known."""
     panel = model.training.panel
-    typical = subject_parameters(panel, panel.population(beta)).mean(axis=0)
+    typical = typical_parameters(panel, beta)
     values = dict(zip(model.schema.param_names, typical.tolist(), strict=True))
     curve = model.curve.function
     if isinstance(curve, System):

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sksmsn._components.error_models import error_scales
 from sksmsn._components.mixing import LAWS
 from sksmsn._input import Rows
 from sksmsn._kernels.forecast import Request, fill_carried_over
-from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import LOWER, UPPER, Panel
 from sksmsn._kernels.records import Noise
 from sksmsn._kernels.serial import correlate
@@ -49,16 +49,12 @@ def draw_errors(
     """Draw the errors around the curves `fitted`, given each subject's U^(−1/2)."""
     theta = model.theta
     if theta.noise.df:
-        return _error_scales(model, panel, fitted) * rng.standard_t(theta.noise.df, len(fitted))
+        return error_scales(theta, panel, fitted) * rng.standard_t(theta.noise.df, len(fitted))
     if len(theta.noise.serial):
         errors = _correlated(theta.noise, _moments(panel), rng)
     else:
         errors = rng.standard_normal(len(fitted))
-    return _error_scales(model, panel, fitted) * spread[panel.subject] * errors
-
-
-def _error_scales(model: Model, panel: Panel, fitted: Floats) -> Floats:
-    return np.sqrt(model.theta.sigma2) * row_scales(model.theta.noise, panel, fitted)
+    return error_scales(theta, panel, fitted) * spread[panel.subject] * errors
 
 
 def _moments(panel: Panel) -> np.ndarray:
@@ -203,7 +199,7 @@ def _sample_known(
             copies = request._replace(past=history.panel, future=future)
             own = drawn._replace(phi=phi, squares=drawn.squares[draws].ravel())
             errors = _next_errors(history, copies, own, rng)
-            values += _error_scales(model, future, values) * errors
+            values += error_scales(model.theta, future, values) * errors
         parts.append(values)
     return np.concatenate(parts).reshape(n_draws, -1)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sksmsn._eta.checks import nudged
 from sksmsn._eta.system import System
 from sksmsn._input.shifts import unshifted
 from sksmsn._model.model import problem_of
@@ -24,7 +25,7 @@ def has_many_ties(training: Training) -> bool:
     is_measured = panel.sides == 0
     problem = problem_of(curve, panel, first_scales(inits[0]), Threads(), None)
     is_tie = is_measured.copy()
-    for phi in inits[0], inits[0] + _NUDGE * (abs(inits[0]) + _NUDGE):
+    for phi in inits[0], nudged(inits[0], _NUDGE):
         is_tie &= problem.evaluate(np.tile(phi, (panel.n_subjects, 1))) == panel.y
     has_lag = isinstance(curve.function, System) and bool(curve.function.lag_names())
     if has_lag or (panel.y[is_tie] == 0).any():  # the curve may come to meet the other zeros too

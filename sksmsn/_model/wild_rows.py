@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from sksmsn._components.dispersion import has_light_tails
+from sksmsn._components.error_models import error_scales
 from sksmsn._components.spread import NORMAL_IQR
 from sksmsn._input.column import plain
 from sksmsn._kernels.noise import row_scales
@@ -37,7 +38,7 @@ _PRIOR_ROWS = 3
 #: A deviation is judged by the rows whose fitted values are nearest, this share of all, since
 #: errors often grow with the curve in data whose model takes them as constant.
 _NEARBY_SHARE = 0.2
-#: And it moves the curve at the other rows by this many deviations, in root mean square.
+#: A wild row moves the curve at the other rows by this many deviations, in root mean square.
 _DECISIVE = 2
 #: The refits need only be rough.
 _STEPS = 20
@@ -52,7 +53,7 @@ class WildRow(NamedTuple):
 
 def _standardised(model: Model, problem: Problem, fitted: Floats) -> Floats:
     panel = problem.panel
-    scales = np.sqrt(model.theta.sigma2) * row_scales(model.theta.noise, panel, fitted)
+    scales = error_scales(model.theta, panel, fitted)
     return np.where(panel.sides, 0.0, np.nan_to_num((panel.y - fitted) / scales))
 
 

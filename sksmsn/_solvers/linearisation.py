@@ -35,8 +35,8 @@ def linearise(
 
     Only censored rows and t rows need `theta`, and the subjects' `weights` û, which are found if
     not given. Without `theta`, errors are normal, and a censored row counts only if the curve is
-    short of its limit. Differences that are
-    not `central` cost half as much, and have about five digits.
+    short of its limit. Differences that are not `central` cost half as much, and have about five
+    digits.
     """
     panel = problem.panel
     k = len(problem.scales.step)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sksmsn._components.error_models import error_scales
 from sksmsn._components.mixing import LAWS
 from sksmsn._components.student_errors import normal_scores, row_weights
 from sksmsn._input import Rows
 from sksmsn._input.table import Table
-from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.serial import whiten
 from sksmsn._model.model import SINGULAR, Model, Subjects
 from sksmsn._model.population import population_curve
@@ -140,9 +140,7 @@ class ConditionalFit:
         panel = self.complete.panel
         fitted = self.model.problem(panel, Threads()).evaluate(self.subjects.posterior.phi)
         with np.errstate(all="ignore"):
-            z = (panel.y - fitted) / (
-                np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, fitted)
-            )
+            z = (panel.y - fitted) / error_scales(theta, panel, fitted)
         return np.where(np.isfinite(z) & (panel.sides == 0), z, 0.0)
 
     @property
@@ -172,13 +170,12 @@ class ConditionalFit:
     def _whiten_errors(self, values: Floats, fitted: Floats) -> Floats:
         """Divide `values`, of shape (rows, columns), by σg and remove the serial correlation."""
         theta, panel = self.model.theta, self.rows.panel
-        scale = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, np.ascontiguousarray(fitted))
+        scale = error_scales(theta, panel, np.ascontiguousarray(fitted))
         void = (self.complete.panel.sides != 0) | (scale == 0)
         values = np.where(void[:, None], 0.0, values / np.where(void, 1.0, scale)[:, None])
         if theta.noise.df:  # a row's own weight takes the place of its subject's
-            values *= np.sqrt(self.row_weights / self.subjects.posterior.weight[panel.subject])[
-                :, None
-            ]
+            subjects_weights = self.subjects.posterior.weight[panel.subject]
+            values *= np.sqrt(self.row_weights / subjects_weights)[:, None]
         values = np.ascontiguousarray(values)
         whiten(theta.noise, panel, values)
         return values

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from sksmsn._components.error_models import error_scales
 from sksmsn._components.mixing import LAWS
 from sksmsn._kernels.noise import row_scales
 from sksmsn._kernels.panel import Panel
@@ -55,7 +56,7 @@ def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) 
 
     x = np.concatenate([latent(slice(lo, lo + 64)) for lo in everyone[::64]])
     fitted = problem.evaluate(sampler.parameters(everyone, x[:, None])[:, 0])
-    scales = np.sqrt(theta.sigma2) * row_scales(theta.noise, panel, fitted)
+    scales = error_scales(theta, panel, fitted)
     residuals, sides, y = (panel.y - fitted) / scales, panel.sides, panel.y.copy()
     far = (panel.far_ends - fitted) / scales
     prior, timed = LAWS[theta.law].draw(theta.nu, _WEIGHTS, rng), model.schema.time_col is not None
@@ -66,9 +67,8 @@ def _draw(model: Model, panel: Panel, points: Floats, rng: np.random.Generator) 
     if theta.noise.df:
         rows = order[sides[order] != 0]
         ends = sides[rows] * residuals[rows], sides[rows] * far[rows]
-        y[rows] = fitted[rows] + sides[rows] * scales[rows] * _truncated_t(
-            theta.noise.df, *ends, rng
-        )
+        errors = _truncated_t(theta.noise.df, *ends, rng)
+        y[rows] = fitted[rows] + sides[rows] * scales[rows] * errors
         return y
     for i in everyone:
         rows = order[slice(*panel.offsets[i : i + 2])]

@@ -11,7 +11,7 @@ from sksmsn._estimator import SMSNNLMERegressor, fitted_model
 from sksmsn._model.report import errors_of
 from sksmsn._model.report.errors import Errors
 from sksmsn._model.report.intervals import moved, small_sample_law
-from sksmsn._model.report.quantities import HELD, estimates, index_of, values
+from sksmsn._model.report.quantities import HELD, as_reported, estimates, index_of, values
 from sksmsn._utils.arguments import check_confidence
 from sksmsn._utils.interrupts import defer_interrupts, interruptibly
 from sksmsn._utils.messages import listing, suggestion, warn
@@ -104,9 +104,7 @@ class _DeltaMethod:
         point = np.concatenate(
             list(map(moved, self._errors.described, self._centre, steps[:, None]))
         )
-        if self._errors.model.theta.noise.continuous:
-            point[-1] = np.exp(-point[-1])
-        return self._derived(point)
+        return self._derived(as_reported(self._errors.model, point))
 
     def _used(self, row: int) -> np.ndarray:
         return (self._slopes[row] != 0) & ~self._is_held

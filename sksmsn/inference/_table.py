@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
-from sksmsn._input.shifts import subject_parameters
+from sksmsn._input.shifts import typical_parameters
 from sksmsn._model.advice import largest_shift, warn_of_shifts
 from sksmsn._model.model import Model
 from sksmsn._model.report import errors_of, wald_table
@@ -120,12 +120,6 @@ def _cv(transform: Transform, centre: float, sd: float) -> float:
     return float(100 * np.sqrt(shares @ (values - mean) ** 2) / abs(mean))
 
 
-def _typical(model: Model, parameter: int) -> float:
-    """Return a curve parameter's mean over the subjects, without their random effects."""
-    panel = model.training.panel
-    return float(subject_parameters(panel, panel.population(model.theta.beta))[:, parameter].mean())
-
-
 @defer_interrupts
 def parameter_table(
     model: Any, *, transforms: Any = None, confidence: float = 0.95
@@ -181,6 +175,7 @@ def parameter_table(
     wald = wald_table(errors, confidence)
     shrinkage = shrinkage_of(ConditionalFit.of(estimator, None, None, None))
     z = stats.norm.isf((1 - float(confidence)) / 2)
+    typical = typical_parameters(fitted.training.panel, fitted.theta.beta)
     measures = list(Variability(fitted).measures())
 
     rows = []
@@ -194,7 +189,7 @@ def parameter_table(
                 row["cv"] = 100 * row["estimate"]
             elif measure.parameter is not None:
                 transform = shown[fitted.schema.param_names[measure.parameter]]
-                row["cv"] = _cv(transform, _typical(fitted, measure.parameter), row["estimate"])
+                row["cv"] = _cv(transform, typical[measure.parameter], row["estimate"])
             rows.append((measure.quantity.name, measure.source, row))
         infinite = infinite_estimates(fitted)
         for name in _others(wald, len(shown), measures):

@@ -111,7 +111,7 @@ class Stepwise:
         self.current = start
         self.terms = list(terms)
         self.outcomes = [start.outcome]
-        self._rows = [_row(0, "start", None, start.outcome) | {"chosen": True}]
+        self._rows = [_row(0, "start", None, self.outcomes[0]) | {"chosen": True}]
         self._data = data
         self._rule = rule
         self._run = partial(run_tasks, n_jobs=n_jobs, verbose=verbose)

@@ -40,9 +40,8 @@ def replicate_estimates(
     population = panel.population(model.theta.beta)
     out = np.empty((count, *population.shape))
     for replicate in out:
-        if (
-            panel.is_censored or model.theta.noise.df
-        ):  # which have no linearised model, so the modes stand in
+        # Censored rows and t rows have no linearised model, so the modes stand in.
+        if panel.is_censored or model.theta.noise.df:
             y = replicate_responses(conditional, rng)
             y = panel.clipped(np.where(np.isnan(y), fitted, y))
             problem = model.problem(panel._replace(y=y), Threads())

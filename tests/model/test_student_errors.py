@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from sklearn.base import clone
-from wild_rows import errors_and_coverage, simulated
+from wild_rows import errors_and_coverage, oral, simulated
 
 from sksmsn import SMSNNLMERegressor, curves, datasets, diagnostics, inference
 from sksmsn._components.mixing import DISTRIBUTIONS
@@ -207,17 +207,6 @@ def test_without_random_effects_it_is_a_robust_regression():
     assert fit.loglik_ == pytest.approx(-best.fun, abs=0.005)
     limits = stats.t(fit.error_nu_, fit.predict(X[:1]), fit.sigma2_**0.5).interval(0.95)
     assert_allclose(fit.predict_interval(X[:1], plug_in=True)[0], np.ravel(limits), atol=0.03)
-
-
-def oral(**options):
-    model = SMSNNLMERegressor(
-        curves.one_compartment_oral,
-        random=["log_cl", "log_ka"],
-        covariance="diag",
-        distribution="normal",
-        group_col="Subject",
-    )
-    return model.set_params(**options)
 
 
 @pytest.fixture(scope="module")

@@ -73,8 +73,10 @@ def _default_kind(model: Model) -> str:
 
     Slips among normal errors give a t so low a ν that its curvature overstates the information.
     """
+    if not model.theta.noise.estimates_df:
+        return "hessian"
     is_large = model.training.panel.n_subjects >= _SANDWICH_SUBJECTS * len(quantities(model))
-    return "sandwich" if model.theta.noise.estimates_df and is_large else "hessian"
+    return "sandwich" if is_large else "hessian"
 
 
 def errors_of(model: Model, kind: str, options: Any) -> Errors:

@@ -61,12 +61,17 @@ def values(model: Model, theta: Parameters) -> Floats:
     )
 
 
-def estimates(model: Model) -> Floats:
-    """Return the quantities as the fitted attributes give them."""
-    out = values(model, model.theta)
+def as_reported(model: Model, point: Floats) -> Floats:
+    """Carry quantities from the scale of `values` to that of the fitted attributes."""
+    out = point.copy()
     if model.theta.noise.continuous:
         out[-1] = np.exp(-out[-1])
     return out
+
+
+def estimates(model: Model) -> Floats:
+    """Return the quantities as the fitted attributes give them."""
+    return as_reported(model, values(model, model.theta))
 
 
 def absent_effects(model: Model, inner: bool = False) -> np.ndarray:
