@@ -28,14 +28,14 @@ class Pooled(NamedTuple):
     init: Floats  # the user's values, with no covariate effects
     easy: bool  # whether a few steps led from one to the other
     scales: Scales
-    others: tuple[Floats, ...] = ()  # the pooled fits from any further starts
+    others: tuple["Pooled", ...] = ()  # the same from any further starts
 
 
 def pooled_start(task: Task, inits: Floats, names: tuple[str, ...]) -> Pooled:
     """Return the starts from these rows of curve parameters, of which the first is the best."""
-    others: tuple[Floats, ...] = ()
+    others: tuple[Pooled, ...] = ()
     if len(inits) > 1 and task.use(Remedy.OTHER_SELF_STARTS):
-        others = tuple(_pooled_from(task, init, names).beta for init in inits[1:])
+        others = tuple(_pooled_from(task, init, names) for init in inits[1:])
     return _pooled_from(task, inits[0], names)._replace(others=others)
 
 

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from sksmsn._components.dispersion import with_spread
 from sksmsn._kernels.records import Noise
 from sksmsn._solvers import starts
-from sksmsn._solvers.competitors import APART, close_competitors, linearised_errors
 from sksmsn._solvers.domain import is_defined, start_at_init, start_near
 from sksmsn._solvers.linearisation import has_working_rows, linearise
 from sksmsn._solvers.linearised.alternation import Alternation
@@ -17,11 +14,7 @@ from sksmsn._solvers.linearised.multistart import Multistart, best_of
 from sksmsn._solvers.onset import silent_rows
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.remedies import Remedy
-from sksmsn._solvers.results import LocalOptimum
 from sksmsn._utils.typing import Floats
-
-#: A coefficient is held a little further from the fit than a competitor has to lie.
-_HELD_DISTANCE = 1.1 * APART
 
 
 class NormalFit(NamedTuple):
@@ -29,7 +22,6 @@ class NormalFit(NamedTuple):
 
     run: Alternation
     multimodal: bool  # whether the problem has several fixed points
-    competitors: tuple[LocalOptimum, ...]
 
 
 def fit_normal(multistart: Multistart, pooled: Pooled) -> NormalFit:
@@ -53,16 +45,15 @@ def fit_normal(multistart: Multistart, pooled: Pooled) -> NormalFit:
                 runs += _run_from(multistart, beta, remedy, width=width, known=runs)
         apart = any(abs(run.value - first.value) > control.distinct_fixed_points for run in runs)
         multimodal |= few_subjects and apart
-    for beta in pooled.others:
-        runs += _run_from(multistart, beta, Remedy.OTHER_SELF_STARTS)
+    for other in pooled.others:
+        runs += _run_from(multistart, other.beta, Remedy.OTHER_SELF_STARTS)
 
     runs = multistart.rescue(runs, first.space.origin)
     best = best_of(runs)
     if multimodal:
         best = multistart.search_modes(best)
-    competitors = _competitors(multistart, pooled, best, runs) if pooled.others else ()
     task.journal.say_stage(f"normal: log-likelihood {best.value:.4f}")
-    return NormalFit(best, multimodal, competitors)
+    return NormalFit(best, multimodal)
 
 
 def _first_runs(multistart: Multistart, pooled: Pooled) -> list[Alternation]:
@@ -117,34 +108,3 @@ def _run_from(
         relaxation = AitkenRelaxation(problem, wide, expansion)
         relaxation.iterate(wide, control.loose_steps, control.loose_tol)
     return [multistart.run(theta, expansion, start, known=known)]
-
-
-def _competitors(
-    multistart: Multistart, pooled: Pooled, best: Alternation, runs: list[Alternation]
-) -> tuple[LocalOptimum, ...]:
-    """Judge the runs' ends, and points towards their starts, since a valley may lead there."""
-    task = multistart.task
-    beta = best.theta.beta
-    errors = linearised_errors(task.problem, task.structure, best.theta, best.expansion.phi)
-    held: list[Alternation] = []
-    for start in (pooled.beta, *pooled.others):
-        distances = abs(start - beta) / errors
-        furthest = distances.max()
-        if not (furthest > _HELD_DISTANCE and task.use(Remedy.HELD_PROBES)):
-            continue
-        for share in (1.0, _HELD_DISTANCE / furthest):
-            between = beta + share * (start - beta)
-            fixed = np.where(distances == furthest, between, task.problem.held)
-            probe = Multistart(task.aside(task.problem.holding(fixed), "held"))
-            held += [run for run in _run_from(probe, between, Remedy.HELD_PROBES) if run.converged]
-    ends = [
-        LocalOptimum(
-            theta=run.closest.theta,
-            points=run.closest.points,
-            gain=run.closest.value - best.value,
-            converged=run.converged,
-            held=run in held,
-        )
-        for run in runs + held
-    ]
-    return close_competitors(beta, errors, ends)

@@ -21,6 +21,7 @@ from sksmsn._solvers.linearised.alternation import Alternation, fit_at
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.linearised.multistart import Multistart, best_of, merit
 from sksmsn._solvers.linearised.normal import fit_normal
+from sksmsn._solvers.linearised.other_starts import weigh_other_starts
 from sksmsn._solvers.pooled import Pooled
 from sksmsn._solvers.problem import Problem
 from sksmsn._solvers.remedies import Remedy
@@ -42,14 +43,17 @@ class Grown(NamedTuple):
 
     run: Alternation
     lead: float  # the least by which a stage's winner has beaten a different fit
-    competitors: tuple[LocalOptimum, ...] = ()  # of the normal fit
 
 
 def fit_in_stages(task: Task, pooled: Pooled) -> Fit:
     """Return the best fixed point that the stages lead to."""
     multistart = Multistart(task)
     grown = _grow_on_sample(multistart, pooled) or _grow(multistart, pooled)
-    fit = multistart.polish(grown.run)._replace(competitors=grown.competitors)
+    best = grown.run
+    competitors: tuple[LocalOptimum, ...] = ()
+    if pooled.others:
+        best, competitors = weigh_other_starts(multistart, pooled, best)
+    fit = multistart.polish(best)._replace(competitors=competitors)
     theta = starts.embed(fit.theta, task.structure.distribution, task.structure.random)
     if theta is fit.theta:
         return fit
@@ -64,7 +68,7 @@ def _grow(multistart: Multistart, pooled: Pooled) -> Grown:
     task = multistart.task
     structure = task.structure
     heavy_tailed = structure.distribution.law.code != NORMAL
-    normal, multimodal, competitors = fit_normal(multistart, pooled)
+    normal, multimodal = fit_normal(multistart, pooled)
     stages = [Grown(normal, np.inf)]
 
     if heavy_tailed:
@@ -81,7 +85,7 @@ def _grow(multistart: Multistart, pooled: Pooled) -> Grown:
     best = stages[-1].run
     if multimodal and best is not normal:
         best = multistart.search_modes(best)
-    return Grown(best, min(stage.lead for stage in stages), competitors)
+    return Grown(best, min(stage.lead for stage in stages))
 
 
 def _add_tails(multistart: Multistart, normal: Alternation) -> Grown:
