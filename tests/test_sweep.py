@@ -86,3 +86,12 @@ def test_tails_that_leave_one_subject_all_the_weight_are_warned_of():
     with pytest.warns(UserWarning, match="may rest on a few rows"):
         model = SMSNNLMERegressor(**study.options).fit(study.X, study.y)
     assert np.sum(model.weights_ > 0.01) == 1
+
+
+@pytest.mark.parametrize("seed", [347, 601283])
+def test_tails_that_leave_a_handful_of_sparse_subjects_the_weight_are_warned_of(seed):
+    study = dosed.study(seed)
+    model = SMSNNLMERegressor(**study.closed_form or study.options)
+    with pytest.warns(UserWarning, match="may rest on a few rows"):
+        errors = model.fit(study.X, study.y).standard_errors()
+    assert (abs(model.coef_ - study.beta) / errors[: len(study.beta)]).max() > 4

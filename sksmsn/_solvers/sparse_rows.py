@@ -16,9 +16,10 @@ _VANISHED = 1e-4
 #: Heavy tails discount some subjects if their weights differ by more than this factor.
 _UNEQUAL_WEIGHTS = 3
 #: They have set most subjects aside if the median weight is below this share of the largest.
-_DISCOUNTED = 0.01
-#: The rows that are left can be matched by chance, if there are fewer for each coefficient.
-_ROWS_FOR_EACH = 2
+_DISCOUNTED = 0.1
+#: The rows that are left can be matched by chance, if there are fewer for each coefficient. In
+#: simulations, two in five such fits had a coefficient over four standard errors out.
+_ROWS_FOR_EACH = 6
 
 
 def _rests_on_few_rows(weights: Floats, sizes: Ints, n_coefficients: int) -> bool:

@@ -1,6 +1,7 @@
 """A model of dosing records in each of scikit-learn's workflows, and in its plots."""
 
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -141,6 +142,33 @@ def test_a_lag_on_a_sampling_time_leaves_the_other_standard_errors_whole():
     errors = model.standard_errors()
     assert np.isnan(errors["log_lag"])
     assert errors["log_cl"] == pytest.approx(np.sqrt(model.D_[0, 0] / 15), rel=0.2)
+
+
+@pytest.mark.lengthy
+def test_a_slight_cusp_at_the_estimated_lag_withholds_its_standard_error():
+    """The curvature there would put the true lag eight standard errors away."""
+    study = dosed.study(13167)
+    with warnings.catch_warnings(action="ignore"):
+        errors = SMSNNLMERegressor(**study.options).fit(study.X, study.y).standard_errors()
+    assert errors[:4].isna().tolist() == [False, False, False, True]
+
+
+@pytest.mark.parametrize("seed", [600001, 600122])
+def test_both_sides_are_weighed_where_their_pooled_fits_meet(seed):
+    """The pooled rows fit best with absorption as fast as distribution, from every start."""
+    study = dosed.study(seed)
+    model = SMSNNLMERegressor(**study.options | {"likelihood": "linearized"})
+    with pytest.warns(UserWarning, match="Other coefficients fit about as well, with 'log_ka'"):
+        model.fit(study.X, study.y)
+
+
+def test_heavy_tails_choose_their_own_side():
+    """The normal fit prefers the side on which log_ka is 1.3 too low."""
+    study = dosed.study(1047)
+    model = SMSNNLMERegressor(**study.options | {"likelihood": "linearized"})
+    with pytest.warns(UserWarning, match="Other coefficients fit about as well"):
+        model.fit(study.X, study.y)
+    assert model.coef_ == pytest.approx(study.beta, abs=0.2)
 
 
 def test_a_fit_that_leaves_the_side_of_its_init_looks_at_both():

@@ -5,9 +5,7 @@ import numpy as np
 from sksmsn._model.model import Model
 from sksmsn._solvers.exact.integral import integrate
 from sksmsn._solvers.kinks import find_kinks
-from sksmsn._solvers.linearisation import (
-    linearise,
-)
+from sksmsn._solvers.linearisation import linearise
 from sksmsn._solvers.linearised.expansion_points import AitkenRelaxation
 from sksmsn._solvers.problem import Problem
 from sksmsn._utils.typing import Floats
@@ -17,9 +15,9 @@ REASON = (
 )
 #: So many standard errors away, the drop in log-likelihood must lie between these.
 _EXPECTED = {2.0: (0.8, 5.0), 4.0: (3.0, np.inf)}
-#: So near, a parabola's two drops add up to 0.06. More than this marks a peak on the kink itself.
+#: So near, a parabola's two drops add up to 0.06. Twice that marks a peak on the kink itself.
 _NEAR = 0.25
-_CUSP = 0.2
+_CUSP = 2 * _NEAR**2
 
 
 def _loglik(model: Model, problem: Problem, beta: Floats) -> float:
