@@ -92,12 +92,12 @@ def time_slow_fit(name, folder):
     warnings.simplefilter("ignore")
     if name in _SLOW_STUDIES:
         model, X, y = getattr(study_models, name)(Path(folder, name, "data.csv"))
-        model.set_params(likelihood="exact")
+        model.set_params(likelihood="exact", verbose=-1)
     else:
         model, X, y = myelosuppression.study()
         model.set_params(verbose=-1).fit(X, y)  # compiling its system takes longer than the fit
     start = time.process_time()
-    model.set_params(verbose=-1).fit(X, y)
+    model.fit(X, y)
     fitted = time.process_time()
     if name in _SLOW_STUDIES:
         model.standard_errors()
